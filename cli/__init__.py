@@ -1,0 +1,1 @@
+"""The command line: arguments to frozen settings, progress, exit status."""

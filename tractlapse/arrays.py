@@ -1,0 +1,38 @@
+"""Array types, and small helpers that every domain uses."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+FloatArray = NDArray[np.floating[Any]]
+IntArray = NDArray[np.integer[Any]]
+BoolArray = NDArray[np.bool_]
+
+
+def ratio(top: Array, bottom: Array) -> FloatArray:
+    """`top / bottom`, and zero where `bottom` is not positive."""
+    out = np.zeros(np.broadcast_shapes(top.shape, bottom.shape), np.result_type(top, bottom, np.float32))
+    np.divide(top, bottom, out=out, where=bottom > 0)
+    return out
+
+
+def unit(vectors: Array) -> FloatArray:
+    """Vectors along the last axis scaled to length one; zero vectors stay zero."""
+    return ratio(vectors, np.linalg.norm(vectors, axis=-1, keepdims=True))
+
+
+def unmask(values: Array, mask: BoolArray) -> Array:
+    """Rows of `values` put back at the true voxels of `mask`, with zero elsewhere."""
+    full = np.zeros(mask.shape + values.shape[1:], values.dtype)
+    full[mask] = values
+    return full
+
+
+def otsu(values: Array, bins: int = 256) -> float:
+    """The threshold that best splits `values` into two classes, ignoring the top 0.1 %."""
+    counts, edges = np.histogram(values, bins, (float(values.min()), float(np.percentile(values, 99.9))))
+    below, moment = np.cumsum(counts, dtype=float), np.cumsum(counts * (edges[:-1] + edges[1:]) / 2)
+    between = ratio((moment[-1] * below - moment * below[-1]) ** 2, below * (below[-1] - below))
+    return float(edges[1 + between.argmax()])

@@ -1,0 +1,1 @@
+"""The same bundles at every visit (ALISA, Aarnink et al. 2014)."""

@@ -1,0 +1,1 @@
+"""Differential tractography (Yeh et al. 2019)."""

@@ -1,0 +1,1 @@
+"""Tracking through fanning fibres (ND-Track)."""

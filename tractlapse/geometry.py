@@ -1,0 +1,90 @@
+"""Voxel grids and images. World coordinates are RAS millimetres."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from tractlapse.arrays import Array, BoolArray, FloatArray
+
+
+def transform(affine: FloatArray, points: Array) -> FloatArray:
+    """Points (..., 3) carried through a 4 × 4 affine."""
+    return np.asarray(points @ affine[:3, :3].T + affine[:3, 3])
+
+
+def inverse(affine: FloatArray) -> FloatArray:
+    return np.linalg.inv(affine)
+
+
+def nearest_rotation(matrix: FloatArray) -> FloatArray:
+    """The orthogonal factor of the polar decomposition, for one 3 × 3 matrix or a stack."""
+    left, _, right = np.linalg.svd(matrix)
+    return np.asarray(left @ right)
+
+
+@dataclass(frozen=True)
+class Grid:
+    shape: tuple[int, ...]
+    affine: FloatArray  # voxel index to world
+
+    @property
+    def voxel_mm(self) -> FloatArray:
+        return np.asarray(np.linalg.norm(self.affine[:3, :3], axis=0))
+
+    @property
+    def voxel_volume(self) -> float:
+        return abs(float(np.linalg.det(self.affine[:3, :3])))
+
+    def to_voxel(self, points: Array) -> FloatArray:
+        return transform(inverse(self.affine), points)
+
+    def points(self, mask: BoolArray | None = None) -> FloatArray:
+        """World positions (n, 3) of all voxels, or of those in `mask`, in C order."""
+        return transform(self.affine, np.argwhere(np.ones(self.shape, bool) if mask is None else mask))
+
+    def contains(self, points: Array, margin: float = 0.5) -> BoolArray:
+        """Whether each point is at most `margin` voxels beyond the outermost voxel centres."""
+        voxels = self.to_voxel(points)
+        return np.asarray(((voxels >= -margin) & (voxels <= np.array(self.shape) - 1 + margin)).all(-1))
+
+
+def grid_around(points: FloatArray, voxel_mm: float, margin_mm: float) -> Grid:
+    """An RAS grid that holds `points`, with its voxel centres on multiples of `voxel_mm`."""
+    low = np.floor((points.min(0) - margin_mm) / voxel_mm)
+    high = np.ceil((points.max(0) + margin_mm) / voxel_mm)
+    affine = np.diag([voxel_mm, voxel_mm, voxel_mm, 1.0])
+    affine[:3, 3] = low * voxel_mm
+    return Grid(tuple(int(size) for size in high - low + 1), affine)
+
+
+@dataclass(frozen=True)
+class Volume:
+    """An image (x, y, z), or (x, y, z, channels)."""
+
+    data: Array
+    affine: FloatArray
+
+    @property
+    def grid(self) -> Grid:
+        return Grid(self.data.shape[:3], self.affine)
+
+    def sample(self, points: Array, order: int = 1) -> FloatArray:
+        """Values at world points (n, 3): nearest for order 0, trilinear for 1, and zero outside."""
+        voxels = self.grid.to_voxel(points).T
+        channels = np.moveaxis(self.data.reshape(*self.data.shape[:3], -1), -1, 0)
+        values = [
+            ndimage.map_coordinates(np.asarray(channel, np.float32), voxels, order=order, mode="grid-constant")
+            for channel in channels
+        ]
+        return np.stack(values, -1).reshape(len(points), *self.data.shape[3:])
+
+    def resampled(self, grid: Grid, grid_to_volume: FloatArray | None = None, order: int = 1) -> "Volume":
+        """This image on another grid; `grid_to_volume` maps that grid's world to this image's."""
+        points = grid.points() if grid_to_volume is None else transform(grid_to_volume, grid.points())
+        return Volume(self.sample(points, order).reshape(grid.shape + self.data.shape[3:]), grid.affine)
+
+    def smoothed(self, sigma_mm: float) -> "Volume":
+        data = np.asarray(self.data, np.float32)
+        smooth = ndimage.gaussian_filter(data, sigma_mm / self.grid.voxel_mm, mode="nearest", axes=(0, 1, 2))
+        return Volume(smooth, self.affine)

@@ -1,0 +1,101 @@
+"""Writing images and streamlines."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+from isal import igzip
+
+from tractlapse.arrays import FloatArray
+from tractlapse.geometry import Grid, Volume
+from tractlapse.io.files import atomic
+from tractlapse.tracking.streamlines import Streamlines
+
+TCK_HEADER_BYTES = 128
+TCK_BLOCK = 2000  # streamlines converted at a time, to stay in the processor's cache
+
+
+def write_volume(path: Path, volume: Volume) -> None:
+    """A compressed NIfTI; masks become uint8 and floats float32."""
+    dtype = {"b": np.uint8, "f": np.float32}.get(volume.data.dtype.kind, volume.data.dtype)
+    with atomic(path) as partial:
+        partial.write_bytes(igzip.compress(_image(volume.data.astype(dtype), volume.affine).to_bytes(), 1, mtime=0))
+
+
+def write_tracts(
+    stem: Path,
+    streamlines: Streamlines,
+    reference: Grid,
+    formats: Sequence[str],
+    per_point: Mapping[str, FloatArray] | None = None,
+) -> None:
+    """`stem.trx`, `.tck` or `.trk` in `reference`'s world. A .tck cannot hold `per_point` values."""
+    for ending in formats:
+        with atomic(stem.with_name(f"{stem.name}.{ending}")) as partial:
+            if ending == "tck":
+                _write_tck(partial, streamlines)
+            else:
+                writer = _write_trx if ending == "trx" else _write_trk
+                writer(partial, streamlines, reference, per_point or {})
+
+
+def _image(data: np.ndarray, affine: FloatArray) -> nib.Nifti1Image:
+    image = nib.Nifti1Image(data, affine, dtype=data.dtype)
+    image.set_qform(affine, "scanner")
+    image.set_sform(affine, "scanner")
+    image.header.set_xyzt_units("mm")
+    return image
+
+
+def _sequence(values: FloatArray, streamlines: Streamlines) -> nib.streamlines.ArraySequence:
+    sequence = nib.streamlines.ArraySequence()
+    sequence._data = np.asarray(values, np.float32).reshape(len(values), *(values.shape[1:] or (1,)))
+    sequence._offsets, sequence._lengths = streamlines.offsets[:-1], streamlines.counts
+    return sequence
+
+
+def _write_tck(path: Path, streamlines: Streamlines) -> None:
+    """nibabel writes one streamline at a time, which takes longer than tracking it."""
+    header = f"mrtrix tracks\ncount: {len(streamlines)}\ndatatype: Float32LE\nfile: . {TCK_HEADER_BYTES}\nEND\n"
+    point = np.dtype((np.void, 12))
+    points = np.ascontiguousarray(streamlines.points, "<f4").view(point).ravel()
+    separator = np.full(3, np.nan, "<f4").view(point)
+    with path.open("wb") as file:
+        file.write(header.encode().ljust(TCK_HEADER_BYTES, b"\0"))
+        for first in range(0, len(streamlines), TCK_BLOCK):
+            offsets = streamlines.offsets[first : first + TCK_BLOCK + 1]
+            file.write(np.insert(points[offsets[0] : offsets[-1]], offsets[1:] - offsets[0], separator).tobytes())
+        file.write(np.full(3, np.inf, "<f4").tobytes())
+
+
+def _write_trk(path: Path, streamlines: Streamlines, reference: Grid, per_point: Mapping[str, FloatArray]) -> None:
+    tractogram = nib.streamlines.Tractogram(
+        _sequence(streamlines.points, streamlines),
+        data_per_point={name: _sequence(values, streamlines) for name, values in per_point.items() if len(values)},
+        affine_to_rasmm=np.eye(4),
+    )
+    header = {
+        "voxel_to_rasmm": reference.affine,
+        "voxel_sizes": reference.voxel_mm,
+        "dimensions": reference.shape,
+        "voxel_order": "".join(nib.aff2axcodes(reference.affine)),
+    }
+    nib.streamlines.TrkFile(tractogram, header).save(str(path))
+
+
+def _write_trx(path: Path, streamlines: Streamlines, reference: Grid, per_point: Mapping[str, FloatArray]) -> None:
+    from trx import trx_file_memmap  # slow to import
+
+    trx = trx_file_memmap.TrxFile()
+    trx.header = {
+        "VOXEL_TO_RASMM": reference.affine.astype(np.float32),
+        "DIMENSIONS": np.array(reference.shape, np.uint16),
+        "NB_VERTICES": len(streamlines.points),
+        "NB_STREAMLINES": len(streamlines),
+    }
+    if len(streamlines):
+        trx.streamlines = _sequence(streamlines.points, streamlines)
+        trx.streamlines._offsets = trx.streamlines._offsets.astype(np.uint32)
+        trx.data_per_vertex = {name: _sequence(values, streamlines) for name, values in per_point.items()}
+    trx_file_memmap.save(trx, str(path))

@@ -1,0 +1,1 @@
+"""Diffusivity profiles of single streamlines through lesions (Klistorner et al. 2021)."""

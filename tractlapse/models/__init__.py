@@ -1,0 +1,1 @@
+"""Voxel-wise models of the diffusion signal."""

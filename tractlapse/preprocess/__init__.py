@@ -1,0 +1,1 @@
+"""Brain masks and the correction of motion, eddy currents and distortion."""

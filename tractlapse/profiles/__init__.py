@@ -1,0 +1,1 @@
+"""Along-tract profiles with kernel matching."""

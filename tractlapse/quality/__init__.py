@@ -1,0 +1,1 @@
+"""Checks of a scan, and of two scans against each other."""

@@ -1,0 +1,21 @@
+"""The outcome of a quality check."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Literal
+
+Status = Literal["pass", "warn", "fail"]
+
+
+@dataclass(frozen=True)
+class Check:
+    name: str
+    status: Status
+    value: float | None
+    message: str
+    scan: str = ""  # "baseline", "followup", "sham" or "pair", once the check is part of a comparison
+
+
+def failures(checks: Iterable[Check]) -> str:
+    """Why the checks failed, in one line; empty when none did."""
+    return " ".join(f"{check.scan} {check.name}: {check.message}".strip() for check in checks if check.status == "fail")

@@ -1,0 +1,1 @@
+"""Aligning images, and the space that a subject's visits share."""

@@ -1,0 +1,74 @@
+"""What a report is made of. Text is always plain text: the page escapes it."""
+
+import dataclasses
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+from tractlapse.io.files import read_record, write_json
+from tractlapse.io.tables import Cell
+
+Tone = Literal["plain", "note", "warning"]
+
+
+@dataclass(frozen=True)
+class Heading:
+    text: str
+
+
+@dataclass(frozen=True)
+class Text:
+    text: str
+    tone: Tone = "plain"
+
+
+@dataclass(frozen=True)
+class Table:
+    caption: str
+    columns: list[str]  # with units
+    rows: list[list[Cell]]  # floats are shown to three significant digits, None as n/a
+
+
+@dataclass(frozen=True)
+class Picture:
+    image: str  # a data: address
+    caption: str
+
+
+@dataclass(frozen=True)
+class Widget:
+    """Data for one of the page's own interactive elements."""
+
+    widget: str
+    data: dict[str, Any]
+    caption: str = ""
+
+
+Block = Heading | Text | Table | Picture | Widget
+
+
+@dataclass(frozen=True)
+class Reference:
+    key: str  # "yeh2019"
+    authors: str  # "Yeh, Fang-Cheng and others", as BibTeX wants
+    year: int | None
+    title: str
+    journal: str = ""
+    doi: str = ""
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    blocks: list[Block]
+    methods: str = ""  # sentences for the methods paragraph, from the settings that were used
+    references: tuple[Reference, ...] = ()
+
+
+def write_section(path: Path, section: Section) -> None:
+    blocks = [{"kind": type(block).__name__.lower(), **dataclasses.asdict(block)} for block in section.blocks]
+    write_json(path, dataclasses.asdict(section) | {"blocks": blocks})
+
+
+def read_section(path: Path) -> dict[str, Any]:
+    return read_record(path)

@@ -1,0 +1,40 @@
+"""Settings that the analyses share."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from tractlapse.settings.options import Options, option
+
+AnalysisName = Literal["differential", "bundles", "profiles", "lesions", "dispersion"]
+TractFormat = Literal["trx", "tck", "trk"]
+
+
+@dataclass(frozen=True)
+class General(Options):
+    """All analyses"""
+
+    analyses: tuple[AnalysisName, ...] = option(
+        (), "by default differential, bundles and profiles, and lesions when masks are given"
+    )
+    registration: Literal["rigid", "nonlinear"] = option(
+        "rigid", "how visits are aligned; nonlinear is for brains that shifted, as after surgery or with growth"
+    )
+    random_seed: int = option(0, "seed of all random numbers", low=0, high=2**31 - 1)
+    tract_format: tuple[TractFormat, ...] = option(("trx", "tck"), "streamline formats to write")
+
+
+@dataclass(frozen=True)
+class Quality(Options):
+    """Quality control"""
+
+    qc_policy: Literal["stop", "warn"] = option("stop", "after a failed check, stop, or go on and mark the results")
+    fix_bvecs: bool = option(False, "apply the flip or swap of gradient axes that the coherence check finds")
+
+
+@dataclass(frozen=True)
+class Grouping(Options):
+    """Group statistics"""
+
+    group_column: str = option("group", "the column of participants.tsv that names each subject's group")
+    control_group: str | None = option(None, "the group to compare with; by default one named like control")
+    covariates: tuple[str, ...] = option((), "columns of participants.tsv to adjust for")

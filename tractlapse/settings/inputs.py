@@ -1,0 +1,32 @@
+"""Settings for finding, reading and correcting scans."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from tractlapse.settings.options import Options, option
+
+
+@dataclass(frozen=True)
+class Selection(Options):
+    """Choosing scans from a BIDS dataset"""
+
+    participant_label: tuple[str, ...] = option((), "subjects to run, with or without sub-")
+    session_label: tuple[str, ...] = option((), "visits to use, with or without ses-", aliases=("--session-id",))
+    bids_filter_file: Path | None = option(None, "JSON file of BIDS entities to select, as in fMRIPrep")
+    baseline: str | None = option(None, "the visit that the others are compared with; by default the earliest")
+    sham_session: str | None = option(None, "a rescan with no change expected, from which the FDR is estimated")
+
+
+@dataclass(frozen=True)
+class Reading(Options):
+    """Reading scans"""
+
+    b0_threshold: float = option(50.0, "b-values up to this are baselines, in s/mm²", low=0, high=500)
+    max_bval: float | None = option(None, "leave out volumes above this b-value", low=100)
+
+
+@dataclass(frozen=True)
+class Correcting(Options):
+    """Correcting scans"""
+
+    preprocessed: bool = option(False, "the scans are already corrected, as by QSIPrep")

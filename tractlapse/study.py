@@ -1,0 +1,67 @@
+"""What a study holds, as found on disk and before any image is read."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+
+@dataclass(frozen=True)
+class Source:
+    """A file that a step reads. Caches know it by its content, so a copy elsewhere is the same source."""
+
+    path: Path = field(compare=False)
+    digest: str = ""  # filled in when the source enters a graph
+
+
+@dataclass(frozen=True)
+class RunFiles:
+    """One image series, with what its sidecars say."""
+
+    image: Source
+    gradients: tuple[Source, ...] = ()  # (bval, bvec), or one table; none for a field map of baselines
+    phase_encoding: str | None = None  # "j-" or "j+"; a bare "j" gives the axis alone
+    readout_time: float | None = None
+    echo_time: float | None = None
+    slice_axis: int | None = None
+
+
+@dataclass(frozen=True)
+class Visit:
+    label: str  # "ses-1"; "baseline", "followup" or "sham" in a pair; "" in a dataset without sessions
+    runs: tuple[RunFiles, ...]
+    reversed_runs: tuple[RunFiles, ...] = ()  # used only to estimate distortion
+    mask: Source | None = None
+    t1w: Source | None = None
+    flair: Source | None = None
+    days: float | None = None  # since the subject's first visit
+
+
+@dataclass(frozen=True)
+class Skipped:
+    """Something that is left out, and why. A non-zero status makes the run end with it."""
+
+    what: str
+    reason: str
+    exit_status: int = 0
+
+
+@dataclass(frozen=True)
+class Subject:
+    label: str  # "sub-01"; "" for a pair
+    visits: tuple[Visit, ...]  # in order of time
+    baseline: str
+    sham: str | None = None
+    skipped: tuple[Skipped, ...] = ()
+
+    def visit(self, label: str) -> Visit:
+        return next(visit for visit in self.visits if visit.label == label)
+
+    @property
+    def followups(self) -> tuple[Visit, ...]:
+        return tuple(visit for visit in self.visits if visit.label not in (self.baseline, self.sham))
+
+
+@dataclass(frozen=True)
+class Study:
+    subjects: tuple[Subject, ...]
+    participants: dict[str, dict[str, str]] = field(default_factory=dict)  # "sub-01" to lower-case column to text
+    skipped: tuple[Skipped, ...] = ()

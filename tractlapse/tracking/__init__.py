@@ -1,0 +1,1 @@
+"""The tracker core and operations on streamlines."""

@@ -1,0 +1,1 @@
+"""Visit, subject and cohort graphs, and the engines that run them."""

@@ -1,0 +1,135 @@
+"""Building Nipype workflows from steps."""
+
+import dataclasses
+import hashlib
+import re
+from dataclasses import dataclass
+from fnmatch import fnmatch
+from pathlib import Path
+from typing import Any
+
+from nipype.pipeline.engine import Workflow
+
+from tractlapse.errors import bad_file
+from tractlapse.interfaces.base import LINK_PREFIX, Link, Step
+from tractlapse.interfaces.report import export_section
+from tractlapse.io.files import source_digest
+from tractlapse.io.names import Naming
+from tractlapse.io.outputs import Ledger
+from tractlapse.settings import Settings
+from tractlapse.study import Source, Subject, Visit
+from tractlapse.workflows.node import StepNode
+
+
+@dataclass(frozen=True)
+class Folders:
+    out: Path
+    work: Path
+
+
+def safe_name(text: str) -> str:
+    """A name that Nipype, shells and file systems accept, and that no other text shares."""
+    safe = re.sub(r"[^A-Za-z0-9_-]", "_", text)
+    return safe if safe == text else f"{safe}_{hashlib.sha256(text.encode()).hexdigest()[:6]}"
+
+
+class Graph:
+    """A workflow to which each step is added once, however many analyses ask for it."""
+
+    def __init__(self, name: str, settings: Settings, folders: Folders, scan_gb: float = 0.0) -> None:
+        self.name = safe_name(name)
+        self.settings = settings
+        self.folders = folders
+        self.scan_gb = scan_gb
+        self.workflow = Workflow(self.name)
+        self.nodes: dict[str, StepNode] = {}
+        self.analysis = ""
+        self.reports = Naming("")
+
+    def add(self, interface: type[Step], scope: str = "", /, **inputs: Any) -> StepNode:
+        """The node `<scope>_<step>`. An input is a setting, a node, or a list or dict of these.
+
+        A file is passed as a `Source`, also inside a dataclass, and is then known by its content.
+        """
+        name = safe_name("_".join(part for part in (scope, interface.__name__) if part))
+        if name in self.nodes:
+            return self.nodes[name]
+        upstream: list[StepNode] = []
+        values = {key: self._prepare(value, upstream) for key, value in inputs.items()}
+        if unknown := set(values) - set(interface.input_spec.class_trait_names()):
+            raise TypeError(f"{interface.__name__} has no input {unknown}")
+        if interface.exports:
+            values["ledger"] = Ledger(self.folders.out, f"{self.name}/{name}")
+        cost = interface.cost
+        node = self.nodes[name] = StepNode(interface(**values), name, mem_gb=cost.base_gb + cost.copies * self.scan_gb)
+        node.analysis = self.analysis
+        self.workflow.add_nodes([node])
+        for index, source in enumerate(upstream):
+            self.workflow.connect(source, "result", node, f"{LINK_PREFIX}{index}")
+        return node
+
+    def report(self, section: StepNode, naming: Naming | None = None) -> None:
+        """Show a node's `Section` in this graph's report, or in that of the subject that `naming` gives."""
+        label = f"{self.analysis}_{section.name}"
+        name = (naming or self.reports).path(Path(), f"{label}.json", "figures")
+        name = name if name.parent.name else "figures" / name
+        self.add(export_section, section.name, section=section, name=name.as_posix())
+
+    def _prepare(self, value: Any, upstream: list[StepNode]) -> Any:
+        if isinstance(value, StepNode):
+            upstream.append(value)
+            return Link(len(upstream) - 1)
+        if isinstance(value, dict):
+            return {key: self._prepare(item, upstream) for key, item in value.items()}
+        if isinstance(value, list | tuple):
+            return type(value)(self._prepare(item, upstream) for item in value)
+        if isinstance(value, Source):
+            return self.fingerprinted(value)
+        if dataclasses.is_dataclass(value) and not isinstance(value, type):
+            fields = {f.name: self._prepare(getattr(value, f.name), upstream) for f in dataclasses.fields(value)}
+            return dataclasses.replace(value, **fields)
+        return value
+
+    def fingerprinted(self, source: Source) -> Source:
+        path = source.path.absolute()
+        try:
+            return Source(path, source_digest(path, self.folders.work / "digests"))
+        except OSError as error:
+            raise bad_file(path, f"cannot be read ({error.strerror})", "Check the path and its permissions") from error
+
+
+class SubjectGraph(Graph):
+    def __init__(self, subject: Subject, settings: Settings, folders: Folders, scan_gb: float = 0.0) -> None:
+        super().__init__(subject.label or "pair", settings, folders, scan_gb)
+        self.subject = subject
+        self.reports = self.naming()
+
+    def naming(self, visit: Visit | None = None) -> Naming:
+        return Naming(self.subject.label, visit.label if visit else "")
+
+
+@dataclass(frozen=True)
+class Member:
+    """A subject at the group level, which knows it only by its current outputs."""
+
+    label: str
+    days: dict[str, float | None]  # visit label to days since the first visit, in order of time
+    attributes: dict[str, str]  # its row of participants.tsv, with lower-case column names
+    root: Path = dataclasses.field(compare=False)
+    files: tuple[str, ...] = dataclasses.field(compare=False)
+
+    def find(self, pattern: str, session: str | None = None) -> list[Source]:
+        """Its outputs whose names match, such as `*_bundles.tsv`; of one visit if `session` is given."""
+        paths = [Path(name) for name in self.files]
+        return [
+            Source(self.root / path)
+            for path in paths
+            if fnmatch(path.name, pattern) and (not session or session in path.parts)
+        ]
+
+
+class GroupGraph(Graph):
+    def __init__(self, members: list[Member], settings: Settings, folders: Folders) -> None:
+        super().__init__("group", settings, folders)
+        self.members = members
+        self.reports = Naming("group")
