@@ -19,19 +19,24 @@ FAST_MATH = frozenset({"nsz", "arcp", "contract", "afn", "reassoc"})
 
 def kernel(function: Function) -> Function:
     """Compile with numba: cached on disk, and free of the GIL so that plain threads run it in parallel."""
-    return _compile(function, "never")
+    return _compile(function)
+
+
+def bare_kernel(function: Function) -> Function:
+    """A kernel that allocates nothing, and so needs no reference counts, which threads would fight over."""
+    return _compile(function, _nrt=False)
 
 
 def inline_kernel(function: Function) -> Function:
     """A small kernel that is merged into its callers, which spares reference counting of array arguments."""
-    return _compile(function, "always")
+    return _compile(function, inline="always")
 
 
-def _compile(function: Function, inline: str) -> Function:
+def _compile(function: Function, **options: object) -> Function:
     # numba watches only a kernel's own file. The name is part of its cache key, so put the callees' files there.
     sources = sorted(_callee_files(function.__module__, set()))
     function.__qualname__ += "_" + hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:8]
-    compiler = numba.njit(cache=True, nogil=True, fastmath=set(FAST_MATH), error_model="numpy", inline=inline)
+    compiler = numba.njit(cache=True, nogil=True, fastmath=set(FAST_MATH), error_model="numpy", **options)
     return cast(Function, compiler(function))
 
 
