@@ -2,8 +2,11 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Literal
 
 from tractlapse.settings.options import Options, option
+
+CorrectionName = Literal["motion", "dropout", "drift", "fieldmaps"]
 
 
 @dataclass(frozen=True)
@@ -30,3 +33,7 @@ class Correcting(Options):
     """Correcting scans"""
 
     preprocessed: bool = option(False, "the scans are already corrected, as by QSIPrep")
+    ignore: tuple[CorrectionName, ...] = option((), "corrections to leave out; motion includes eddy currents")
+    denoise: bool = option(False, "denoise with MP-PCA before correcting")
+    unring: bool = option(False, "remove Gibbs ringing before correcting")
+    write_corrected: bool = option(False, "write each corrected series, with its rotated b-vectors")
