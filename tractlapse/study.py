@@ -51,6 +51,7 @@ class Subject:
     baseline: str
     sham: str | None = None
     skipped: tuple[Skipped, ...] = ()
+    ordered_by: str = ""  # what the order of the visits was taken from, for the log
 
     def visit(self, label: str) -> Visit:
         return next(visit for visit in self.visits if visit.label == label)

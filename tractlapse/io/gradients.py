@@ -33,7 +33,7 @@ class Table:
     notes: tuple[str, ...] = ()
 
 
-def fsl_to_world(affine: FloatArray) -> FloatArray:
+def bvec_to_world(affine: FloatArray) -> FloatArray:
     """FSL's vectors lie along the voxel axes, with the first negated when the affine is right-handed."""
     axes = _voxel_axes(affine)
     return axes * [-1.0, 1.0, 1.0] if np.linalg.det(axes) > 0 else axes
@@ -49,7 +49,7 @@ def read_gradients(paths: Sequence[Path], affine: FloatArray, b0_threshold: floa
     """The table in (bval, bvec), or in one .b or b_table file, for an image with this affine."""
     if len(paths) == 2:
         bvals, vectors = _read_fsl(*paths)
-        to_world = fsl_to_world(affine)
+        to_world = bvec_to_world(affine)
     elif paths[0].suffix.lower() == ".b":
         bvals, vectors = _read_four_columns(paths[0], 3, "x, y, z, b")
         to_world = np.eye(3)
@@ -68,7 +68,7 @@ def read_gradients(paths: Sequence[Path], affine: FloatArray, b0_threshold: floa
 
 def write_gradients(bval: Path, bvec: Path, gradients: Gradients, affine: FloatArray) -> None:
     """FSL's two files for an image with this affine."""
-    vectors = np.round(gradients.directions @ fsl_to_world(affine), 6) + 0.0
+    vectors = np.round(gradients.directions @ bvec_to_world(affine), 6) + 0.0
     write_text(bval, " ".join(f"{value:g}" for value in gradients.bvals) + "\n")
     write_text(bvec, "".join(" ".join(f"{value:.6f}" for value in row) + "\n" for row in vectors.T))
 

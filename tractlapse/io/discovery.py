@@ -1,0 +1,151 @@
+"""Finding what there is to analyse: two scans given by name, or a BIDS dataset."""
+
+import dataclasses
+from collections.abc import Sequence
+from pathlib import Path
+
+from tractlapse.errors import InputError, bad_file
+from tractlapse.io.images import read_header
+from tractlapse.io.layout import Layout
+from tractlapse.io.scans import inspect_scan
+from tractlapse.io.sheets import Sheet, loose_label, read_sheet
+from tractlapse.io.sidecars import mask_beside, run_beside
+from tractlapse.io.timing import natural_key, read_timeline
+from tractlapse.io.visits import find_visit
+from tractlapse.settings import Settings
+from tractlapse.study import Skipped, Study, Subject, Visit
+
+
+def find_pair(baseline: Path, followup: Path, sham: Path | None, settings: Settings) -> Subject:
+    """Scans given by name, with the files beside them. Raises `InputError` if one is unusable."""
+    visits = []
+    for label, path in (("baseline", baseline), ("followup", followup), ("sham", sham)):
+        if path is not None:
+            read_header(path)
+            runs = (run_beside(path.absolute()),)
+            inspect_scan(runs, settings.reading)
+            visits.append(Visit(label, runs, mask=mask_beside(path) if settings.correcting.preprocessed else None))
+    return Subject("", tuple(visits), "baseline", "sham" if sham else None, ordered_by="the command line")
+
+
+def find_study(root: Path, settings: Settings) -> Study:
+    """The selected subjects of a BIDS dataset. A subject or visit that is unusable is skipped, with the reason."""
+    root = root.absolute()
+    if not root.is_dir():
+        raise bad_file(root, "is not a folder", "Give the root of a BIDS dataset")
+    layout = Layout(root, settings.selection.bids_filter_file)
+    folders = _subject_folders(layout, _prefixed(settings.selection.participant_label, "sub-"))
+    _require_sessions(layout, folders, settings)
+    subjects, skipped = [], []
+    for folder in folders:
+        subject, left_out = _find_subject(layout, folder, settings)
+        if subject:
+            subjects.append(dataclasses.replace(subject, skipped=tuple(left_out)))
+        else:
+            skipped += left_out
+    try:
+        participants = read_participants(root)
+    except InputError as error:
+        participants = {}
+        skipped.append(Skipped("participants.tsv", f"{error} The group level needs it."))
+    return Study(tuple(subjects), participants, tuple(skipped))
+
+
+def read_participants(root: Path) -> Sheet:
+    """participants.tsv as "sub-01" to lower-case column to text; empty without the file. Missing cells read n/a."""
+    path = root / "participants.tsv"
+    if not path.exists() and not path.is_symlink():
+        return {}
+    sheet = read_sheet(path, "participant_id", "sub-")
+    # A spreadsheet may have turned sub-01 into 1, or changed its letter case.
+    present = {folder.name for folder in root.glob("sub-*")}
+    unlisted = {loose_label(name): name for name in sorted(present - set(sheet))}
+    names = {label: label if label in present else unlisted.pop(loose_label(label), label) for label in sheet}
+    return {names[label]: row | {"participant_id": names[label]} for label, row in sheet.items()}
+
+
+def _prefixed(labels: Sequence[str | None], prefix: str) -> list[str]:
+    return list(dict.fromkeys(prefix + label.removeprefix(prefix) for label in labels if label))
+
+
+def _subject_folders(layout: Layout, wanted: list[str]) -> list[Path]:
+    if wanted:
+        folders = [layout.root / label for label in wanted]
+        if absent := [label for label in wanted if Path(label).name != label or not (layout.root / label).is_dir()]:
+            raise bad_file(layout.root, f"has no {', '.join(absent)}", "Check --participant-label")
+    elif not (folders := layout.folders(layout.root, "sub-")):
+        raise bad_file(
+            layout.root, "holds no sub-* folder", "Give the root of a BIDS dataset, or use `tractlapse pair`"
+        )
+    return sorted(folders, key=lambda folder: natural_key(folder.name))
+
+
+def _require_sessions(layout: Layout, folders: list[Path], settings: Settings) -> None:
+    """A label that no subject in the dataset has is a slip, not a missing visit."""
+    selection = settings.selection
+    for flag, labels in (
+        ("--session-label", selection.session_label),
+        ("--baseline", [selection.baseline]),
+        ("--sham-session", [selection.sham_session]),
+    ):
+        for label in _prefixed(labels, "ses-"):
+            selected = any((folder / label).is_dir() for folder in folders)
+            if not selected and not any((folder / label).is_dir() for folder in layout.folders(layout.root, "sub-")):
+                raise bad_file(layout.root, f"has no visit {label}", f"Check {flag}")
+    if selection.baseline and _prefixed([selection.baseline], "ses-") == _prefixed([selection.sham_session], "ses-"):
+        raise InputError("--baseline and --sham-session name the same visit; the sham must be another scan.")
+
+
+def _find_subject(layout: Layout, folder: Path, settings: Settings) -> tuple[Subject | None, list[Skipped]]:
+    skipped: list[Skipped] = []
+    try:
+        visits = _find_visits(layout, folder, settings, skipped)
+        if not visits:
+            return None, [*skipped, Skipped(folder.name, "no usable diffusion scan")]
+        timeline = read_timeline(folder, list(visits))
+        baseline, sham = _roles(folder, list(timeline.days), settings, skipped)
+    except InputError as error:
+        return None, [*skipped, Skipped(folder.name, str(error), error.exit_status)]
+    ordered = tuple(dataclasses.replace(visits[label], days=days) for label, days in timeline.days.items())
+    return Subject(folder.name, ordered, baseline, sham, ordered_by=timeline.source), skipped
+
+
+def _find_visits(layout: Layout, folder: Path, settings: Settings, skipped: list[Skipped]) -> dict[str, Visit]:
+    selection = settings.selection
+    labels = sorted((session.name for session in layout.folders(folder, "ses-")), key=natural_key)
+    if labels and layout.images(folder / "dwi"):
+        skipped.append(Skipped(f"{folder.name}/dwi", "lies outside the subject's ses-* folders"))
+    if selection.session_label:
+        wanted = _prefixed([*selection.session_label, selection.baseline, selection.sham_session], "ses-")
+        skipped += [Skipped(f"{folder.name}/{label}", "no such visit") for label in wanted if label not in labels]
+        labels = [label for label in labels if label in wanted]
+    elif not labels or not any(layout.images(folder / label / "dwi") for label in labels):
+        skipped.clear()
+        labels.append("")
+    visits = {}
+    for label in labels:
+        name = f"{folder.name}/{label}".rstrip("/")
+        try:
+            visit, left_out = find_visit(layout, folder / label, label, settings)
+        except InputError as error:
+            skipped.append(Skipped(name, str(error), error.exit_status))
+            continue
+        skipped += left_out
+        if visit:
+            visits[label] = visit
+        elif label:
+            skipped.append(Skipped(name, "no diffusion scan"))
+    return visits
+
+
+def _roles(folder: Path, labels: list[str], settings: Settings, skipped: list[Skipped]) -> tuple[str, str | None]:
+    """The baseline and the sham among visits in order of time."""
+    sham = next(iter(_prefixed([settings.selection.sham_session], "ses-")), None)
+    others = [label for label in labels if label != sham] or labels
+    baseline = next(iter(_prefixed([settings.selection.baseline], "ses-")), others[0])
+    if baseline not in labels:
+        raise bad_file(folder, f"has no usable scan at {baseline}", "Run this subject with another --baseline")
+    if sham and (sham not in labels or sham == baseline):
+        skipped.append(Skipped(f"{folder.name}/{sham}", "no sham comparison, so the FDR is an upper bound"))
+        sham = None
+    return baseline, sham

@@ -1,0 +1,91 @@
+"""What lies beside an image: its gradient table, JSON metadata and brain mask."""
+
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from tractlapse.errors import bad_file
+from tractlapse.io.images import image_stem
+from tractlapse.io.text import read_json, unreadable
+from tractlapse.study import RunFiles, Source
+
+AXES = {"i": "i", "j": "j", "k": "k", "x": "i", "y": "j", "z": "k"}
+MASK_ENDINGS = ("_desc-brain_mask.nii.gz", "_desc-brain_mask.nii")
+
+
+def describe_run(image: Path, gradients: Sequence[Path], metadata: Mapping[str, Any]) -> RunFiles:
+    direction, axis, slices = (
+        _axis_code(image, metadata, name)
+        for name in ("PhaseEncodingDirection", "PhaseEncodingAxis", "SliceEncodingDirection")
+    )
+    return RunFiles(
+        Source(image),
+        tuple(Source(path) for path in gradients),
+        direction or (axis and axis[0]),
+        _seconds(metadata, "TotalReadoutTime") or _seconds(metadata, "EstimatedTotalReadoutTime"),
+        _seconds(metadata, "EchoTime"),
+        "ijk".index(slices[0]) if slices else None,
+    )
+
+
+def run_beside(image: Path) -> RunFiles:
+    """An image outside BIDS, with the files that share its name."""
+    files, stem = _listing(image.parent), image_stem(image).lower()
+    sidecar = files.get(f"{stem}.json")
+    return describe_run(image, table_beside(image, shared=True), read_json(sidecar) if sidecar else {})
+
+
+def table_beside(image: Path, *, shared: bool) -> tuple[Path, ...]:
+    """The gradient files named after `image`; if `shared`, else those that serve its whole folder."""
+    files, stem = _listing(image.parent), image_stem(image).lower()
+    choices = [
+        *((f"{stem}{mark}bval{plural}", f"{stem}{mark}bvec{plural}") for mark in "._" for plural in ("", "s", ".txt")),
+        (f"{stem}.b",),
+        (f"{stem}.b_table.txt",),
+        (f"{stem}_b_table.txt",),
+        *([("bvals", "bvecs"), ("b_table.txt",)] if shared else []),
+    ]
+    halves = []
+    for names in choices:
+        found = [files[name] for name in names if name in files]
+        # Half of the image's own table must not be passed over for the folder's, which may be another scan's.
+        if len(found) == len(names) and (names[0].startswith(stem) or not halves):
+            return tuple(found)
+        halves += found
+    if halves and shared:
+        raise bad_file(image, f"has only half of its gradient table ({halves[0].name})", "Give both .bval and .bvec")
+    return ()
+
+
+def mask_beside(image: Path) -> Source | None:
+    """`<name>_desc-brain_mask.nii.gz`, where the name leaves out the image's own desc- and _dwi."""
+    files, stem = _listing(image.parent), image_stem(image).lower()
+    bare = "_".join(part for part in stem.split("_") if part != "dwi" and not part.startswith(("desc-", "part-")))
+    names = [name + ending for name in (stem, bare) for ending in MASK_ENDINGS]
+    return next((Source(files[name]) for name in names if name in files), None)
+
+
+def _listing(folder: Path) -> dict[str, Path]:
+    try:
+        return {path.name.lower(): path for path in sorted(folder.iterdir())}
+    except OSError as error:
+        raise unreadable(folder, error) from error
+
+
+def _axis_code(image: Path, metadata: Mapping[str, Any], name: str) -> str | None:
+    """BIDS's "j" as "j+" and "j-" as it is."""
+    code = str(metadata.get(name) or "").strip().lower()
+    if code in ("", "n/a"):
+        return None
+    if code.strip("+-?") not in AXES:
+        raise bad_file(image, f"its sidecar gives {name} as {code!r}", "Write i, j or k, with - for the reverse")
+    return AXES[code.strip("+-?")] + ("-" if "-" in code else "" if "?" in code else "+")
+
+
+def _seconds(metadata: Mapping[str, Any], name: str) -> float | None:
+    try:
+        value = float(str(metadata.get(name)).replace(",", "."))
+    except ValueError:
+        return None
+    return value if math.isfinite(value) and value > 0 else None

@@ -1,0 +1,73 @@
+"""What correcting a scan consists of. It is applied, in one interpolation, by `resample`."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from tractlapse.arrays import Array, FloatArray, IntArray
+from tractlapse.geometry import Volume
+from tractlapse.scan import Gradients, Scan
+
+
+@dataclass(frozen=True)
+class Motion:
+    """For each volume, where the head was and how eddy currents deformed its image."""
+
+    head: FloatArray  # (volumes, 4, 4) rigid: corrected world to the head's place in that volume
+    eddy: FloatArray  # (volumes, 4, 4): from there to where the image shows it
+
+    @classmethod
+    def still(cls, volumes: int) -> "Motion":
+        identity = np.tile(np.eye(4), (volumes, 1, 1))
+        return cls(identity, identity)
+
+    @property
+    def corrected_to_acquired(self) -> FloatArray:
+        return np.asarray(self.eddy @ self.head)
+
+
+@dataclass(frozen=True)
+class Distortion:
+    """Volume v shows the tissue at p displaced by field(p) · directions[v]."""
+
+    field: Volume  # mm, in the corrected world
+    directions: FloatArray  # (volumes, 3): the signed phase-encoding axis, scaled by relative readout time
+    agreement: tuple[float, float]  # correlation of the opposite baselines, before and after
+
+
+@dataclass(frozen=True)
+class Repairs:
+    """Slices that lost signal, and the predictions that replace them."""
+
+    places: IntArray = field(default_factory=lambda: np.zeros((0, 2), int))  # rows of volume, slice
+    slices: FloatArray = field(default_factory=lambda: np.zeros((0, 0, 0), np.float32))
+    signal: FloatArray | None = None  # (volumes, slices): measured over predicted; NaN where not tested
+
+    def volume(self, scan: Scan, index: int) -> Array:
+        """One of the scan's volumes, repaired."""
+        rows = np.flatnonzero(self.places[:, 0] == index)
+        if not len(rows):
+            return np.asarray(scan.data[index])
+        volume = scan.data[index].astype(np.float32)
+        np.moveaxis(volume, scan.slice_axis, 0)[self.places[rows, 1]] = self.slices[rows]
+        return volume
+
+
+@dataclass(frozen=True)
+class Correction:
+    gradients: Gradients  # as acquired, in world axes
+    motion: Motion
+    gains: FloatArray  # each volume is multiplied by its gain
+    repairs: Repairs = field(default_factory=Repairs)
+    distortion: Distortion | None = None
+    applied: tuple[str, ...] = ()  # of "motion", "dropout", "drift" and "distortion"
+    notes: tuple[str, ...] = ()  # what was assumed or could not be done
+
+    @classmethod
+    def none(cls, gradients: Gradients) -> "Correction":
+        return cls(gradients, Motion.still(len(gradients)), np.ones(len(gradients)))
+
+    @property
+    def corrected_gradients(self) -> Gradients:
+        """The directions as the head saw them (Leemans and Jones 2009)."""
+        return self.gradients.rotated(self.motion.head[:, :3, :3].swapaxes(1, 2))

@@ -1,0 +1,154 @@
+"""The one interpolation of a scan: motion, eddy currents, distortion and the move to another space, composed."""
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+
+from tractlapse.arrays import Array, BoolArray, FloatArray, unmask
+from tractlapse.compiled import chunks, map_threads
+from tractlapse.errors import TractlapseError
+from tractlapse.geometry import Grid, inverse, transform
+from tractlapse.preprocess import splines
+from tractlapse.preprocess.correction import Correction
+from tractlapse.scan import AlignedScan, Head, Scan
+
+EDGE = 0.5 + 1e-3  # voxels from the outermost centres to the edge of the field of view
+MODULATION = (0.1, 10.0)  # limits on the change of intensity where distortion piles signal up
+VOLUMES_AT_ONCE = 32  # one cache line of the packed output
+OVERSHOOT = 1.5  # how far a spline can rise above the largest sample, in practice
+
+
+@dataclass(frozen=True)
+class Target:
+    """Where a scan is wanted."""
+
+    grid: Grid
+    mask: BoolArray
+    points: FloatArray  # (n, 3) float32: the mask's voxels, in the corrected scan's world
+    rotation: FloatArray  # turns that world's axes into the grid's
+    jacobians: FloatArray | None = None  # (n, 3, 3), passed on to the result
+
+    @classmethod
+    def own(cls, grid: Grid, mask: BoolArray) -> "Target":
+        return cls(grid, mask, grid.points(mask).astype(np.float32), np.eye(3))
+
+
+class Sampler:
+    """Corrected values of a scan's volumes at fixed points of the corrected world."""
+
+    def __init__(self, scan: Scan, correction: Correction, points: FloatArray) -> None:
+        self.scan, self.correction = scan, correction
+        self.points = np.ascontiguousarray(points, np.float32)
+        self.to_acquired = correction.motion.corrected_to_acquired
+        self.to_voxel = inverse(scan.affine) @ self.to_acquired
+        self.field = None
+        if correction.distortion is not None:
+            field = correction.distortion.field
+            self.field = splines.sample_with_slopes(splines.coefficients(field.data), inverse(field.affine), points)
+
+    def values(self, index: int) -> FloatArray:
+        spline = splines.coefficients(self.correction.repairs.volume(self.scan, index))
+        values = splines.sample(spline, self.to_voxel[index], self.displaced(index))
+        # Signal is conserved: where the image was stretched it is brightened again, by the map's Jacobian.
+        values *= np.float32(self.correction.gains[index] * np.linalg.det(self.to_acquired[index]))
+        if self.field is not None:
+            values *= np.clip(1 + self._direction(index) @ self.field[1:], *MODULATION)
+        return values
+
+    def covered(self) -> BoolArray:
+        """Which points lie within the field of view of every volume."""
+        shape, inside = np.array(self.scan.grid.shape), np.ones(len(self.points), bool)
+        if not len(self.points):
+            return inside
+        # Only points near a face can leave; the farthest any volume moves them is reached at a corner.
+        bounds = np.stack([self.points.min(0), self.points.max(0)])
+        corners = np.c_[bounds[np.array(list(np.ndindex(2, 2, 2))), np.arange(3)], np.ones(8)]
+        reach = np.abs((self.to_voxel - self.to_voxel[0])[:, :3] @ corners.T).max((0, 2))
+        depth = shape / 2 - np.abs(transform(self.to_voxel[0], self.points) - (shape - 1) / 2) - reach
+        if self.field is not None and self.correction.distortion is not None:
+            longest = np.linalg.norm(self.correction.distortion.directions, axis=1).max()
+            depth -= longest * np.abs(self.field[0])[:, None] / self.scan.grid.voxel_mm
+        near = np.flatnonzero((depth < 0).any(1))
+        for index, to_voxel in enumerate(self.to_voxel):
+            voxels = transform(to_voxel, self.displaced(index, near))
+            inside[near] &= ((voxels >= -EDGE) & (voxels <= shape - 1 + EDGE)).all(1)
+        return inside
+
+    def _direction(self, index: int) -> FloatArray:
+        """The scanner's phase-encoding direction as it lies in the corrected world."""
+        assert self.correction.distortion is not None
+        direction = self.correction.distortion.directions[index]
+        return np.linalg.solve(self.to_acquired[index, :3, :3], direction).astype(np.float32)
+
+    def displaced(self, index: int, rows: slice | Array = slice(None)) -> FloatArray:
+        if self.field is None:
+            return self.points[rows]
+        return np.asarray(self.points[rows] + self.field[0, rows, None] * self._direction(index))
+
+
+def resample(
+    scan: Scan,
+    correction: Correction,
+    grid: Grid,
+    mask: BoolArray,
+    points: FloatArray,
+    rotation: FloatArray,
+    threads: int = 1,
+) -> AlignedScan:
+    """The corrected scan at `points`, the positions in its world of `mask`'s voxels on `grid`.
+
+    Voxels that some volume does not cover leave the mask. `rotation` turns the scan's world axes into `grid`'s.
+    """
+    covered = Sampler(scan, correction, points).covered()
+    if not covered.any():
+        raise TractlapseError("No part of the brain lies within the field of view of every volume.")
+    sampler = Sampler(scan, correction, points[covered])
+    packed = np.empty((int(covered.sum()), len(scan.data)), np.uint16)
+    scale = _quantum(scan, correction)
+
+    def pack(index: int) -> Array:
+        return np.clip(np.rint(sampler.values(index) / np.float32(scale)), 0, np.iinfo(np.uint16).max).astype(np.uint16)
+
+    for block in chunks(len(scan.data), VOLUMES_AT_ONCE):
+        packed[:, block] = np.array(map_threads(pack, range(block.start, block.stop), threads)).T
+    return AlignedScan(grid, unmask(covered, mask), packed, scale, correction.corrected_gradients.rotated(rotation))
+
+
+def resample_to(scan: Scan, correction: Correction, target: Target, threads: int = 1) -> AlignedScan:
+    aligned = resample(scan, correction, target.grid, target.mask, target.points, target.rotation, threads)
+    if target.jacobians is None:
+        return aligned
+    return dataclasses.replace(aligned, jacobians=target.jacobians[aligned.mask[target.mask]])
+
+
+def mean_images(scan: Scan, correction: Correction, threads: int = 1) -> tuple[FloatArray, FloatArray]:
+    """The corrected mean baseline and mean weighted image, over the whole of the scan's own grid."""
+    sampler, weighted = Sampler(scan, correction, scan.grid.points()), correction.gradients.weighted
+    totals = np.zeros((2, len(sampler.points)), np.float32)
+    for block in chunks(len(scan.data), VOLUMES_AT_ONCE // 4):
+        indices = range(block.start, block.stop)
+        for index, values in zip(indices, map_threads(sampler.values, indices, threads), strict=True):
+            totals[int(weighted[index])] += values
+    totals /= np.maximum(np.bincount(weighted, minlength=2), 1).astype(np.float32)[:, None]
+    b0, dwi = np.maximum(totals, 0).reshape(2, *scan.grid.shape)
+    return b0, dwi
+
+
+def correct_head(scan: Scan, correction: Correction, head: Head, threads: int = 1) -> Head:
+    """`head` after correction. Its mask, drawn on the images as acquired, is carried along with them."""
+    if not correction.applied:
+        return head
+    b0, dwi = mean_images(scan, correction, threads)
+    sampler, weighted = Sampler(scan, correction, scan.grid.points()), np.flatnonzero(correction.gradients.weighted)
+    spline = splines.coefficients(head.mask)
+    shown = weighted[np.linspace(0, len(weighted) - 1, min(len(weighted), 12)).astype(int)]
+    votes = sum(splines.sample(spline, sampler.to_voxel[index], sampler.displaced(index)) for index in shown)
+    return Head(head.affine, np.reshape(votes, head.mask.shape) > len(shown) / 2, b0, dwi)
+
+
+def _quantum(scan: Scan, correction: Correction) -> float:
+    """The packed values' unit: a power of two, so that whole numbers come back exactly."""
+    brightest = max(float(volume.max()) * gain for volume, gain in zip(scan.data, correction.gains, strict=True))
+    headroom = OVERSHOOT * (1 if correction.distortion is None else 2)
+    return float(2 ** np.ceil(np.log2(max(brightest, 1e-30) * headroom / np.iinfo(np.uint16).max)))
