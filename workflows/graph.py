@@ -43,6 +43,7 @@ class Graph:
         self.scan_gb = scan_gb
         self.workflow = Workflow(self.name)
         self.nodes: dict[str, StepNode] = {}
+        self.sources: dict[Path, Source] = {}
         self.analysis = ""
         self.reports = Naming("")
 
@@ -62,7 +63,7 @@ class Graph:
             values["ledger"] = Ledger(self.folders.out, f"{self.name}/{name}")
         cost = interface.cost
         node = self.nodes[name] = StepNode(interface(**values), name, mem_gb=cost.base_gb + cost.copies * self.scan_gb)
-        node.analysis = self.analysis
+        node.graph_name, node.scope, node.analysis = self.name, scope, self.analysis
         self.workflow.add_nodes([node])
         for index, source in enumerate(upstream):
             self.workflow.connect(source, "result", node, f"{LINK_PREFIX}{index}")
@@ -75,6 +76,10 @@ class Graph:
         name = name if name.parent.name else "figures" / name
         self.add(export_section, section.name, section=section, name=name.as_posix())
 
+    def as_dot(self) -> str:
+        edges = "".join(f'  "{early.name}" -> "{late.name}";\n' for early, late in self.workflow._graph.edges())
+        return f'digraph "{self.name}" {{\n{edges}}}\n'
+
     def _prepare(self, value: Any, upstream: list[StepNode]) -> Any:
         if isinstance(value, StepNode):
             upstream.append(value)
@@ -84,16 +89,22 @@ class Graph:
         if isinstance(value, list | tuple):
             return type(value)(self._prepare(item, upstream) for item in value)
         if isinstance(value, Source):
-            return self.fingerprinted(value)
+            return self._fingerprinted(value)
         if dataclasses.is_dataclass(value) and not isinstance(value, type):
             fields = {f.name: self._prepare(getattr(value, f.name), upstream) for f in dataclasses.fields(value)}
             return dataclasses.replace(value, **fields)
         return value
 
-    def fingerprinted(self, source: Source) -> Source:
+    def identified(self, value: Any) -> Any:
+        """`value` with a digest in each of its sources."""
+        return self._prepare(value, [])
+
+    def _fingerprinted(self, source: Source) -> Source:
         path = source.path.absolute()
         try:
-            return Source(path, source_digest(path, self.folders.work / "digests"))
+            if path not in self.sources:
+                self.sources[path] = Source(path, source_digest(path, self.folders.work / "digests"))
+            return self.sources[path]
         except OSError as error:
             raise bad_file(path, f"cannot be read ({error.strerror})", "Check the path and its permissions") from error
 

@@ -1,28 +1,46 @@
 """A Nipype node that trusts its cache only after checking it."""
 
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from nipype.pipeline.engine import Node
 from nipype.pipeline.engine.utils import load_resultfile
 
-from tractlapse.interfaces.base import RECORD, RESULT, result_digest
-from tractlapse.io.files import read_record
+from tractlapse.interfaces.base import RECORD, RESULT, describe_failure, result_digest
+from tractlapse.io.files import read_record, write_json
 
 
 class StepNode(Node):
+    graph_name = ""
+    scope = ""  # usually the visit
     analysis = ""  # the analysis that first asked for the step
+
+    @property
+    def record(self) -> dict[str, Any]:
+        """What the step noted when it last ran."""
+        return read_record(Path(self.output_dir()) / RECORD)
 
     def is_cached(self, rm_outdated: bool = False) -> tuple[bool, bool]:
         cached, current = super().is_cached(rm_outdated=rm_outdated)
         return cached, current and self._is_intact()
 
+    def run_recorded(self) -> bool:
+        """Run, and say whether that worked. A failure of Nipype's own bookkeeping is recorded like the step's."""
+        try:
+            self.run()
+        except Exception as error:
+            if self.record.get("run") != self.inputs.run_id or "error" not in self.record:
+                with suppress(OSError):
+                    write_json(Path(self.output_dir()) / RECORD, {"run": self.inputs.run_id} | describe_failure(error))
+            return False
+        return True
+
     def _is_intact(self) -> bool:
         folder = Path(self.output_dir())
         try:
-            stored = load_resultfile(folder / f"result_{self.name}.pklz").outputs.result
-            whole = (
-                stored == str(folder / RESULT) and result_digest(Path(stored)) == read_record(folder / RECORD)["sha256"]
-            )
+            stored = Path(load_resultfile(folder / f"result_{self.name}.pklz").outputs.result)
+            whole = stored == folder / RESULT and result_digest(stored) == self.record["sha256"]
         except Exception:  # a damaged pickle can raise nearly anything
             return False
         return bool(whole and (not self.interface.exports or self.inputs.ledger.is_current(self._hashvalue)))

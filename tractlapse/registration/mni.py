@@ -54,7 +54,9 @@ def affine_to_mni(head: Likeness) -> Fit:
     maps = mni_tissues()
     grey, white = maps.grey.data, maps.white.data
     fluid = np.clip(maps.brain - grey - white, 0, 1)
-    expected = Volume(np.stack([grey + white + 0.2 * fluid, 1.2 * grey + 0.8 * white + 2.2 * fluid], -1), maps.grey.affine)
+    expected = Volume(
+        np.stack([grey + white + 0.2 * fluid, 1.2 * grey + 0.8 * white + 2.2 * fluid], -1), maps.grey.affine
+    )
     centre = maps.grey.grid.points(maps.brain).mean(0)
     starts = turned_starts(head.centre, centre, (35,))
     starts += [turned_starts(head.centre, centre + np.array([0, 0, up]), ())[0] for up in SLAB_OFFSETS_MM]

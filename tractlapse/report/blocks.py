@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
-from tractlapse.io.files import read_record, write_json
+from tractlapse.io.files import write_json
 from tractlapse.io.tables import Cell
 
 Tone = Literal["plain", "note", "warning"]
@@ -68,7 +68,3 @@ class Section:
 def write_section(path: Path, section: Section) -> None:
     blocks = [{"kind": type(block).__name__.lower(), **dataclasses.asdict(block)} for block in section.blocks]
     write_json(path, dataclasses.asdict(section) | {"blocks": blocks})
-
-
-def read_section(path: Path) -> dict[str, Any]:
-    return read_record(path)

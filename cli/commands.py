@@ -1,0 +1,92 @@
+"""What each form of the command does."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from tractlapse.cli.terminal import Terminal, print_endings, print_plan
+from tractlapse.errors import InputError, bad_file
+from tractlapse.io.discovery import find_pair, find_study
+from tractlapse.io.files import read_record
+from tractlapse.settings import Settings
+from tractlapse.study import Study
+from tractlapse.workflows.cohort import Ending, Run
+from tractlapse.workflows.graph import Folders
+from tractlapse.workflows.members import call_roll, subject_labels
+from tractlapse.workflows.preflight import plan_subject
+from tractlapse.workflows.provenance import Problem, read_provenance, worst_status
+from tractlapse.workflows.reports import GROUP, write_report
+
+
+def dispatch(given: argparse.Namespace, settings: Settings) -> int:
+    out = given.out.resolve()
+    if given.form == "demo":
+        from tractlapse.cli.demo import run_demo
+
+        return run_demo(out, settings)
+    if settings.running.reports_only:
+        labels = [""] if given.form == "pair" else subject_labels(out, settings.selection.participant_label)
+        return rebuild_reports(out, [GROUP] if given.form == "bids" and given.level == "group" else labels)
+    if given.form == "pair":
+        subject = find_pair(given.baseline_scan, given.followup_scan, given.sham, settings)
+        return run_participants(Study((subject,)), out, settings)
+    return run_level(given.bids_dir, out, given.level, settings)
+
+
+def run_level(bids: Path, out: Path, level: str, settings: Settings) -> int:
+    if not bids.is_dir():
+        raise bad_file(bids, "is not a folder", "Give the root of a BIDS dataset, or use `tractlapse pair`")
+    for folder in (out, (settings.running.work_dir or out).resolve()):
+        inside = folder.is_relative_to(bids.resolve()) and folder.relative_to(bids.resolve()).parts
+        if folder == bids.resolve() or (inside and inside[0].startswith("sub-")):
+            raise bad_file(folder, "is part of the input dataset", "Use a folder such as derivatives/tractlapse")
+    if level == "participant":
+        return run_participants(find_study(bids, settings), out, settings)
+    roll = call_roll(bids, out, settings)
+    if settings.running.dry_run:
+        print(*(f"{label}: {state}" for label, state in roll.states.items()), sep="\n")
+        return 0
+    return _finish(out, [_start(out, settings).group(roll)], [])
+
+
+def run_participants(study: Study, out: Path, settings: Settings) -> int:
+    left_out = [Problem(item.what, item.reason, item.exit_status) for item in study.skipped]
+    for problem in left_out:
+        print(f"skip {problem.what}: {problem.message}", file=sys.stderr if problem.exit_status else sys.stdout)
+    if not study.subjects:
+        raise InputError("No subject has a usable diffusion scan. Check the dataset and the labels that you gave.")
+    if not settings.running.dry_run:
+        return _finish(out, _start(out, settings).participants(study.subjects), left_out)
+    print(f"Analyses: {', '.join(settings.analyses)}")
+    for plan in (plan_subject(subject, settings) for subject in study.subjects):
+        print_plan(plan, settings)
+        left_out += [Problem(item.what, item.reason, item.exit_status) for item in plan.subject.skipped]
+    return worst_status(left_out)
+
+
+def rebuild_reports(out: Path, labels: Sequence[str]) -> int:
+    finished = [label for label in labels if "files" in read_provenance(out, label)]
+    if not finished:
+        raise bad_file(out, "holds no results to report", "Run the same command without --reports-only first")
+    for label in finished:
+        print(f"Report: {write_report(out, label)}")
+    return 0
+
+
+def _start(out: Path, settings: Settings) -> Run:
+    folders = Folders(out, (settings.running.work_dir or out / ".work").resolve())
+    for folder in (folders.out, folders.work):
+        existing = next(path for path in (folder, *folder.parents) if path.exists())
+        if not existing.is_dir() or not os.access(existing, os.W_OK):
+            raise bad_file(existing, "is not a folder that can be written to", "Choose another place")
+    other = read_record(out / "dataset_description.json")
+    if other and not any(maker.get("Name") == "tractlapse" for maker in other.get("GeneratedBy", [])):
+        raise bad_file(out, "holds another dataset", "Give tractlapse an output folder of its own")
+    return Run(settings, folders, Terminal(verbose=settings.running.verbose))
+
+
+def _finish(out: Path, endings: Sequence[Ending], left_out: Sequence[Problem]) -> int:
+    print_endings(out, endings)
+    return worst_status([*left_out, *(problem for ending in endings for problem in ending.problems)])

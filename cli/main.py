@@ -1,0 +1,41 @@
+"""The entry point: turns errors into one message and an exit status."""
+
+import signal
+import sys
+import traceback
+from collections.abc import Sequence
+
+from tractlapse.cli.environment import prepare_environment
+from tractlapse.cli.parser import parse
+from tractlapse.errors import TractlapseError
+
+INTERRUPTED = 130
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    arguments = sys.argv[1:] if arguments is None else arguments
+    verbose = bool({"-v", "--verbose"} & set(arguments))
+    prepare_environment()
+    # Slurm ends a job with SIGTERM; treat it as Ctrl-C, so that workers end too.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        given, settings = parse(arguments)
+        from tractlapse.cli.commands import dispatch  # slow, and --help does not need it
+
+        return dispatch(given, settings)
+    except KeyboardInterrupt:
+        print("tractlapse: interrupted. The same command goes on from the last finished step.", file=sys.stderr)
+        return INTERRUPTED
+    except Exception as error:
+        if verbose:
+            traceback.print_exc()
+        print(f"tractlapse: {_explain(error)}", file=sys.stderr)
+        return error.exit_status if isinstance(error, TractlapseError) else 1
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, TractlapseError):
+        return str(error)
+    if isinstance(error, OSError):
+        return f"{error}. Check the folder's permissions and free space, then run the same command again."
+    return f"{type(error).__name__}: {error}. Run again with -v for the traceback."

@@ -1,0 +1,94 @@
+"""Steps of differential tractography."""
+
+import dataclasses
+from pathlib import Path
+
+from tractlapse.differential.comparison import Comparison, Side, all_checks, compare
+from tractlapse.differential.findings import Thresholds
+from tractlapse.differential.known import known_bundles
+from tractlapse.differential.outputs import PairIdentity, output_path, write_findings, write_tables
+from tractlapse.differential.pathways import Pathway, describe_pathways
+from tractlapse.differential.result import Result, evaluate
+from tractlapse.differential.sweep import Cell, sweep
+from tractlapse.interfaces.base import export, step
+from tractlapse.io.files import write_json
+from tractlapse.io.names import Naming
+from tractlapse.preprocess.correction import Correction
+from tractlapse.quality.scan import ScanQuality
+from tractlapse.registration.space import SubjectSpace
+from tractlapse.scan import AlignedScan
+from tractlapse.settings.differential import Recipe
+from tractlapse.study import Source
+
+
+@step(base_gb=0.6, copies=0.5)
+def compare_scans(
+    role: str,
+    scans: list[AlignedScan],
+    qualities: list[ScanQuality],
+    corrections: list[Correction],
+    recipe: Recipe,
+    stop: bool,
+    threads: int,
+) -> Comparison:
+    """Check the baseline and one other scan, in that order, and measure the change along each fibre."""
+    baseline, other = (
+        Side(name, scan, quality, not correction.applied or correction.distortion is not None)
+        for name, scan, quality, correction in zip(("baseline", role), scans, qualities, corrections, strict=True)
+    )
+    return compare(baseline, other, recipe, stop=stop, threads=threads)
+
+
+@step(base_gb=0.6)
+def sweep_thresholds(
+    comparison: Comparison, sham: Comparison | None, seeds: int, random_seed: int, threads: int
+) -> list[Cell]:
+    """Track the difference at every pair of thresholds."""
+    return sweep(comparison.require_change(), sham.require_change() if sham else None, seeds, random_seed, threads)
+
+
+@step(base_gb=0.9)
+def track_difference(comparison: Comparison, sham: Comparison | None, thresholds: Thresholds, threads: int) -> Result:
+    """The findings and the verdict at the chosen thresholds."""
+    return evaluate(comparison, sham, thresholds, threads)
+
+
+@step(base_gb=0.7)
+def name_pathways(
+    comparison: Comparison, result: Result, space: SubjectSpace, identity: PairIdentity, atlas: dict[str, Source]
+) -> list[Pathway]:
+    """Group the findings by named bundle, and flag those that look like artefacts."""
+    paths = {name: source.path for name, source in atlas.items()}
+    return describe_pathways(
+        (result.decrease, result.increase),
+        comparison,
+        space,
+        (identity.baseline, identity.followup),
+        lambda: known_bundles(comparison.require_change(), space, paths),
+    )
+
+
+@export
+def export_checks(folder: Path, comparison: Comparison, sham: Comparison | None, naming: Naming) -> None:
+    checks = [dataclasses.asdict(check) for check in all_checks(comparison, sham)]
+    write_json(output_path(folder, naming, "qc.json"), {"checks": checks})
+
+
+@export
+def export_tables(
+    folder: Path, result: Result, cells: list[Cell], pathways: list[Pathway], identity: PairIdentity, naming: Naming
+) -> None:
+    write_tables(folder, naming, result, cells, pathways, identity)
+
+
+@export
+def export_findings(
+    folder: Path,
+    comparison: Comparison,
+    result: Result,
+    space: SubjectSpace,
+    identity: PairIdentity,
+    formats: tuple[str, ...],
+    naming: Naming,
+) -> None:
+    write_findings(folder, naming, comparison, result, space, identity, formats)

@@ -1,0 +1,50 @@
+"""Findings that look like the artefacts that Yeh et al. (2019) describe."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from scipy import ndimage
+
+from tractlapse.arrays import BoolArray, FloatArray
+from tractlapse.geometry import Grid, Volume, transform
+from tractlapse.registration.space import SubjectSpace
+from tractlapse.tracking.streamlines import Streamlines
+
+STRAIGHT = 0.95  # end-to-end distance over length
+SURFACE_MM = 8.0
+EDGE_VOXELS = 1.5
+# Centre and radius in MNI mm of the tissue next to air, on the right; the left mirrors it.
+DISTORTED = (((0, 32, -20), 24), ((16, 62, -4), 20), ((54, -20, -28), 20), ((30, 8, -40), 18), ((0, -16, -36), 14))
+FLAGS = {
+    "surface": "straight lines at the brain's surface",
+    "edge": "at the edge of the field of view",
+    "distortion": "in a region of susceptibility distortion",
+}
+
+
+def flag_artefacts(streamlines: Streamlines, space: SubjectSpace, scans: Mapping[str, Grid]) -> dict[str, BoolArray]:
+    """For each of `FLAGS`, the streamlines that lie mostly in such a place. `scans` are the compared visits' grids."""
+    points = streamlines.points
+    depth = Volume(ndimage.distance_transform_edt(space.mask, space.grid.voxel_mm), space.grid.affine).sample(points)
+    inside = [
+        grid.contains(space.placements[label].to_scan(points), 0.5 - EDGE_VOXELS) for label, grid in scans.items()
+    ]
+    mirrored = transform(space.space_to_mni, points)
+    mirrored[:, 0] = np.abs(mirrored[:, 0])
+    near_air = [np.linalg.norm(mirrored - centre, axis=1) < radius for centre, radius in DISTORTED]
+    return {
+        "surface": _mostly(depth < SURFACE_MM, streamlines) & (_straightness(streamlines) > STRAIGHT),
+        "edge": _mostly(~np.all(inside, axis=0), streamlines),
+        "distortion": _mostly(np.any(near_air, axis=0), streamlines),
+    }
+
+
+def _mostly(at_points: BoolArray, streamlines: Streamlines) -> BoolArray:
+    return np.asarray(np.bincount(streamlines.owners, at_points, len(streamlines)) > streamlines.counts / 2)
+
+
+def _straightness(streamlines: Streamlines) -> FloatArray:
+    first, last = streamlines.offsets[:-1], streamlines.offsets[1:] - 1
+    travelled = np.r_[0, np.cumsum(np.linalg.norm(np.diff(streamlines.points, axis=0), axis=1), dtype=float)]
+    chord = np.linalg.norm(streamlines.points[last] - streamlines.points[first], axis=1)
+    return np.asarray(chord / (travelled[last] - travelled[first]))

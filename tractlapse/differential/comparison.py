@@ -1,0 +1,65 @@
+"""One scan against the baseline: the checks, and the change if they allow it."""
+
+from dataclasses import dataclass, replace
+
+from tractlapse.differential.change import FibreChange, fibre_change
+from tractlapse.errors import QualityStop
+from tractlapse.geometry import Grid
+from tractlapse.quality.check import Check, failures
+from tractlapse.quality.neighbours import compare_correlations
+from tractlapse.quality.protocol import compare_phase_encoding, compare_protocols
+from tractlapse.quality.registration import registration_check
+from tractlapse.quality.scan import ScanQuality
+from tractlapse.scan import AlignedScan
+from tractlapse.settings.differential import Recipe
+
+SHIFT_PERCENT = 5.0
+
+
+@dataclass(frozen=True)
+class Side:
+    role: str  # "baseline", "followup" or "sham"
+    scan: AlignedScan
+    quality: ScanQuality
+    undistorted: bool
+
+
+@dataclass(frozen=True)
+class Comparison:
+    checks: tuple[Check, ...]
+    grids: tuple[Grid, Grid]  # of the two scans as acquired
+    change: FibreChange | None  # None when quality control stopped it
+
+    def require_change(self) -> FibreChange:
+        if self.change is None:
+            raise QualityStop(f"{failures(self.checks)} To go on regardless, pass --qc-policy warn.")
+        return self.change
+
+
+def compare(baseline: Side, other: Side, recipe: Recipe, *, stop: bool, threads: int = 1) -> Comparison:
+    checks = [replace(check, scan=side.role) for side in (baseline, other) for check in side.quality.checks]
+    protocols = (baseline.quality.protocol, other.quality.protocol)
+    joint = [
+        *compare_protocols(*protocols, recipe),
+        compare_phase_encoding(*protocols, (baseline.undistorted, other.undistorted)),
+        compare_correlations(baseline.quality.neighbour_correlation, other.quality.neighbour_correlation),
+        registration_check(baseline.scan, other.scan),
+    ]
+    change = None
+    if not (stop and failures(checks + joint)):
+        change = fibre_change(baseline.scan, other.scan, recipe, threads)
+        joint.append(shift_check(change))
+    checks += [replace(check, scan="sham" if other.role == "sham" else "pair") for check in joint]
+    return Comparison(tuple(checks), (protocols[0].grid, protocols[1].grid), change)
+
+
+def all_checks(followup: Comparison, sham: Comparison | None) -> list[Check]:
+    return [*followup.checks, *(check for check in (sham.checks if sham else ()) if check.scan == "sham")]
+
+
+def shift_check(change: FibreChange) -> Check:
+    message = f"The median change over all white matter is {change.median:+.1f} %."
+    if abs(change.median) <= SHIFT_PERCENT:
+        return Check("global_shift", "pass", change.median, message)
+    message += " The whole brain has shifted, as after a change of scanner, coil or software."
+    return Check("global_shift", "warn", change.median, message)

@@ -1,0 +1,182 @@
+"""The files of one comparison."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tractlapse.differential.artefacts import FLAGS
+from tractlapse.differential.comparison import Comparison
+from tractlapse.differential.findings import Findings, conventional
+from tractlapse.differential.pathways import Pathway
+from tractlapse.differential.result import Result
+from tractlapse.differential.sweep import Cell
+from tractlapse.geometry import Grid, Volume, inverse
+from tractlapse.io.derivatives import write_tracts, write_volume
+from tractlapse.io.files import write_json, write_text
+from tractlapse.io.names import Naming
+from tractlapse.io.tables import Column, Row, write_table
+from tractlapse.registration.space import SubjectSpace
+from tractlapse.tracking.streamlines import Streamlines
+
+CONVENTIONAL_SEEDS = 10_000
+MNI_GRID = Grid((91, 109, 91), np.array([[2.0, 0, 0, -90], [0, 2, 0, -126], [0, 0, 2, -72], [0, 0, 0, 1]]))
+MNI = "space-MNI152NLin2009aSym"
+# A pair's name for each file, and its ending in a BIDS dataset.
+BIDS_ENDINGS = {
+    "summary.json": "desc-differential_summary.json",
+    "qc.json": "desc-differential_qc.json",
+    "sweep.tsv": "desc-differential_sweep.tsv",
+    "pathways.tsv": "desc-differential_pathways.tsv",
+    "change.nii.gz": "model-gqi_param-change_dwimap.nii.gz",
+    "decrease_mni.nii.gz": f"{MNI}_desc-decrease_mask.nii.gz",
+    "baseline_to_followup.txt": "from-baseline_to-followup_mode-points_xfm.txt",
+    "baseline_to_mni.txt": "from-baseline_to-MNI152NLin2009aSym_mode-points_xfm.txt",
+    **{name: f"desc-{name}_tractogram" for name in ("decrease", "increase", "conventional")},
+    **{f"{name}_density.nii.gz": f"desc-{name}_density.nii.gz" for name in ("decrease", "increase")},
+}
+QC_COLUMN = Column("pass, or fail when --qc-policy warn let the comparison go on")
+SWEEP_COLUMNS = {
+    "change_threshold": Column("Least change of anisotropy", "%"),
+    "length_threshold": Column("Least length", "mm"),
+    "decrease": Column("Findings with decreased anisotropy"),
+    "increase": Column("Findings with increased anisotropy"),
+    "sham": Column("Decreases in the sham scan; without one, the increases"),
+    "fdr": Column("sham / decrease, at most 1; an upper bound without a sham scan"),
+    **{
+        f"{name}_volume_mm3": Column(f"Volume of the {name} findings", "mm^3")
+        for name in ("decrease", "increase", "sham")
+    },
+    "qc": QC_COLUMN,
+}
+PATHWAY_COLUMNS = {
+    "pathway": Column("The bundle that the findings run along, or Unnamed"),
+    "direction": Column("decrease or increase"),
+    "count": Column("Findings"),
+    "volume_mm3": Column("Volume that they pass; pathways may overlap", "mm^3"),
+    "mean_change": Column("Mean change of anisotropy along them", "%"),
+    **{f"mni_{axis}": Column("Their centre in MNI space", "mm") for axis in "xyz"},
+    **{flag: Column(f"Share of the findings that are {meaning}") for flag, meaning in FLAGS.items()},
+    "qc": QC_COLUMN,
+}
+
+
+@dataclass(frozen=True)
+class PairIdentity:
+    baseline: str
+    followup: str
+    sham: str | None
+    interval_days: float | None
+    recipe: str
+
+
+def output_path(folder: Path, naming: Naming, name: str) -> Path:
+    return naming.path(folder, BIDS_ENDINGS[name]) if naming.subject else folder / name
+
+
+def summarise(result: Result, pathways: Sequence[Pathway], identity: PairIdentity) -> dict[str, Any]:
+    thresholds, verdict = result.decrease.thresholds, result.verdict
+    return {
+        "verdict": verdict.answer,
+        "reason": verdict.reason,
+        **dataclasses.asdict(identity),
+        "seeds": thresholds.seeds,
+        "change_threshold": thresholds.percent,
+        "length_threshold": thresholds.length_mm,
+        "decrease": _sign_summary(result.decrease) | {"support_mm3": verdict.decrease.found},
+        "increase": _sign_summary(result.increase) | {"support_mm3": verdict.increase.found},
+        "sham_findings": dataclasses.asdict(result.cell.sham) if result.cell.sham else None,
+        "fdr": result.cell.fdr,
+        "fdr_is_upper_bound": result.cell.sham is None,
+        "median_change": result.median_change,
+        "qc": "fail" if result.failed_quality else "pass",
+        "warnings": [
+            f"{check.scan} {check.name}: {check.message}" for check in result.checks if check.status != "pass"
+        ],
+        "pathways": [dataclasses.asdict(pathway) for pathway in pathways],
+    }
+
+
+def _sign_summary(findings: Findings) -> dict[str, Any]:
+    return dataclasses.asdict(findings.extent) | {
+        "mean_change": findings.mean_change,
+        "written": len(findings.seed_indices),
+    }
+
+
+def sweep_rows(cells: Sequence[Cell], headline: Cell) -> list[Row]:
+    """The grid, and after it the chosen thresholds if they are not on it."""
+    return [
+        {
+            "change_threshold": cell.change_threshold,
+            "length_threshold": cell.length_threshold,
+            "fdr": cell.fdr,
+            **{name: extent.count for name, extent in extents.items()},
+            **{f"{name}_volume_mm3": extent.volume_mm3 for name, extent in extents.items()},
+        }
+        for cell in dict.fromkeys([*cells, headline])
+        for extents in [{"decrease": cell.decrease, "increase": cell.increase, "sham": cell.sham or cell.increase}]
+    ]
+
+
+def write_tables(
+    folder: Path,
+    naming: Naming,
+    result: Result,
+    cells: Sequence[Cell],
+    pathways: Sequence[Pathway],
+    identity: PairIdentity,
+) -> None:
+    summary = summarise(result, pathways, identity)
+    mark = {"qc": summary["qc"]}
+    write_json(output_path(folder, naming, "summary.json"), summary)
+    rows = [{**row, **mark} for row in sweep_rows(cells, result.cell)]
+    write_table(output_path(folder, naming, "sweep.tsv"), SWEEP_COLUMNS, rows)
+    rows = [
+        {"pathway": one.name, **dataclasses.asdict(one), **one.flags, **mark}
+        | dict(zip(("mni_x", "mni_y", "mni_z"), one.centre_mni, strict=True))
+        for one in pathways
+    ]
+    write_table(output_path(folder, naming, "pathways.tsv"), PATHWAY_COLUMNS, rows)
+
+
+def write_findings(
+    folder: Path,
+    naming: Naming,
+    comparison: Comparison,
+    result: Result,
+    space: SubjectSpace,
+    identity: PairIdentity,
+    formats: Sequence[str],
+    threads: int = 1,
+) -> None:
+    """Streamlines and maps in the baseline scan's world, and the transforms out of it."""
+    change, grid, baseline = comparison.require_change(), comparison.grids[0], space.placements[identity.baseline]
+
+    def path(name: str) -> Path:
+        return output_path(folder, naming, name)
+
+    def in_baseline(streamlines: Streamlines) -> Streamlines:
+        return Streamlines(baseline.to_scan(streamlines.points).astype(np.float32), streamlines.offsets)
+
+    for name, findings in (("decrease", result.decrease), ("increase", result.increase)):
+        streamlines, values = findings.traced(change, threads=threads)
+        streamlines = in_baseline(streamlines)
+        write_tracts(path(name), streamlines, grid, formats, {"change": values})
+        write_volume(path(f"{name}_density.nii.gz"), streamlines.density(grid))
+    write_tracts(path("conventional"), in_baseline(conventional(change, CONVENTIONAL_SEEDS)), grid, formats)
+    percent = change.first_fibre_map().sample(baseline.from_scan(grid.points()), order=0)
+    write_volume(path("change.nii.gz"), Volume(percent.reshape(grid.shape), grid.affine))
+    passed = Volume(result.decrease.density.data > 0, space.grid.affine).resampled(
+        MNI_GRID, inverse(space.space_to_mni)
+    )
+    write_volume(path("decrease_mni.nii.gz"), Volume(passed.data > 0.5, MNI_GRID.affine))
+    for name, from_space in (
+        ("followup", space.placements[identity.followup].space_to_scan),
+        ("mni", space.space_to_mni),
+    ):
+        matrix = from_space @ inverse(baseline.space_to_scan)
+        write_text(path(f"baseline_to_{name}.txt"), "".join(" ".join(f"{x:.8f}" for x in row) + "\n" for row in matrix))

@@ -1,0 +1,40 @@
+"""Everything that one comparison found at the chosen thresholds."""
+
+from dataclasses import dataclass, replace
+
+from tractlapse.compiled import map_threads
+from tractlapse.differential.change import DECREASE, INCREASE
+from tractlapse.differential.comparison import Comparison, all_checks
+from tractlapse.differential.findings import Findings, Thresholds, find
+from tractlapse.differential.sweep import Cell
+from tractlapse.differential.verdict import Verdict, judge
+from tractlapse.quality.check import Check, failures
+
+
+@dataclass(frozen=True)
+class Result:
+    decrease: Findings
+    increase: Findings
+    cell: Cell
+    median_change: float
+    verdict: Verdict
+    checks: tuple[Check, ...]
+
+    @property
+    def failed_quality(self) -> bool:
+        return bool(failures(self.checks))
+
+
+def evaluate(followup: Comparison, sham: Comparison | None, thresholds: Thresholds, threads: int = 1) -> Result:
+    change, sham_change = followup.require_change(), sham.require_change() if sham else None
+    sides = [(change, DECREASE), (change, INCREASE), *([(sham_change, DECREASE)] if sham_change else [])]
+    decrease, increase, *false = map_threads(lambda side: find(*side, thresholds, threads), sides, threads)
+    extents = (decrease.extent, increase.extent, false[0].extent if false else None)
+    verdict, checks = judge(change, sham_change, thresholds.percent, thresholds.length_mm), all_checks(followup, sham)
+    if failures(checks):
+        answer = "inconclusive" if verdict.answer == "change" else verdict.answer
+        verdict = replace(
+            verdict, answer=answer, reason=f"Quality control failed, so do not rely on this: {verdict.reason}"
+        )
+    cell = Cell(thresholds.percent, thresholds.length_mm, *extents)
+    return Result(decrease, increase, cell, change.median, verdict, tuple(checks))

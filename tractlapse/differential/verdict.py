@@ -1,0 +1,78 @@
+"""The verdict. It is tracked at a fixed density of seeds, so `--seeds` cannot move it."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from tractlapse.differential.change import DECREASE, INCREASE, FibreChange
+from tractlapse.differential.tracing import DifferenceTracker
+
+SEEDS_PER_MM3 = 2.0
+LEAST_SUPPORT_MM3 = 100.0
+MAX_FDR = 0.1
+
+Answer = Literal["change", "no-change", "inconclusive"]
+
+
+@dataclass(frozen=True)
+class Support:
+    """The volume of white matter, in mm³, whose seeds end in a finding."""
+
+    found: float
+    centred: float  # with the whole brain's shift taken out
+    expected: float  # from the sham scan, or else from the opposite sign
+
+
+@dataclass(frozen=True)
+class Verdict:
+    answer: Answer
+    reason: str
+    decrease: Support
+    increase: Support
+
+
+def support_mm3(change: FibreChange, sign: int, percent: float, length_mm: float) -> float:
+    seeds = max(1, round(SEEDS_PER_MM3 * int(change.mask.sum()) * change.grid.voxel_volume))
+    tracker = DifferenceTracker(change.fibres, change.beyond(sign, percent), seeds, random_seed=0)
+    return tracker.prune([length_mm])[0].count / SEEDS_PER_MM3
+
+
+def judge(change: FibreChange, sham: FibreChange | None, percent: float, length_mm: float) -> Verdict:
+    def measure(field: FibreChange, sign: int, shift: float = 0.0) -> float:
+        return support_mm3(field, sign, percent + sign * shift, length_mm)
+
+    found = {sign: measure(change, sign) for sign in (DECREASE, INCREASE)}
+    centred = {sign: measure(change, sign, change.median) for sign in found}
+    # A shift inflates one sign and hides the other, so the substitute sham is the larger of its two readings.
+    expected = {sign: measure(sham, sign) if sham else max(found[-sign], centred[-sign]) for sign in found}
+    decrease, increase = (Support(found[sign], centred[sign], expected[sign]) for sign in (DECREASE, INCREASE))
+    return Verdict(*decide(decrease, increase, true_sham=sham is not None), decrease, increase)
+
+
+def decide(decrease: Support, increase: Support, *, true_sham: bool) -> tuple[Answer, str]:
+    if max(decrease.found, increase.found) < LEAST_SUPPORT_MM3:
+        return "no-change", "No pathway changed beyond the thresholds, apart from at most a handful of tracks."
+    word, main, opposite = (
+        ("fell", decrease, increase) if decrease.found >= increase.found else ("rose", increase, decrease)
+    )
+    if opposite.found >= max(LEAST_SUPPORT_MM3, MAX_FDR * main.found):
+        return "inconclusive", (
+            "Anisotropy both fell and rose widely, which points to noise, motion, misalignment "
+            "or thresholds that are too low."
+        )
+    if main.centred < LEAST_SUPPORT_MM3:
+        return "inconclusive", (
+            f"Anisotropy {word} along some pathways, but little more than in the brain as a whole. "
+            "A diffuse change cannot be told from a change of scanner."
+        )
+    if main is increase and not true_sham:
+        return "inconclusive", (
+            "Anisotropy rose along some pathways. Without a sham scan, recovery cannot be told from a "
+            "difference between the acquisitions. Check also that the scans are in the right order."
+        )
+    yardstick = "the sham scan" if true_sham else "the opposite sign"
+    if main.expected > MAX_FDR * min(main.found, main.centred):
+        return (
+            "inconclusive",
+            f"Anisotropy {word} along some pathways, but {yardstick} shows too many findings as well.",
+        )
+    return "change", f"Anisotropy {word} along whole stretches of pathway, far more than {yardstick} explains."

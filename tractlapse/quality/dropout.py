@@ -1,0 +1,60 @@
+"""Slices that lost their signal."""
+
+import numpy as np
+
+from tractlapse.arrays import BoolArray, FloatArray
+from tractlapse.quality.check import Check, Status
+from tractlapse.quality.neighbours import q_space_neighbours, standardised
+from tractlapse.scan import Scan
+from tractlapse.settings.differential import Recipe
+
+LEAST_BRAIN_SHARE = 1 / 16
+CORRELATION_DROP = 0.1
+SIGNAL_DROP = 0.3
+PAPER_LIMIT = 0.001  # one slice, in a short scan
+DEFAULT_LIMIT = 0.05
+
+
+def dropout_check(scan: Scan, mask: BoolArray, recipe: Recipe) -> Check:
+    found = dropout_slices(scan, mask, dimmed=recipe != "paper")
+    share = float(found.mean()) if found.size else 0.0
+    limit = PAPER_LIMIT if recipe == "paper" else DEFAULT_LIMIT
+    status: Status = "fail" if share >= limit else "warn" if share >= PAPER_LIMIT else "pass"
+    message = f"{found.sum()} of {found.size} slices ({share:.2%}) lost signal."
+    if status == "fail":
+        message += f" The limit is {limit:.1%}; the subject probably moved. Repeat the scan."
+    return Check("dropout", status, share, message)
+
+
+def dropout_slices(scan: Scan, mask: BoolArray, *, dimmed: bool = True) -> BoolArray:
+    """(weighted volumes, slices with brain). The paper's test; with `dimmed`, also slices that are only darker."""
+    brain = np.moveaxis(mask, scan.slice_axis, 0)
+    slices = np.flatnonzero(brain.mean((1, 2)) > LEAST_BRAIN_SHARE)
+    volumes, nearest = np.flatnonzero(scan.gradients.weighted), q_space_neighbours(scan.gradients)[:, :2]
+    if len(slices) < 3:
+        return np.zeros((len(volumes), 0), bool)
+    best, level = np.full((len(volumes), len(slices)), -1.0), np.zeros((len(volumes), len(slices)))
+    stack, above = np.moveaxis(scan.data, 1 + scan.slice_axis, 0), None
+    for n, index in enumerate(slices):
+        pixels = stack[index][volumes].reshape(len(volumes), -1).astype(np.float32)
+        level[:, n], rows = pixels @ brain[index].ravel().astype(np.float32), standardised(pixels)
+        best[:, n] = np.maximum(*(np.einsum("ij,ij->i", rows, rows[other]) for other in nearest.T))
+        if above is not None:
+            best[:, n - 1 : n + 1] = np.maximum(best[:, n - 1 : n + 1], np.einsum("ij,ij->i", rows, above)[:, None])
+        above = rows
+    related = (sum(_adjacent(best)) + best[nearest].sum(1)) / 4
+    found = related - best > CORRELATION_DROP
+    return np.asarray(found | _dimmed(level) if dimmed else found)
+
+
+def _adjacent(table: FloatArray) -> tuple[FloatArray, FloatArray]:
+    padded = np.pad(table, ((0, 0), (1, 1)), mode="reflect")
+    return padded[:, :-2], padded[:, 2:]
+
+
+def _dimmed(level: FloatArray) -> BoolArray:
+    """A correlation is blind to a slice that keeps its pattern, so compare its sum with the slices beside it."""
+    relative = np.log(np.maximum(level, 1e-6))
+    relative -= np.median(relative, axis=1, keepdims=True)
+    relative -= np.median(relative, axis=0)
+    return np.asarray(relative - np.minimum(np.maximum(*_adjacent(relative)), 0) < np.log(1 - SIGNAL_DROP))

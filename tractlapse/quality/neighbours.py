@@ -1,0 +1,46 @@
+"""Correlation between volumes that are neighbours in q-space (Yeh et al. 2019, eqs. 1 and 2)."""
+
+import numpy as np
+
+from tractlapse.arrays import BoolArray, FloatArray, IntArray, unit
+from tractlapse.quality.check import Check
+from tractlapse.scan import Gradients, Scan
+
+MAX_DIFFERENCE = 0.1
+LEAST_CORRELATION = 0.4  # below this, volumes share little but noise
+MOST_VOXELS = 50_000
+
+
+def q_space_neighbours(gradients: Gradients) -> IntArray:
+    """For each weighted volume, the other weighted volumes from nearest to farthest, counted among the weighted."""
+    weighted = gradients.select(gradients.weighted)
+    q = np.sqrt(weighted.bvals)[:, None] * weighted.directions
+    distance = weighted.bvals[:, None] + weighted.bvals - 2 * np.abs(q @ q.T)
+    np.fill_diagonal(distance, np.inf)
+    # Rounding keeps ties on a grid in the same order whatever the table's rotation.
+    return np.argsort(distance.round(0), axis=1, kind="stable")[:, :-1]
+
+
+def standardised(rows: FloatArray) -> FloatArray:
+    """Rows whose dot products are Pearson correlations."""
+    return unit(rows - rows.mean(-1, keepdims=True))
+
+
+def neighbour_correlation(scan: Scan, mask: BoolArray) -> Check:
+    voxels = np.flatnonzero(mask)
+    voxels = voxels[:: 1 + len(voxels) // MOST_VOXELS]
+    volumes = np.flatnonzero(scan.gradients.weighted)
+    rows = standardised(np.array([scan.data[volume].ravel()[voxels] for volume in volumes], np.float32))
+    mean = float(np.einsum("ij,ij->i", rows, rows[q_space_neighbours(scan.gradients)[:, 0]]).mean())
+    if mean < LEAST_CORRELATION:
+        message = f"Neighbouring volumes correlate at only {mean:.2f}, as with strong noise, motion or few directions."
+        return Check("neighbour_correlation", "warn", mean, message)
+    return Check("neighbour_correlation", "pass", mean, f"Neighbouring volumes correlate at {mean:.2f}.")
+
+
+def compare_correlations(one: float, other: float) -> Check:
+    difference = abs(one - other)
+    message = f"The scans' neighbour correlations are {one:.2f} and {other:.2f}."
+    if difference > MAX_DIFFERENCE:
+        message += f" They differ by over {MAX_DIFFERENCE}: the lower scan has more motion or noise. Repeat it."
+    return Check("neighbour_correlation", "fail" if difference > MAX_DIFFERENCE else "pass", difference, message)

@@ -1,0 +1,41 @@
+"""Whether two registered scans show the same anatomy in the same place."""
+
+import numpy as np
+
+from tractlapse.arrays import BoolArray, FloatArray
+from tractlapse.preprocess.mask import local_mean, shrunk
+from tractlapse.quality.check import Check, Status
+from tractlapse.scan import AlignedScan
+
+FINE_MM, COARSE_MM = 1.5, 8.0
+FAIL_BELOW, WARN_BELOW = 0.6, 0.8
+LEAST_OVERLAP = 0.7
+
+
+def registration_check(one: AlignedScan, other: AlignedScan) -> Check:
+    """Correlates detail inside the brain, since any two brains agree in outline."""
+    shared = one.mask & other.mask
+    inner = shrunk(shared, one.grid, 4.0)
+    if inner.sum() < 100:
+        return Check("registration", "fail", 0.0, "The scans hardly overlap. Check that they show the same head.")
+    details = [_detail(scan, shared)[inner] for scan in (one, other)]
+    correlation = float(np.nan_to_num(np.corrcoef(*details)[0, 1]))
+    overlap = float(shared.sum() / (one.mask | other.mask).sum())
+    message = f"After alignment the anatomy correlates at {correlation:.2f}, over {overlap:.0%} of the imaged brain."
+    status: Status = "warn" if overlap < LEAST_OVERLAP else "pass"
+    if correlation < WARN_BELOW:
+        status = "fail" if correlation < FAIL_BELOW else "warn"
+        message += (
+            " Check that both scans are of one person and distorted alike;"
+            " for a brain that shifted, use --registration nonlinear."
+        )
+    return Check("registration", status, correlation, message)
+
+
+def _detail(scan: AlignedScan, mask: BoolArray) -> FloatArray:
+    """The band-passed log ratio of the b = 0 image to the mean DWI, which no coil or gain affects."""
+    weighted = scan.gradients.weighted
+    b0, dwi = scan.mean(~weighted).data, scan.mean(weighted).data
+    floor = 0.05 * dwi[mask].mean()
+    attenuation = np.log((b0 + floor) / (dwi + floor))
+    return local_mean(attenuation, mask, scan.grid, FINE_MM) - local_mean(attenuation, mask, scan.grid, COARSE_MM)

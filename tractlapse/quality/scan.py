@@ -1,0 +1,33 @@
+"""The checks of one scan."""
+
+from dataclasses import dataclass
+
+from tractlapse.arrays import BoolArray
+from tractlapse.quality.check import Check
+from tractlapse.quality.coherence import orientation_check
+from tractlapse.quality.dropout import dropout_check
+from tractlapse.quality.neighbours import neighbour_correlation
+from tractlapse.quality.protocol import Protocol
+from tractlapse.scan import Gradients, Scan
+from tractlapse.settings.differential import Recipe
+
+
+@dataclass(frozen=True)
+class ScanQuality:
+    checks: tuple[Check, ...]
+    protocol: Protocol
+
+    @property
+    def gradients(self) -> Gradients:
+        """The table to use: the scan's own, or the one that `fix_bvecs` found."""
+        return self.protocol.gradients
+
+    @property
+    def neighbour_correlation(self) -> float:
+        return next(check.value or 0.0 for check in self.checks if check.name == "neighbour_correlation")
+
+
+def assess_scan(scan: Scan, mask: BoolArray, recipe: Recipe = "default", *, fix_bvecs: bool = False) -> ScanQuality:
+    orientation, gradients = orientation_check(scan, mask, fix=fix_bvecs)
+    checks = (neighbour_correlation(scan, mask), dropout_check(scan, mask, recipe), orientation)
+    return ScanQuality(checks, Protocol(scan.grid, gradients, scan.runs))

@@ -1,0 +1,174 @@
+"""The sections of one comparison: its verdict, its findings and its checks."""
+
+from collections.abc import Sequence
+
+from tractlapse.differential.artefacts import FLAGS
+from tractlapse.differential.comparison import Comparison, all_checks
+from tractlapse.differential.outputs import PairIdentity, sweep_rows
+from tractlapse.differential.pathways import UNNAMED, Pathway
+from tractlapse.differential.result import Result
+from tractlapse.differential.sweep import Cell
+from tractlapse.differential.verdict import LEAST_SUPPORT_MM3, MAX_FDR
+from tractlapse.registration.space import SubjectSpace
+from tractlapse.report import findings as pictures
+from tractlapse.report.blocks import Block, Heading, Reference, Section, Table, Text, Widget
+from tractlapse.report.wording import HEADLINES, format_fdr
+from tractlapse.scan import AlignedScan
+
+FLAGGED_SHARE = 0.3
+REFERENCES = (
+    Reference(
+        "yeh2019",
+        "Yeh, Fang-Cheng and others",
+        2019,
+        "Differential tractography as a track-based biomarker for neuronal injury",
+        "bioRxiv",
+        "10.1101/576025",
+    ),
+    Reference(
+        "yeh2010",
+        "Yeh, Fang-Cheng and Wedeen, Van Jay and Tseng, Wen-Yih Isaac",
+        2010,
+        "Generalized q-sampling imaging",
+        "IEEE Transactions on Medical Imaging",
+    ),
+)
+
+
+def pair_title(identity: PairIdentity) -> str:
+    days = "" if identity.interval_days is None else f", {abs(identity.interval_days):.0f} days apart"
+    return (
+        "Follow-up against baseline"
+        if identity.followup == "followup"
+        else f"{identity.followup} against {identity.baseline}{days}"
+    )
+
+
+def verdict_section(result: Result, pathways: Sequence[Pathway], identity: PairIdentity) -> Section:
+    verdict, cell = result.verdict, result.cell
+    rose = verdict.answer != "no-change" and verdict.increase.found > verdict.decrease.found
+    main = result.increase if rose else result.decrease
+    facts = [
+        ["Decreased volume", f"{cell.decrease.volume_mm3 / 1000:.1f} mL", f"{cell.decrease.count:,} findings"],
+        ["Increased volume", f"{cell.increase.volume_mm3 / 1000:.1f} mL", f"{cell.increase.count:,} findings"],
+        [
+            "Mean change",
+            "n/a" if main.mean_change is None else f"{main.mean_change:+.0f} %".replace("-", "−"),
+            f"whole brain {result.median_change:+.1f} %".replace("-", "−"),
+        ],
+        ["False discovery rate", format_fdr(cell.fdr, cell.sham is None), _fdr_note(result)],
+    ]
+    banner = {"answer": verdict.answer, "headline": HEADLINES[verdict.answer], "reason": verdict.reason, "facts": facts}
+    blocks: list[Block] = [Widget("verdict", banner)]
+    blocks += [
+        Text(f"{'Failed check' if check.status == 'fail' else 'Caution'}, {check.scan}: {check.message}", "warning")
+        for check in result.checks
+        if check.status != "pass"
+    ]
+    if verdict.answer == "no-change":
+        blocks.append(
+            Text(
+                f"This looked for changes of at least {cell.change_threshold:g} % over at least "
+                f"{cell.length_threshold:g} mm. A milder or shorter injury is not ruled out.",
+                "note",
+            )
+        )
+    elif pathways:
+        blocks.append(_pathway_table(pathways))
+    return Section(pair_title(identity), blocks, _methods(result, identity), REFERENCES)
+
+
+def _fdr_note(result: Result) -> str:
+    if result.cell.fdr is not None and result.verdict.decrease.found < LEAST_SUPPORT_MM3:
+        return "too few decreases to mean anything"
+    return "of the decreases, from " + ("the sham scan" if result.cell.sham else "the increases")
+
+
+def _pathway_table(pathways: Sequence[Pathway]) -> Table:
+    columns = [
+        "Pathway",
+        "Anisotropy",
+        "Volume (mL)",
+        "Mean change (%)",
+        "Findings",
+        "Centre (MNI mm)",
+        "Possible artefact",
+    ]
+    return Table(
+        "Affected pathways. Names are matched automatically; check them against the pictures.",
+        columns,
+        [
+            [
+                "Unnamed findings" if one.name == UNNAMED else one.name,
+                "fell" if one.direction == "decrease" else "rose",
+                round(one.volume_mm3 / 1000, 1),
+                round(one.mean_change),
+                one.count,
+                ", ".join(f"{value + 0:.0f}" for value in one.centre_mni),
+                "; ".join(f"{share:.0%} {FLAGS[flag]}" for flag, share in one.flags.items() if share >= FLAGGED_SHARE)
+                or "–",
+            ]
+            for one in pathways
+        ],
+    )
+
+
+def _methods(result: Result, identity: PairIdentity) -> str:
+    thresholds = result.decrease.thresholds
+    preparation = (
+        "The follow-up was resampled onto the baseline's grid and matched to it by one gain."
+        if identity.recipe == "paper"
+        else "Both scans were resampled once into a subject space that favours neither, were matched by a smooth gain "
+        "field, and had any shells balanced through spherical harmonics."
+    )
+    sham = "a sham scan" if identity.sham else "the increased findings, which gives an upper bound"
+    return (
+        f"{preparation} Spin distributions came from generalised q-sampling with a sampling length of 1.25 (Yeh et al. "
+        f"2010). Differential tractography (Yeh et al. 2019) used {thresholds.seeds:,} seeds, a change threshold of "
+        f"{thresholds.percent:g} %, a length threshold of {thresholds.length_mm:g} mm and two rounds of "
+        f"topology-informed pruning. The false discovery rate was estimated from {sham}. A change was declared when "
+        f"findings were seeded from at least {LEAST_SUPPORT_MM3:g} mm³ of white matter at a rate of at most {MAX_FDR:g}."
+    )
+
+
+def findings_section(
+    comparison: Comparison, result: Result, cells: Sequence[Cell], space: SubjectSpace, identity: PairIdentity
+) -> Section:
+    change = comparison.require_change()
+    shown = [findings.traced(change, pictures.MOST_SHOWN) for findings in (result.decrease, result.increase)]
+    blocks: list[Block] = []
+    if result.failed_quality:
+        blocks.append(Text("Quality control failed for this comparison. Do not rely on these findings.", "warning"))
+    elif result.verdict.answer != "change" and any(len(streamlines) for streamlines, _ in shown):
+        blocks.append(Text("These tracks do not amount to a change. They are shown so that you can see why.", "note"))
+    if any(len(streamlines) for streamlines, _ in shown):
+        blocks.append(pictures.viewer(shown, space))
+    for word, (streamlines, values) in zip(("decreased", "increased"), shown, strict=True):
+        blocks.append(
+            pictures.three_views(streamlines, values, space, word)
+            if len(streamlines)
+            else Text(f"There are no findings with {word} anisotropy at these thresholds.")
+        )
+    sweep = {
+        "cells": sweep_rows(cells, cells[0]),
+        "chosen": [result.cell.change_threshold, result.cell.length_threshold],
+        "bound": result.cell.sham is None,
+    }
+    caution = (
+        "Choose thresholds before you look: the best of a hundred cells flatters the false discovery rate, "
+        "and a rate from a handful of tracks means nothing. The outlined cell is the one reported."
+    )
+    blocks += [Heading("Other thresholds"), Widget("sweep", sweep, caution), Heading("For comparison")]
+    blocks.append(pictures.comparison_views(change, space))
+    return Section(f"Findings: {pair_title(identity)}", blocks)
+
+
+def checks_section(
+    comparison: Comparison, sham: Comparison | None, scans: Sequence[AlignedScan], identity: PairIdentity
+) -> Section:
+    rows = [
+        [check.name.replace("_", " ").capitalize(), check.scan, check.status, check.message]
+        for check in all_checks(comparison, sham)
+    ]
+    table = Table("Checks", ["Check", "Scan", "Status", "Detail"], [list(row) for row in rows])
+    return Section(f"Quality: {pair_title(identity)}", [table, *pictures.alignment(*scans)])

@@ -1,0 +1,146 @@
+"""Pictures of a comparison."""
+
+import base64
+from collections.abc import Sequence
+from typing import Any
+
+import contourpy
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+
+from tractlapse.arrays import FloatArray, ratio
+from tractlapse.differential.change import FibreChange
+from tractlapse.differential.findings import conventional
+from tractlapse.geometry import Volume, transform
+from tractlapse.preprocess.mask import local_mean
+from tractlapse.registration.space import SubjectSpace
+from tractlapse.report.blocks import Picture, Widget
+from tractlapse.report.drawing import (
+    AXIAL,
+    CORONAL,
+    DIVERGING,
+    SAGITTAL,
+    draw_outline,
+    draw_slice,
+    draw_streamlines,
+    panels,
+    picture,
+    upright,
+)
+from tractlapse.scan import AlignedScan
+from tractlapse.tracking.streamlines import Streamlines
+
+MOST_SHOWN = 700
+VIEWS = (SAGITTAL, CORONAL, AXIAL)
+SEVERITY, SEVERITY_RANGE = "plasma", (0.0, 100.0)
+VIEWER_STRIDE, VIEWER_UNITS_PER_MM = 4, 10
+DIRECTIONS = "red left–right, green front–back, blue up–down"
+
+
+def three_views(streamlines: Streamlines, values: FloatArray, space: SubjectSpace, word: str) -> Picture:
+    figure, axes = panels(2, 3, 3.0, dark=True)
+    anatomy, centre = _anatomy(space), np.median(streamlines.points, axis=0)
+    scale = ScalarMappable(Normalize(*SEVERITY_RANGE), SEVERITY)
+    for row, colours in zip(axes, (None, scale.to_rgba(np.abs(values))), strict=True):
+        for panel, view in zip(row, VIEWS, strict=True):
+            draw_slice(panel, anatomy, view, centre[view], vmax=3.2)
+            draw_streamlines(panel, streamlines, view, colours, 400)
+    _colour_bar(axes[1, 1], scale, f"Anisotropy {word} by (%)")
+    caption = f"Findings with {word} anisotropy, projected onto slices through their middle."
+    return picture(figure, f"{caption} Top: by direction ({DIRECTIONS}). Bottom: by severity.")
+
+
+def comparison_views(change: FibreChange, space: SubjectSpace) -> Picture:
+    figure, axes = panels(2, 3, 3.0, dark=True)
+    anatomy, percent = _anatomy(space), upright(change.first_fibre_map())
+    percent = Volume(np.where(percent.data == 0, np.nan, percent.data), percent.affine)
+    white = change.grid.points(change.mask)
+    for panel, height in zip(axes[0], np.percentile(white[:, 2], [30, 55, 80]), strict=True):
+        draw_slice(panel, anatomy, AXIAL, height, vmax=3.2)
+        scale = draw_slice(panel, percent, AXIAL, height, cmap=DIVERGING, vmin=-60, vmax=60, interpolation="nearest")
+    _colour_bar(axes[0, 1], scale, "Change of the first fibre (%)")
+    streamlines = conventional(change, 1500)
+    for panel, view in zip(axes[1], VIEWS, strict=True):
+        draw_slice(panel, anatomy, view, white[:, view].mean(), vmax=6)
+        draw_streamlines(panel, streamlines, view, most=600)
+    return picture(
+        figure,
+        "Top: the change at each voxel, where noise gives scattered specks that tracking ignores. "
+        f"Bottom: conventional tractography of the same fibres ({DIRECTIONS}).",
+    )
+
+
+def alignment(baseline: AlignedScan, followup: AlignedScan) -> tuple[Widget, Picture]:
+    """The two scans in turn, and the follow-up's outlines over the baseline."""
+    images = [_levelled(scan) for scan in (baseline, followup)]
+    centre = baseline.grid.points(baseline.mask).mean(0) + np.array([12.0, 0, 8])
+    frames = []
+    for image, title in zip(images, ("Baseline", "Follow-up"), strict=True):
+        figure, axes = panels(1, 3, 3.0, dark=True)
+        for panel, view in zip(axes[0], VIEWS, strict=True):
+            draw_slice(panel, image, view, centre[view], title if view == CORONAL else "", vmax=1.6)
+        frames.append(picture(figure, "").image)
+    figure, axes = panels(1, 3, 3.0, dark=True)
+    tissue = Volume(images[1].data / 1.5, images[1].affine)
+    for panel, view in zip(axes[0], VIEWS, strict=True):
+        draw_slice(panel, images[0], view, centre[view], vmax=1.6)
+        draw_outline(panel, tissue, view, centre[view], "#E69F00")
+    flicker = Widget(
+        "flicker", {"frames": frames}, "The mean diffusion-weighted images after alignment. Nothing should move."
+    )
+    return flicker, picture(figure, "The follow-up's tissue outlines over the baseline.")
+
+
+def viewer(shown: Sequence[tuple[Streamlines, FloatArray]], space: SubjectSpace) -> Widget:
+    centre = space.grid.points(space.mask).mean(0)
+    data: dict[str, Any] = {
+        name: _packed(streamlines, centre, values)
+        for name, (streamlines, values) in zip(("decrease", "increase"), shown, strict=True)
+    }
+    outline = _surface_rings(space)
+    data["brain"] = _packed(outline, centre, np.zeros(len(outline.points)), stride=2)
+    data["palette"] = (255 * colormaps[SEVERITY](np.linspace(0, 1, 21))[:, :3]).round().astype(int).tolist()
+    return Widget(
+        "viewer",
+        data,
+        f"Drag or use the arrow keys to turn the brain. At most {MOST_SHOWN} findings of each sign are drawn.",
+    )
+
+
+def _packed(
+    streamlines: Streamlines, centre: FloatArray, values: FloatArray, stride: int = VIEWER_STRIDE
+) -> dict[str, Any]:
+    """Rows of x, y, z and severity as little-endian int16."""
+    within = np.arange(len(streamlines.points)) - np.repeat(streamlines.offsets[:-1], streamlines.counts)
+    kept = (within % stride == 0) | (within == np.repeat(streamlines.counts - 1, streamlines.counts))
+    rows = np.c_[VIEWER_UNITS_PER_MM * (streamlines.points - centre), np.abs(values)][kept].round().astype("<i2")
+    counts = np.bincount(streamlines.owners[kept], minlength=len(streamlines))
+    return {"rows": base64.b64encode(rows.tobytes()).decode(), "counts": counts.tolist()}
+
+
+def _surface_rings(space: SubjectSpace) -> Streamlines:
+    brain, rings = Volume(space.mask, space.grid.affine).smoothed(2.0), []
+    for axis in (1, 2):
+        for index in range(1, brain.data.shape[axis], round(10 / space.grid.voxel_mm[axis])):
+            lines: Any = contourpy.contour_generator(z=brain.data.take(index, axis).T).lines(0.5)
+            rings += [transform(brain.affine, np.insert(line, axis, index, axis=1)) for line in lines if len(line) > 30]
+    return Streamlines.from_list(rings)
+
+
+def _anatomy(space: SubjectSpace) -> Volume:
+    return upright(Volume(space.b0 * space.mask, space.grid.affine))
+
+
+def _levelled(scan: AlignedScan) -> Volume:
+    mean = scan.mean(scan.gradients.weighted)
+    return upright(Volume(ratio(mean.data, local_mean(mean.data, scan.mask, scan.grid, 15.0)), mean.affine))
+
+
+def _colour_bar(panel: Axes, scale: ScalarMappable, label: str) -> None:
+    bar = panel.figure.colorbar(scale, cax=panel.inset_axes((0.2, 0.01, 0.6, 0.03)), orientation="horizontal")
+    bar.ax.tick_params(colors="white", labelsize=7, pad=1, length=2)
+    bar.ax.xaxis.set_ticks_position("top")
+    bar.ax.set_title(label, color="white", fontsize=8, pad=2)

@@ -1,0 +1,145 @@
+"""Running graphs on an engine, and learning what became of each step."""
+
+import logging
+import shutil
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+import yaml
+from nipype.pipeline import plugins
+from nipype.pipeline.engine import Workflow
+
+from tractlapse.errors import InputError, bad_file
+from tractlapse.io.text import read_text
+from tractlapse.settings.running import Running
+from tractlapse.workflows.graph import Graph
+from tractlapse.workflows.node import StepNode
+from tractlapse.workflows.resources import Resources
+from tractlapse.workflows.scheduler import LocalPlugin, Notify, WatchfulMultiProcPlugin
+
+STEPS_FOLDER = "steps"
+FULL_DISK_BYTES = 16 << 20
+NIPYPE_SETTINGS = {
+    "create_report": False,
+    "crashfile_format": "txt",
+    "remove_unnecessary_outputs": False,
+    "stop_on_first_crash": False,
+    "use_relative_paths": True,  # a work folder that was moved still resumes
+}
+
+
+@dataclass(frozen=True)
+class StepOutcome:
+    graph: str
+    step: str
+    status: Literal["ran", "cached", "failed", "skipped"]
+    copies_out: bool = False
+    seconds: float | None = None
+    peak_mb: float | None = None
+    error: str = ""
+    exit_status: int = 0
+    traceback: str = ""
+
+
+class Engine:
+    def __init__(self, settings: Running, work: Path, logs: Path, on_step: Callable[[StepOutcome], None]) -> None:
+        self.resources = Resources.of(settings)
+        self.plugin, self._plugin_args = _chosen_plugin(settings)
+        self._pydra = settings.engine == "pydra"
+        self._work, self._logs, self._on_step = work, logs, on_step
+        logging.getLogger("nipype").handlers.clear()
+        logging.getLogger("nipype").addHandler(logging.NullHandler())
+        logging.getLogger("nipype").propagate = False
+
+    def run(self, graphs: Sequence[Graph]) -> dict[tuple[str, str], StepOutcome]:
+        """Join the graphs into one and run it. A failure costs only the steps that depend on it."""
+        cohort = Workflow(STEPS_FOLDER, base_dir=str(self._work))
+        cohort.config["execution"] = NIPYPE_SETTINGS | {
+            "crashdump_dir": str(self._logs),
+            "poll_sleep_duration": 0.05 if self.plugin == "MultiProc" else 1,
+        }
+        cohort.add_nodes([graph.workflow for graph in graphs])
+        outcomes = {}
+        for node in (node for graph in graphs for node in graph.nodes.values()):
+            node.inputs.run_id = self._logs.name
+            if self.plugin and node.interface.cost.threaded:
+                node.n_procs = self.resources.step_threads
+            if self.plugin == "SLURM":
+                node.plugin_args = self._slurm_request(node)
+            skipped = StepOutcome(node.graph_name, node.name, "skipped", node.interface.exports)
+            outcomes[node.graph_name, node.name] = skipped
+
+        def notify(node: StepNode, event: str) -> None:
+            if event != "start":
+                outcome = outcomes[node.graph_name, node.name] = self._outcome(node, failed=event != "end")
+                self._on_step(outcome)
+
+        try:
+            cohort.run(self._runner(notify))
+        except RuntimeError:
+            # Nipype's plugins raise a step's failure again at the end.
+            if not any(outcome.status == "failed" for outcome in outcomes.values()):
+                raise
+        return outcomes
+
+    def _runner(self, notify: Notify) -> Any:
+        if self._pydra:
+            from tractlapse.workflows.pydra_adapter import PydraPlugin
+
+            return PydraPlugin(self.resources, notify, self._work / "pydra" / self._logs.name)
+        if not self.plugin:
+            return LocalPlugin(self.resources, notify)
+        limits = {"n_procs": self.resources.cores, "memory_gb": self.resources.memory_gb, "raise_insufficient": False}
+        plugin = WatchfulMultiProcPlugin if self.plugin == "MultiProc" else getattr(plugins, f"{self.plugin}Plugin")
+        return plugin(plugin_args=limits | self._plugin_args | {"status_callback": notify})
+
+    def _slurm_request(self, node: StepNode) -> dict[str, Any]:
+        """Each job asks for its step's cores and memory. The user's own arguments come last, and so win."""
+        request = f"--cpus-per-task={node.n_procs} --mem={round(1024 * (node.mem_gb + 0.5))}M"
+        return {"sbatch_args": f"{request} {self._plugin_args.get('sbatch_args', '')}", "overwrite": True}
+
+    def _outcome(self, node: StepNode, *, failed: bool) -> StepOutcome:
+        record = node.record if node.record.get("run") == self._logs.name else {}
+        place, cost = (node.graph_name, node.name), (record.get("seconds"), record.get("peak_mb"))
+        if not failed and "error" not in record:
+            return StepOutcome(*place, "ran" if record else "cached", node.interface.exports, *cost)
+        error = record.get("error") or self._silent_failure()
+        details = (error, record.get("exit_status", 1), record.get("traceback", ""))
+        return StepOutcome(*place, "failed", node.interface.exports, *cost, *details)
+
+    def _silent_failure(self) -> str:
+        if shutil.disk_usage(self._work).free < FULL_DISK_BYTES:
+            return f"The disk that holds {self._work} is full. Free some space, then run the same command again."
+        return (
+            "The step's process ended without a result, most often because it was killed for memory. "
+            "Lower --nprocs or ask for more memory, then run the same command again."
+        )
+
+
+def _chosen_plugin(settings: Running) -> tuple[str | None, dict[str, Any]]:
+    chosen = _read_plugin_file(settings.use_plugin) if settings.use_plugin else {}
+    name = settings.plugin or chosen.get("plugin")
+    if name is None:
+        return None, {}
+    if settings.engine == "pydra":
+        raise InputError("--plugin and --use-plugin are Nipype's. Leave them out, or use --engine nipype.")
+    # The graph plugins submit everything and return at once, which leaves nothing to write the reports.
+    names = [item.removesuffix("Plugin") for item in dir(plugins) if item.endswith("Plugin") and "Graph" not in item]
+    known = {item.lower(): item for item in names if item not in ("Debug", "CondorDAGMan", "SomaFlow")}
+    if str(name).lower() not in known:
+        raise InputError(f"--plugin {name} is not supported. Choose from {', '.join(known.values())}.")
+    return known[str(name).lower()], chosen.get("plugin_args") or {}
+
+
+def _read_plugin_file(path: Path) -> dict[str, Any]:
+    remedy = "Write `plugin: SLURM`, and any `plugin_args:` as indented `name: value` lines"
+    try:
+        content = yaml.safe_load(read_text(path))
+    except yaml.YAMLError as error:
+        raise bad_file(path, f"is not valid YAML ({' '.join(str(error).split())})", remedy) from error
+    content = {str(key).lower(): value for key, value in content.items()} if isinstance(content, dict) else {}
+    if "plugin" not in content or not isinstance(content.get("plugin_args") or {}, dict):
+        raise bad_file(path, "names no plugin, or its plugin_args are not a mapping", remedy)
+    return content

@@ -1,0 +1,133 @@
+"""Nipype plugins for one machine that never wait for a worker that has died."""
+
+import multiprocessing
+import os
+import signal
+import sys
+from collections.abc import Callable
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
+from dataclasses import dataclass
+from multiprocessing.connection import wait
+from typing import Any
+
+import numpy as np
+from nipype.pipeline.plugins import MultiProcPlugin
+from nipype.pipeline.plugins.base import PluginBase
+
+from tractlapse.geometry import Grid
+from tractlapse.tracking.streamlines import Streamlines
+from tractlapse.workflows.node import StepNode
+from tractlapse.workflows.resources import Resources
+
+Notify = Callable[[StepNode, str], None]
+
+
+@dataclass(frozen=True)
+class Job:
+    node: StepNode
+    process: Any
+    threads: int
+
+
+class LocalPlugin(PluginBase):
+    """One forked process a step: imports are paid for once, memory is returned, and nothing is polled."""
+
+    def __init__(self, resources: Resources, notify: Notify) -> None:
+        super().__init__({})
+        self._resources, self._notify = resources, notify
+        self._context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+        self._jobs: list[Job] = []
+        self._ready: list[StepNode] = []
+        self._warm = False
+
+    def run(self, graph: Any, config: object, updatehash: bool = False) -> None:
+        self._graph, self._waiting = graph, dict(graph.in_degree())
+        self._release([node for node, count in self._waiting.items() if not count])
+        try:
+            while self._ready or self._jobs:
+                self._start_what_fits()
+                ended = wait([job.process.sentinel for job in self._jobs])
+                for job in [job for job in self._jobs if job.process.sentinel in ended]:
+                    self._finish(job)
+        finally:
+            for job in self._jobs:
+                job.process.kill()
+                job.process.join()
+
+    def _release(self, nodes: list[StepNode]) -> None:
+        """Queue nodes whose inputs exist, passing straight over those that are cached."""
+        while nodes:
+            node = nodes.pop(0)
+            if node.is_cached()[1]:
+                self._notify(node, "end")
+                nodes += self._unblocked_by(node)
+            else:
+                self._ready.append(node)
+
+    def _unblocked_by(self, node: StepNode) -> list[StepNode]:
+        for later in self._graph.successors(node):
+            self._waiting[later] -= 1
+        return [later for later in self._graph.successors(node) if not self._waiting[later]]
+
+    def _start_what_fits(self) -> None:
+        subjects = len({node.graph_name for node in [*self._ready, *(job.node for job in self._jobs)]})
+        share = min(self._resources.step_threads, max(1, self._resources.cores // subjects))
+        # Earlier subjects first, so that they finish; serial steps first, so that they overlap.
+        for node in sorted(self._ready, key=lambda node: (node.graph_name, node.interface.cost.threaded)):
+            threads = share if node.interface.cost.threaded else 1
+            cores = threads + sum(job.threads for job in self._jobs)
+            memory = node.mem_gb + sum(job.node.mem_gb for job in self._jobs)
+            if not self._jobs or (cores <= self._resources.cores and memory <= self._resources.memory_gb):
+                self._start(node, threads)
+
+    def _start(self, node: StepNode, threads: int) -> None:
+        if not self._warm:
+            # numba sets itself up at the first kernel call; do that once, and not in every worker.
+            Streamlines.from_list([]).density(Grid((1, 1, 1), np.eye(4)))
+            self._warm = True
+        self._ready.remove(node)
+        node.inputs.num_threads = threads
+        self._notify(node, "start")
+        sys.stdout.flush()
+        process = self._context.Process(target=_run_node, args=(node,))
+        process.start()
+        self._jobs.append(Job(node, process, threads))
+
+    def _finish(self, job: Job) -> None:
+        job.process.join()
+        self._jobs.remove(job)
+        self._notify(job.node, "exception" if job.process.exitcode else "end")
+        if not job.process.exitcode:
+            self._release(self._unblocked_by(job.node))
+        job.process.close()
+
+
+def _run_node(node: StepNode) -> None:
+    for interruption in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(interruption, signal.SIG_DFL)
+    succeeded = node.run_recorded()
+    sys.stdout.flush()
+    os._exit(0 if succeeded else 1)
+
+
+class WatchfulMultiProcPlugin(MultiProcPlugin):
+    """Nipype's MultiProc, except that a killed worker fails the steps then running and the pool is renewed."""
+
+    pool: ProcessPoolExecutor
+
+    def _async_callback(self, future: Any) -> None:
+        if future.exception() is None:
+            super()._async_callback(future)
+
+    def _get_result(self, taskid: int) -> Any:
+        future = self._task_obj[taskid]
+        if future.done() and future.exception():
+            return {"result": None, "traceback": [repr(future.exception())], "taskid": taskid}
+        return super()._get_result(taskid)
+
+    def _submit_job(self, node: StepNode, updatehash: bool = False) -> Any:
+        try:
+            return super()._submit_job(node, updatehash)
+        except BrokenExecutor:
+            self.pool = ProcessPoolExecutor(self.processors)
+            return super()._submit_job(node, updatehash)
