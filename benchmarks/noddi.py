@@ -1,0 +1,42 @@
+"""Speed of the Bingham-NODDI fit beside AMICO's Watson fit, and how well they agree, on real white matter."""
+
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from tractlapse.cli.environment import prepare_environment
+
+prepare_environment()
+ROOT = Path(__file__).resolve().parents[1]
+sys.path.append(str(ROOT / "tests"))
+
+import numpy as np
+from amico_oracle import amico_maps, real_white_matter
+
+from tractlapse.models.noddi import fit_noddi
+from tractlapse.simulate.neurites import noisy_scan
+
+REPEATS = 10  # of the voxels, so that setting up weighs as little as on a whole brain
+
+
+def main():
+    scan = real_white_matter(ROOT.parent / "shared/data")
+    fit, voxels = fit_noddi(scan), int(scan.mask.sum())
+    with tempfile.TemporaryDirectory() as folder:
+        amico = amico_maps(scan, Path(folder))
+    many = noisy_scan(np.tile(scan.signal(), (REPEATS, 1)), scan.gradients, np.inf)
+    print("| NODDI fit, 103 volumes | Threads | Voxels a second |\n|---|---|---|")
+    for threads in (1, 2):
+        start = time.perf_counter()
+        fit_noddi(many, threads=threads)
+        print(f"| tractlapse, Bingham | {threads} | {REPEATS * voxels / (time.perf_counter() - start):,.0f} |")
+    print(f"| AMICO, Watson | 1 | {voxels / amico['seconds']:,.0f} |")
+    print(f"\n| Against AMICO, {voxels} voxels | r | Median difference |\n|---|---|---|")
+    for name in ("ndi", "fwf", "odi"):
+        ours = getattr(fit, name)
+        print(f"| {name} | {np.corrcoef(ours, amico[name])[0, 1]:.3f} | {np.median(ours - amico[name]):+.3f} |")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,98 @@
+"""What one visit shows in and around its lesions. Its maps stay on the scan's own grid, where they are sharpest."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from scipy import ndimage
+
+from tractlapse.arrays import Array, BoolArray, FloatArray, ratio, unmask
+from tractlapse.geometry import Grid, Volume, transform
+from tractlapse.models.tissue import fluid_from_tensors, grey_from_tensors
+
+SUBSAMPLES = 4  # along each side of a voxel
+SQUARE = [[0, 3, 4], [3, 1, 5], [4, 5, 2]]
+
+
+class Placed(Protocol):
+    """Where a visit lies in the space in which fibres are traced."""
+
+    def to_scan(self, points: FloatArray) -> FloatArray: ...
+    def from_scan(self, points: FloatArray) -> FloatArray: ...
+
+
+class InPlace:
+    """A subject's only visit is its own space."""
+
+    def to_scan(self, points: FloatArray) -> FloatArray:
+        return points
+
+    def from_scan(self, points: FloatArray) -> FloatArray:
+        return points
+
+
+@dataclass(frozen=True)
+class Masks:
+    """The user's masks, each on its own grid in the scan's world."""
+
+    lesion: Volume | None = None
+    enhancing: Volume | None = None
+    grey: Volume | None = None
+    csf: Volume | None = None
+
+
+@dataclass(frozen=True)
+class View:
+    placement: Placed
+    masks: Masks
+    brain: Volume
+    tensors: Volume  # xx, yy, zz, xy, xz, yz in µm²/ms
+    fa: Volume
+    measures: Volume  # AD, RD, and the share of the voxel that is lesion
+    grey: Volume
+    csf: Volume
+    t1w: Volume | None = None
+
+    @classmethod
+    def of(cls, tensors: Volume, brain: BoolArray, masks: Masks, placement: Placed, t1w: Volume | None) -> "View":
+        affine = tensors.affine
+        values = unmask(np.linalg.eigvalsh(tensors.data[brain][:, SQUARE]), brain)
+        share = np.maximum(occupancy(masks.lesion, tensors.grid), occupancy(masks.enhancing, tensors.grid))
+        fa, inside = Volume(anisotropy(values), affine), Volume(brain, affine)
+        measures = Volume(np.stack([values[..., 2], values[..., :2].mean(-1), share], -1), affine)
+        grey = masks.grey or Volume(grey_from_tensors(fa, brain, share), affine)
+        csf = masks.csf or Volume(fluid_from_tensors(values.mean(-1), share), affine)
+        return cls(placement, masks, inside, tensors, fa, measures, grey, csf, t1w)
+
+    def at(self, volume: Volume, points: FloatArray) -> Array:
+        """One of this visit's images at points of the shared space."""
+        return lookup(volume, self.placement.to_scan(points))
+
+
+def anisotropy(eigenvalues: FloatArray) -> FloatArray:
+    return np.sqrt(ratio(4.5 * eigenvalues.var(-1), (eigenvalues**2).sum(-1)))
+
+
+def lookup(volume: Volume, points: FloatArray) -> Array:
+    """The voxel that holds each point, and zero outside. Interpolating would mix a lesion with its surroundings."""
+    shape = volume.grid.shape
+    i, j, k = np.floor(volume.grid.to_voxel(points) + 0.5).astype(np.intp).T
+    inside = (i >= 0) & (i < shape[0]) & (j >= 0) & (j < shape[1]) & (k >= 0) & (k < shape[2])
+    values: Array = volume.data.reshape(-1, *volume.data.shape[3:])[((i * shape[1] + j) * shape[2] + k) * inside]
+    values[~inside] = 0
+    return values
+
+
+def occupancy(mask: Volume | None, grid: Grid) -> FloatArray:
+    """The share of each voxel of `grid` that `mask` fills."""
+    near = np.zeros(grid.shape, bool)
+    if mask is None:
+        return near.astype(np.float32)
+    points = mask.grid.points(mask.data)
+    voxels = np.rint(grid.to_voxel(points[grid.contains(points, 0.49)])).astype(int)
+    near[tuple(voxels.T)] = True
+    reach = int(np.ceil(mask.grid.voxel_mm.max() / grid.voxel_mm.min()))
+    near = ndimage.maximum_filter(near, 2 * reach + 1)
+    centres, offsets = np.argwhere(near), (np.argwhere(np.ones((SUBSAMPLES,) * 3)) + 0.5) / SUBSAMPLES - 0.5
+    hits = [lookup(mask, transform(grid.affine, centres + offset)) for offset in offsets]
+    return unmask(np.mean(hits, 0, dtype=np.float32), near)
