@@ -1,0 +1,142 @@
+"""Steps of Bingham-NODDI and ND-Track."""
+
+from pathlib import Path
+
+import numpy as np
+
+from tractlapse.arrays import unmask
+from tractlapse.dispersion import tables
+from tractlapse.dispersion.tracks import REGION_SEEDS, WHITE_MATTER_SEEDS, Seeding, Visitation, ball, bingham_field
+from tractlapse.dispersion.tracks import visitation as visit_counts
+from tractlapse.errors import InputError
+from tractlapse.geometry import Volume, inverse, transform
+from tractlapse.interfaces.base import export, step
+from tractlapse.io.derivatives import write_tracts, write_volume
+from tractlapse.io.files import write_json
+from tractlapse.io.names import Naming
+from tractlapse.io.tables import Cell, read_table, write_table
+from tractlapse.lesions.visit import lookup
+from tractlapse.models.noddi import Noddi, fit_noddi, unsuitable
+from tractlapse.registration.space import SubjectSpace
+from tractlapse.report import dispersion as report
+from tractlapse.report.blocks import Section
+from tractlapse.scan import AlignedScan, Scan
+from tractlapse.study import Source
+from tractlapse.tracking.ndtrack import BinghamField
+
+MODEL = "model-noddibingham"
+
+
+@step(base_gb=0.5, copies=0.6)
+def fit_bingham_noddi(scan: AlignedScan, objection: str, threads: int) -> Noddi | str:
+    """The fit, or why there is none."""
+    stopped = objection and f"Stopped by quality control: {objection}"
+    return unsuitable(scan.gradients) or stopped or fit_noddi(scan, threads=threads)
+
+
+@step()
+def require_shells(scan: Scan, image: Source) -> None:
+    """Refuse a scan that cannot support the model, which sets the run's exit status."""
+    if reason := unsuitable(scan.gradients):
+        raise InputError(f"{image.path}: {reason} Run this scan without dispersion and --tracker ndtrack.")
+
+
+@step()
+def noddi_measures(fit: Noddi | str) -> dict[str, Volume]:
+    """The maps that the bundle and profile tables follow over time."""
+    if isinstance(fit, str):
+        return {}
+    return {"ndi": fit.volume(fit.ndi), "odi": fit.volume(fit.odi), "fwf": fit.volume(fit.fwf)}
+
+
+@step()
+def native_field(fit: Noddi | str, grey: Volume | None, prior: float) -> BinghamField | None:
+    """Where ND-Track may run on the visit's own grid."""
+    if isinstance(fit, str):
+        return None
+    return bingham_field(fit, prior, grey and unmask(lookup(grey, fit.grid.points(fit.mask)), fit.mask))
+
+
+@step()
+def shared_field(
+    fit: Noddi | str, grey: Volume | None, prior: float, space: SubjectSpace, label: str, shells: None
+) -> BinghamField:
+    """Where ND-Track may run in the subject space, once `require_shells` has passed. A stopped visit has nowhere."""
+    if isinstance(fit, str):
+        return BinghamField(space.grid, np.zeros(space.grid.shape, bool), np.empty((0, 6), np.float32), prior)
+    points = space.placements[label].to_scan(fit.grid.points(fit.mask))
+    return bingham_field(fit, prior, grey and unmask(lookup(grey, points), fit.mask))
+
+
+@step()
+def mni_regions(space: SubjectSpace, label: str, points: tuple[float, ...]) -> list[tuple[str, Volume]]:
+    """A ball in the scan's world around each MNI point, with its title."""
+    mni = np.reshape(points, (-1, 3))
+    centres = space.placements[label].to_scan(transform(inverse(space.space_to_mni), mni))
+    return [("MNI ({:g}, {:g}, {:g})".format(*point), ball(centre)) for point, centre in zip(mni, centres, strict=True)]
+
+
+@step(base_gb=0.6)
+def track_dispersed(
+    field: BinghamField | None,
+    masks: dict[str, Volume],
+    points: list[tuple[str, Volume]],
+    seeds: int | None,
+    random_seed: int,
+    threads: int,
+) -> list[Visitation]:
+    """A visitation map for each seed region, or else for the whole white matter."""
+    if field is None:
+        return []
+    regions = [(label, f"the mask {label}", mask) for label, mask in masks.items()]
+    regions += [(f"point{number}", *point) for number, point in enumerate(points, 1)]
+    count = seeds or (REGION_SEEDS if regions else WHITE_MATTER_SEEDS)
+    regions = regions or [("wholebrain", "the white matter", Volume(field.white, field.grid.affine))]
+    return [visit_counts(field, Seeding(*region, count, random_seed), threads) for region in regions]
+
+
+@step(base_gb=0.6)
+def report_dispersion(label: str, fit: Noddi | str, field: BinghamField, visited: list[Visitation]) -> Section:
+    if isinstance(fit, str):
+        return report.refusal(label, fit)
+    return report.visit_section(label, fit, field, tables.summary(fit, field.white), visited)
+
+
+@export
+def export_noddi(folder: Path, naming: Naming, fit: Noddi | str, field: BinghamField) -> None:
+    row: dict[str, Cell] = {"note": fit} if isinstance(fit, str) else tables.summary(fit, field.white)
+    row |= {"participant_id": naming.subject, "session_id": naming.session}
+    write_table(naming.path(folder, "dispersion.tsv"), tables.COLUMNS, [row])
+    if isinstance(fit, str):
+        return
+    for name, image in fit.maps().items():
+        write_volume(naming.path(folder, f"{MODEL}_param-{name}_dwimap.nii.gz"), image)
+        model = {"Description": "Bingham-NODDI", "NoiseSigma": fit.noise}
+        sidecar = {"Description": tables.MAPS[name], "Model": model}
+        write_json(naming.path(folder, f"{MODEL}_param-{name}_dwimap.json"), sidecar)
+
+
+@export
+def export_ndtrack(
+    folder: Path, naming: Naming, field: BinghamField, visited: list[Visitation], formats: tuple[str, ...], threads: int
+) -> None:
+    """The streamlines are traced again, which is quick and keeps them out of the work folder."""
+    for one in visited:
+        name = f"track-ndtrack_desc-{one.seeding.name}"
+        write_volume(naming.path(folder, f"{name}_visitation.nii.gz"), one.counts)
+        write_tracts(naming.path(folder, f"{name}_tractogram"), one.seeding.track(field, threads), field.grid, formats)
+
+
+@step()
+def gather_dispersion(files: list[Source]) -> list[dict[str, Cell]]:
+    return [row for file in files for row in read_table(file.path)]
+
+
+@step()
+def report_dispersion_group(rows: list[dict[str, Cell]]) -> Section:
+    return report.group_section(rows)
+
+
+@export
+def export_dispersion_group(folder: Path, rows: list[dict[str, Cell]]) -> None:
+    write_table(folder / "group" / "dispersion.tsv", tables.COLUMNS, rows)

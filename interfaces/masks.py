@@ -1,0 +1,33 @@
+"""Bringing users' masks and anatomical images into a scan's world."""
+
+from tractlapse.errors import bad_file
+from tractlapse.geometry import Volume
+from tractlapse.interfaces.base import step
+from tractlapse.io.images import read_volume
+from tractlapse.io.lesion_masks import MaskFile, read_mask
+from tractlapse.lesions.placing import around_brain, misplacement
+from tractlapse.registration.multimodal import Anatomy, register_anatomy
+from tractlapse.scan import Head
+from tractlapse.study import Source
+
+
+@step(base_gb=0.8)
+def align_anatomy(head: Head, image: Source) -> Anatomy:
+    """Register a T1w or FLAIR to the scan, and keep the part that shows the brain."""
+    return around_brain(register_anatomy(head, read_volume(image.path)), head)
+
+
+@step(base_gb=0.6)
+def place_mask(file: MaskFile, head: Head, anatomy: Anatomy | None, objection: str) -> Volume | None:
+    """A mask on its own voxels, in the scan's world. None for a visit that quality control stops."""
+    if objection:
+        return None
+    mask, path = read_mask(file), file.source.path
+    if anatomy:
+        if not anatomy.trusted:
+            cause = f"its {file.drawn_on} could not be registered to the scan (correlation {anatomy.correlation:.2f})"
+            raise bad_file(path, cause, "Check that image, or bring the mask to the scan yourself and put it in dwi/")
+        mask = Volume(mask.data, anatomy.to_scan @ mask.affine)
+    if cause := misplacement(mask, head, file.label):
+        raise bad_file(path, cause, f"Check that it is this visit's, and overlays the {file.drawn_on or 'scan'}")
+    return mask

@@ -1,0 +1,46 @@
+"""Checks that a user's mask lies where the brain is."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from tractlapse.geometry import Volume
+from tractlapse.io.lesion_masks import cropped
+from tractlapse.lesions.visit import lookup
+from tractlapse.registration.multimodal import Anatomy
+from tractlapse.scan import Head
+
+LEAST_IN_BRAIN = 0.5
+LEAST_CSF_IN_BRAIN = 0.1  # much of it surrounds the brain
+MOST_OF_BRAIN = 0.5
+MAY_BE_EMPTY = ("lesion", "enhancing")
+MARGIN_MM = 8
+
+
+def misplacement(mask: Volume, head: Head, label: str) -> str:
+    """Why the mask cannot be right; empty if it can. What lies beyond a slab's field of view is not held against it."""
+    if not mask.data.any():
+        return "" if label in MAY_BE_EMPTY else "is empty"
+    points = mask.grid.points(mask.data)
+    inside = lookup(Volume(head.mask, head.affine), points[head.grid.contains(points)])
+    if not len(inside):
+        return "misses the brain: it lies wholly outside the scan's field of view"
+    if inside.mean() < (LEAST_CSF_IN_BRAIN if label == "CSF" else LEAST_IN_BRAIN):
+        return f"misses the brain: only {inside.mean():.0%} of it lies inside"
+    share = inside.sum() * mask.grid.voxel_volume / (head.mask.sum() * head.grid.voxel_volume)
+    return (
+        f"covers {share:.0%} of the brain, which no lesions do"
+        if label in MAY_BE_EMPTY and share > MOST_OF_BRAIN
+        else ""
+    )
+
+
+def around_brain(anatomy: Anatomy, head: Head) -> Anatomy:
+    """The image cut down to the brain's box, with 12 bits a voxel, to keep the work folder small."""
+    image, box = anatomy.image, np.zeros(anatomy.image.grid.shape, bool)
+    voxels, margin = image.grid.to_voxel(head.grid.points(head.mask)), MARGIN_MM / image.grid.voxel_mm
+    low, high = (np.maximum(edge, 0).astype(int) for edge in (voxels.min(0) - margin, voxels.max(0) + margin))
+    box[low[0] : high[0], low[1] : high[1], low[2] : high[2]] = True
+    part = cropped(image, box)
+    levels = np.clip(part.data * (4095 / max(float(np.percentile(part.data, 99.9)), 1e-30)), 0, 4095)
+    return replace(anatomy, image=Volume(np.rint(levels).astype(np.uint16), part.affine))

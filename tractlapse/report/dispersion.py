@@ -1,0 +1,125 @@
+"""The report's part on Bingham-NODDI and ND-Track."""
+
+from collections.abc import Sequence
+
+import nibabel as nib
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.colors import LogNorm
+
+from tractlapse.dispersion.tracks import Visitation
+from tractlapse.geometry import Volume
+from tractlapse.io.tables import Cell, Row
+from tractlapse.models.noddi import Noddi
+from tractlapse.report.blocks import Block, Picture, Reference, Section, Table, Text
+from tractlapse.report.drawing import (
+    AXIAL,
+    CORONAL,
+    SAGITTAL,
+    SEQUENTIAL,
+    draw_outline,
+    draw_slice,
+    panels,
+    picture,
+    upright,
+)
+from tractlapse.tracking.ndtrack import BinghamField
+
+TITLE = "Fibre dispersion"
+CUT_OFF = 0.01
+MOST_PICTURES = 8
+POOR_ERROR = 0.1
+SHOWN = {"ndi": "Neurite density", "odi": "Dispersion", "dai": "Dispersion anisotropy", "fwf": "Free water"}
+HEADINGS = {"ndi": "NDI", "odi": "ODI", "dai": "DAI", "fwf": "Free water", "nrmse": "Fit error", "snr": "SNR"}
+REFERENCES = (
+    Reference(
+        "tariq2016",
+        "Tariq, Maira and others",
+        2016,
+        "Bingham-NODDI: Mapping anisotropic orientation dispersion of neurites using diffusion MRI",
+        "NeuroImage",
+    ),
+)
+
+
+def refusal(visit: str, reason: str) -> Section:
+    return Section(_title(visit), [Text(f"Not fitted. {reason}", "warning")])
+
+
+def visit_section(visit: str, fit: Noddi, field: BinghamField, row: Row, visited: Sequence[Visitation]) -> Section:
+    blocks: list[Block] = [
+        _maps(fit, field),
+        Table("Medians in white matter", [*HEADINGS.values()], [[row.get(name) for name in HEADINGS]]),
+    ]
+    if (error := float(np.median(fit.error))) > POOR_ERROR:
+        blocks.append(Text(f"The typical residual is {error:.0%} of S0, so these maps are unreliable.", "warning"))
+    tracts: list[list[Cell]] = [
+        [one.seeding.title, one.seeding.count, one.streamlines, one.mean_length_mm] for one in visited
+    ]
+    blocks.append(Table("ND-Track", ["Seeds in", "Seeds", "Streamlines", "Mean length (mm)"], tracts))
+    for one in visited[:MOST_PICTURES]:
+        empty = Text(f"No streamline starts from {one.seeding.title}: is it in white matter?", "warning")
+        blocks.append(_projections(one, fit) if one.streamlines else empty)
+    methods = (
+        "Bingham-NODDI (Tariq et al. 2016) was fitted by least squares to the Rician mean, with d∥ = 1.7 and "
+        "d_iso = 3.0 µm²/ms. ND-Track drew 1 mm steps from each voxel's Bingham density times a Watson prior of "
+        f"concentration {field.prior:g} about the heading, and stopped in grey matter and CSF."
+    )
+    return Section(_title(visit), blocks, methods, REFERENCES)
+
+
+def group_section(rows: Sequence[Row]) -> Section:
+    names = ["participant_id", "session_id", *HEADINGS, "note"]
+    headings = ["Subject", "Visit", *HEADINGS.values(), "Note"]
+    return Section(TITLE, [Table("Medians in white matter", headings, [[row[name] for name in names] for row in rows])])
+
+
+def _title(visit: str) -> str:
+    return f"{TITLE}: {visit}" if visit else TITLE
+
+
+def _maps(fit: Noddi, field: BinghamField) -> Picture:
+    grid, maps = fit.grid, fit.maps()
+    # A slice of the scan's own stack, which a thin slab fills; it is drawn as if it were not tilted.
+    across = int(np.argmin(np.array(grid.shape) * grid.voxel_mm))
+    view = int(np.abs(grid.affine[:3, across]).argmax()) if grid.shape[across] < 10 else AXIAL
+    affine = _untilted(grid.affine)
+    inside = Volume(fit.mask, affine).grid.points(field.white if field.white.any() else fit.mask)
+    level = float(np.percentile(inside[:, view], 55, method="nearest"))
+    figure, axes = panels(1, len(SHOWN) + 1, 2.6, dark=True)
+    for panel, (name, title) in zip(axes[0], SHOWN.items(), strict=False):
+        data = np.where(fit.mask, maps[name].data, np.nan)
+        draw_slice(panel, Volume(data, affine), view, level, title, cmap=SEQUENTIAL, vmin=0, vmax=1)
+    colour = np.abs(maps["direction"].data) * (1 - maps["odi"].data[..., None]) ** 2
+    draw_slice(axes[0, -1], Volume(colour, affine), view, level, "Direction")
+    draw_outline(axes[0, -1], Volume(field.white, affine), view, level, "#bbbbbb")
+    return picture(
+        figure,
+        "Bingham-NODDI maps from 0 (purple) to 1 (yellow). Directions are red for left-right, green for front-back "
+        "and blue for up-down; the outline is where tracks stop.",
+    )
+
+
+def _untilted(affine: np.ndarray) -> np.ndarray:
+    axes = np.eye(3)[:, nib.io_orientation(affine)[:, 0].astype(int)] * nib.io_orientation(affine)[:, 1]
+    straight = affine.copy()
+    straight[:3, :3] = axes * np.linalg.norm(affine[:3, :3], axis=0)
+    return straight
+
+
+def _projections(visited: Visitation, fit: Noddi) -> Picture:
+    figure, axes = panels(1, 3, 3.0, dark=True)
+    counts = upright(Volume(visited.counts.data.astype(np.float32), visited.counts.affine))
+    share = counts.data / counts.data.max()
+    brain = upright(fit.volume(1 - fit.fwf))
+    for panel, view in zip(axes[0], (SAGITTAL, CORONAL, AXIAL), strict=True):
+        shadow = Volume(brain.data.mean(view, keepdims=True).repeat(brain.grid.shape[view], view), brain.affine)
+        draw_slice(panel, shadow, view, None, cmap="gray", vmin=0, vmax=2 * float(shadow.data.max()))
+        style = {"cmap": colormaps[SEQUENTIAL].with_extremes(under=(0, 0, 0, 0)), "norm": LogNorm(CUT_OFF, 1)}
+        shown = Volume(np.maximum(share, CUT_OFF / 10), counts.affine)
+        draw_slice(panel, shown, view, None, interpolation="nearest", **style)
+    return picture(
+        figure,
+        f"Visitation from {visited.seeding.title}: maximum-intensity projections on a logarithmic scale, from 1 % of "
+        "the maximum (purple) to the maximum (yellow).",
+    )

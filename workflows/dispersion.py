@@ -1,0 +1,84 @@
+"""Bingham-NODDI and ND-Track. Only MNI seed points and the bundle tables need the subject space."""
+
+from tractlapse.errors import bad_file
+from tractlapse.interfaces import dispersion as steps
+from tractlapse.io.lesion_masks import find_seeds
+from tractlapse.study import Visit
+from tractlapse.workflows import masks
+from tractlapse.workflows.graph import GroupGraph, SubjectGraph
+from tractlapse.workflows.node import StepNode
+from tractlapse.workflows.space import aligned, objection, space
+from tractlapse.workflows.visit import native, scan
+
+
+def init_dispersion_wf(graph: SubjectGraph) -> None:
+    settings, general = graph.settings.dispersion, graph.settings.general
+    for visit in graph.subject.visits:
+        label, naming = visit.label, graph.naming(visit)
+        _require_shells(graph, visit)
+        fit = graph.add(steps.fit_bingham_noddi, label, scan=native(graph, visit), objection=objection(graph, visit))
+        grey = masks.tissue(graph, visit, "GM")
+        field = graph.add(steps.native_field, label, fit=fit, grey=grey, prior=settings.ndtrack_prior)
+        visited = graph.add(
+            steps.track_dispersed,
+            label,
+            field=field,
+            masks=_seed_masks(graph, visit),
+            points=_seed_points(graph, visit),
+            seeds=settings.ndtrack_seeds,
+            random_seed=general.random_seed,
+        )
+        graph.add(steps.export_noddi, label, naming=naming, fit=fit, field=field)
+        formats = general.tract_format
+        graph.add(steps.export_ndtrack, label, naming=naming, field=field, visited=visited, formats=formats)
+        graph.report(graph.add(steps.report_dispersion, label, label=label, fit=fit, field=field, visited=visited))
+
+
+def init_dispersion_group_wf(graph: GroupGraph) -> None:
+    files = [file for one in graph.members for visit in one.days for file in one.find("*_dispersion.tsv", visit)]
+    rows = graph.add(steps.gather_dispersion, files=files)
+    graph.add(steps.export_dispersion_group, rows=rows)
+    graph.report(graph.add(steps.report_dispersion_group, rows=rows))
+
+
+def noddi_in_space(graph: SubjectGraph, visit: Visit) -> StepNode:
+    """Gives the `Volume`s ndi, odi and fwf in the subject space, or none for a scan that cannot be fitted."""
+    return graph.add(steps.noddi_measures, visit.label, fit=_fit_in_space(graph, visit))
+
+
+def ndtrack_field(graph: SubjectGraph, visit: Visit) -> StepNode:
+    """Gives the visit's `BinghamField` in the subject space. Single-shell data is refused."""
+    return graph.add(
+        steps.shared_field,
+        visit.label,
+        fit=_fit_in_space(graph, visit),
+        grey=masks.tissue(graph, visit, "GM"),
+        prior=graph.settings.dispersion.ndtrack_prior,
+        space=space(graph),
+        label=visit.label,
+        shells=_require_shells(graph, visit),
+    )
+
+
+def _require_shells(graph: SubjectGraph, visit: Visit) -> StepNode:
+    return graph.add(steps.require_shells, visit.label, scan=scan(graph, visit), image=visit.runs[0].image)
+
+
+def _fit_in_space(graph: SubjectGraph, visit: Visit) -> StepNode:
+    inputs = {"scan": aligned(graph, visit), "objection": objection(graph, visit)}
+    return graph.add(steps.fit_bingham_noddi, masks.scope(visit, "subject"), **inputs)
+
+
+def _seed_masks(graph: SubjectGraph, visit: Visit) -> dict[str, StepNode | None]:
+    if not (root := graph.settings.dispersion.seed_masks):
+        return {}
+    if not (files := find_seeds(root, graph.subject, visit)):
+        folder = root / graph.subject.label / visit.label
+        raise bad_file(folder, "holds no seed mask", "Put a *_label-seed_mask.nii.gz in its dwi/ or anat/")
+    return {file.label: masks.mask(graph, visit, file) for file in files}
+
+
+def _seed_points(graph: SubjectGraph, visit: Visit) -> StepNode | list[StepNode]:
+    if not (points := graph.settings.dispersion.seed_points):
+        return []
+    return graph.add(steps.mni_regions, visit.label, space=space(graph), label=visit.label, points=points)

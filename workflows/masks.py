@@ -1,0 +1,40 @@
+"""Users' masks, each brought to its visit's scan once."""
+
+from tractlapse.interfaces.masks import align_anatomy, place_mask
+from tractlapse.io.lesion_masks import Anatomical, MaskFile, find_tissue, require_any
+from tractlapse.study import Visit
+from tractlapse.workflows.graph import SubjectGraph
+from tractlapse.workflows.node import StepNode
+from tractlapse.workflows.space import objection
+from tractlapse.workflows.visit import corrected_head
+
+
+def scope(visit: Visit, name: str) -> str:
+    return f"{visit.label}_{name}".lstrip("_")
+
+
+def anatomy(graph: SubjectGraph, visit: Visit, kind: Anatomical | None) -> StepNode | None:
+    """Gives the `Anatomy` of the visit's T1w or FLAIR, if it has one."""
+    if not kind or not (image := visit.t1w if kind == "T1w" else visit.flair):
+        return None
+    return graph.add(align_anatomy, scope(visit, kind), head=corrected_head(graph, visit), image=image)
+
+
+def mask(graph: SubjectGraph, visit: Visit, file: MaskFile | None) -> StepNode | None:
+    """Gives the mask as a boolean `Volume` in the scan's world."""
+    return file and graph.add(
+        place_mask,
+        scope(visit, file.label),
+        file=file,
+        head=corrected_head(graph, visit),
+        anatomy=anatomy(graph, visit, file.drawn_on),
+        objection=objection(graph, visit),
+    )
+
+
+def tissue(graph: SubjectGraph, visit: Visit, label: str) -> StepNode | None:
+    """The user's GM or CSF, from `--tissue-masks` or else from beside the lesion masks."""
+    if root := graph.settings.dispersion.tissue_masks:
+        require_any(root, "*_label-GM_mask.nii*", "*_label-GM_*", "*_label-CSF_*", "*aseg*")
+    root = root or graph.settings.lesions.lesion_masks
+    return mask(graph, visit, root and find_tissue(root, graph.subject, visit, label))
