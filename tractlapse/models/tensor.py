@@ -1,0 +1,183 @@
+"""Diffusion tensors and their measures. Components are xx, yy, zz, xy, xz, yz in world axes, in µm²/ms."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from tractlapse.arrays import Array, BoolArray, FloatArray, ratio, unit, unmask
+from tractlapse.compiled import kernel
+from tractlapse.geometry import Grid, Volume
+
+SQUARE = np.array([[0, 3, 4], [3, 1, 5], [4, 5, 2]])
+ROWS, COLUMNS = np.array([0, 1, 2, 0, 0, 1]), np.array([0, 1, 2, 1, 2, 2])
+QUANTUM = 2.0**-12  # µm²/ms, far below the noise: rounded values compress well, and their sums are exact
+LOG_FLOOR = 0.05  # µm²/ms: smaller eigenvalues are noise, and their logarithms would dominate a mean
+JACOBI_SWEEPS = 8
+
+
+@dataclass(frozen=True)
+class TensorField:
+    """Measures are maps over the whole grid, zero outside the mask."""
+
+    grid: Grid
+    mask: BoolArray
+    components: FloatArray  # (voxels, 6) float32; rows follow the mask's voxels in C order
+    bval: float = 0.0  # the highest b-value of the fit, on which all measures depend; 0 for a mean of fields
+
+    @classmethod
+    def rounded(cls, grid: Grid, mask: BoolArray, components: FloatArray, bval: float = 0.0) -> "TensorField":
+        return cls(grid, mask, (np.rint(components / QUANTUM) * QUANTUM).astype(np.float32), bval)
+
+    @cached_property
+    def eigen(self) -> tuple[FloatArray, FloatArray]:
+        return eigen(self.components)
+
+    @property
+    def volume(self) -> Volume:
+        """The components as an image (x, y, z, 6)."""
+        return self.image(self.components)
+
+    @property
+    def fa(self) -> Volume:
+        return self.image(anisotropy(self.components))
+
+    @property
+    def md(self) -> Volume:
+        return self.image(self.components[:, :3].mean(1))
+
+    @property
+    def ad(self) -> Volume:
+        return self.image(self.eigen[0][:, 0])
+
+    @property
+    def rd(self) -> Volume:
+        return self.image(self.eigen[0][:, 1:].mean(1))
+
+    @property
+    def mode(self) -> Volume:
+        return self.image(mode(self.components))
+
+    @property
+    def norm(self) -> Volume:
+        return self.image(norm(self.components))
+
+    @property
+    def v1(self) -> Volume:
+        return self.image(self.eigen[1][:, :, 0])
+
+    @property
+    def colour_fa(self) -> Volume:
+        """Red is left-right, green front-back and blue up-down."""
+        return self.image(np.abs(self.eigen[1][:, :, 0]) * anisotropy(self.components)[:, None])
+
+    def image(self, values: Array) -> Volume:
+        return Volume(unmask(values, self.mask), self.grid.affine)
+
+    def within(self, region: BoolArray) -> "TensorField":
+        return TensorField(self.grid, self.mask & region, self.components[region[self.mask]], self.bval)
+
+
+def norm(components: FloatArray) -> FloatArray:
+    """The Frobenius norm."""
+    return np.asarray(np.sqrt(components**2 @ np.array([1, 1, 1, 2, 2, 2], np.float32)))
+
+
+def anisotropy(components: FloatArray) -> FloatArray:
+    """FA = √(3/2) ‖Ã‖ / ‖D‖, with Ã the deviatoric part."""
+    return np.minimum(ratio(1.5**0.5 * norm(_deviatoric(components)), norm(components)), 1)
+
+
+def mode(components: FloatArray) -> FloatArray:
+    """3√6 det(Ã/‖Ã‖), from -1 for a disc to 1 for a needle (Ennis and Kindlmann 2006)."""
+    deviatoric = _deviatoric(components)
+    xx, yy, zz, xy, xz, yz = ratio(deviatoric, norm(deviatoric)[:, None]).T
+    return np.clip(3 * 6**0.5 * (xx * yy * zz + 2 * xy * xz * yz - xx * yz**2 - yy * xz**2 - zz * xy**2), -1, 1)
+
+
+def eigen(components: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Eigenvalues (n, 3), the largest first, and eigenvectors (n, 3, 3) in columns."""
+    values, vectors = np.empty((len(components), 3), np.float32), np.empty((len(components), 3, 3), np.float32)
+    _jacobi(np.ascontiguousarray(components, np.float32), values, vectors)
+    return values, vectors
+
+
+def composed(values: FloatArray, vectors: FloatArray) -> FloatArray:
+    """The inverse of `eigen`."""
+    return np.asarray(np.einsum("nck,nck,nk->nc", vectors[:, ROWS], vectors[:, COLUMNS], values), np.float32)
+
+
+def logarithm(components: FloatArray) -> FloatArray:
+    """Matrix logarithms, whose means do not swell (Arsigny et al. 2006)."""
+    values, vectors = eigen(components)
+    return composed(np.log(np.maximum(values, LOG_FLOOR)), vectors)
+
+
+def exponential(components: FloatArray) -> FloatArray:
+    values, vectors = eigen(components)
+    return composed(np.exp(values), vectors)
+
+
+def reoriented(components: FloatArray, jacobians: FloatArray) -> FloatArray:
+    """Tensors carried by linear maps, one or one each: the principal direction follows it (Alexander et al. 2001)."""
+    values, vectors = eigen(components)
+    carried = np.asarray(jacobians, np.float32) @ vectors
+    first = unit(carried[..., 0])
+    third = unit(np.cross(first, carried[..., 1]))
+    return composed(values, np.stack([first, np.cross(third, first), third], -1))
+
+
+def mean_field(fields: Iterable[TensorField]) -> TensorField:
+    """The mean, at each voxel, of the fields that have it. They share one grid, and their order cannot matter."""
+    first, *others = fields
+    total, count = first.volume.data.astype(np.float64), first.mask.astype(int)
+    for field in others:
+        total[field.mask] += field.components
+        count += field.mask
+    return TensorField.rounded(first.grid, count > 0, total[count > 0] / count[count > 0, None])
+
+
+def _deviatoric(components: FloatArray) -> FloatArray:
+    deviatoric = np.array(components)
+    deviatoric[:, :3] -= components[:, :3].mean(1, keepdims=True)
+    return deviatoric
+
+
+@kernel
+def _jacobi(components: FloatArray, values: FloatArray, vectors: FloatArray) -> None:
+    """Cyclic Jacobi rotations, several times as fast as LAPACK at this size."""
+    diagonal, opposite, axes = np.empty(3), np.empty(3), np.empty((3, 3))
+    for n in range(len(components)):
+        for p in range(3):
+            # `opposite[r]` joins the two axes other than r.
+            diagonal[p], opposite[p] = components[n, p], components[n, 5 - p]
+            for q in range(3):
+                axes[p, q] = 1.0 if p == q else 0.0
+        negligible = 1e-8 * (abs(diagonal[0]) + abs(diagonal[1]) + abs(diagonal[2])) + 1e-30
+        for turn in range(3 * JACOBI_SWEEPS):
+            r, p, q = turn % 3, (turn + 1) % 3, (turn + 2) % 3
+            if abs(opposite[r]) <= negligible:
+                continue
+            gap = (diagonal[q] - diagonal[p]) / 2
+            tangent = opposite[r] / (gap + np.copysign(np.sqrt(gap * gap + opposite[r] ** 2), gap))
+            cosine = 1 / np.sqrt(1 + tangent * tangent)
+            sine = tangent * cosine
+            diagonal[p] -= tangent * opposite[r]
+            diagonal[q] += tangent * opposite[r]
+            with_p, with_q = opposite[q], opposite[p]
+            opposite[r], opposite[q], opposite[p] = (
+                0.0,
+                cosine * with_p - sine * with_q,
+                sine * with_p + cosine * with_q,
+            )
+            for row in range(3):
+                with_p, with_q = axes[row, p], axes[row, q]
+                axes[row, p], axes[row, q] = cosine * with_p - sine * with_q, sine * with_p + cosine * with_q
+        for p in range(3):
+            rank = 0
+            for q in range(3):
+                rank += diagonal[q] > diagonal[p] or (diagonal[q] == diagonal[p] and q < p)
+            values[n, rank] = diagonal[p]
+            for row in range(3):
+                vectors[n, row, rank] = axes[row, p]

@@ -1,0 +1,68 @@
+"""From tensors to MNI space: the tissue that they show is registered to the ICBM 152 tissue maps."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from tractlapse.arrays import BoolArray, FloatArray
+from tractlapse.geometry import Grid, Volume, grid_around, inverse
+from tractlapse.models.tensor import TensorField
+from tractlapse.registration.linear import Samples, refine
+from tractlapse.registration.mni import mni_tissues
+from tractlapse.registration.nonlinear import Smoothness, register
+from tractlapse.registration.warp import Warp
+
+WHITE_FA = (0.10, 0.40)  # from no white matter to all
+FLUID_MD = (1.15, 2.2)  # likewise for fluid, in multiples of the median, since MD depends on the b-value
+SMOOTHNESS = Smoothness(6.0, 2.0)
+LEVELS = ((8.0, 15), (4.0, 25), (2.5, 10))
+MARGIN_MM, RIM_VOXELS = 8.0, 3
+TRUSTED_CORRELATION = 0.55
+
+
+@dataclass(frozen=True)
+class MniMap:
+    warp: Warp  # from MNI to the subject space
+    correlation: float  # of the white matter, after registration
+
+    @property
+    def doubt(self) -> str:
+        """Why anatomical names should not rest on this map; empty if they may."""
+        if self.correlation >= TRUSTED_CORRELATION:
+            return ""
+        return f"the brain matches MNI space poorly (r = {self.correlation:.2f})"
+
+    def to_mni(self, points: FloatArray) -> FloatArray:
+        return self.warp.apply_inverse(points)
+
+    def from_mni(self, points: FloatArray) -> FloatArray:
+        return self.warp.apply(points)
+
+
+def tissue_channels(field: TensorField) -> Volume:
+    """The shares of white matter, and of tissue of any kind."""
+    fa, md = field.fa.data[field.mask], field.md.data[field.mask]
+    tissue = 1 - np.interp(md / np.median(md), FLUID_MD, (0, 1))
+    return field.image(np.stack([np.interp(fa, WHITE_FA, (0, 1)) * tissue, tissue], -1).astype(np.float32))
+
+
+def mni_grid(voxel_mm: float = 2.0) -> Grid:
+    maps = mni_tissues()
+    return grid_around(maps.grey.grid.points(maps.brain), voxel_mm, MARGIN_MM)
+
+
+def register_to_mni(field: TensorField, seen: BoolArray, space_to_mni: FloatArray, threads: int = 1) -> MniMap:
+    """Refine an affine. Only the field of view `seen` counts, so a slab or a cut cerebellum is not stretched."""
+    maps, subject = mni_tissues(), tissue_channels(field)
+    standard = Volume(np.stack([maps.white.data, maps.white.data + maps.grey.data], -1), maps.white.affine)
+    near = ndimage.binary_dilation(field.mask, iterations=RIM_VOXELS) & ndimage.binary_erosion(seen, iterations=2)
+    points = field.grid.points(near)[::11]
+    samples = Samples(points, subject.smoothed(2.0).sample(points))
+    to_mni = refine(samples, standard.smoothed(2.0), space_to_mni, 15, stiffness=0.02).fixed_to_moving
+    fixed = standard.resampled(grid_around(maps.grey.grid.points(maps.brain), 2.0, MARGIN_MM))
+    start = Warp.linear(inverse(to_mni))
+    warp = register(fixed, subject, SMOOTHNESS, start=start, moving_seen=seen, levels=LEVELS, threads=threads)
+    points = field.grid.points(field.mask)[::7]
+    own, expected = subject.smoothed(1.5).sample(points)[:, 0], maps.white.sample(warp.apply_inverse(points))
+    return MniMap(warp, float(np.corrcoef(own, expected)[0, 1]) if own.std() * expected.std() > 0 else 0.0)

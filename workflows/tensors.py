@@ -1,0 +1,46 @@
+"""Tensor steps that the analyses share. Each function adds its node on first use."""
+
+from tractlapse.interfaces import tensors as steps
+from tractlapse.study import Visit
+from tractlapse.workflows.graph import SubjectGraph
+from tractlapse.workflows.node import StepNode
+from tractlapse.workflows.space import aligned, objection, space
+from tractlapse.workflows.visit import corrected_head, correction, scan
+
+
+def tensors(graph: SubjectGraph, visit: Visit) -> StepNode:
+    """The visit's `TensorField` in the subject space."""
+    return graph.add(steps.fit_tensors, visit.label, scan=aligned(graph, visit))
+
+
+def native_tensors(graph: SubjectGraph, visit: Visit) -> StepNode:
+    """The visit's `TensorField` on its own grid."""
+    inputs = {"scan": scan(graph, visit), "correction": correction(graph, visit), "head": corrected_head(graph, visit)}
+    return graph.add(steps.fit_native_tensors, visit.label, **inputs)
+
+
+def template(graph: SubjectGraph) -> StepNode:
+    """The subject's mean `TensorField`."""
+    fields = [tensors(graph, visit) for visit in graph.subject.visits]
+    return graph.add(steps.build_template, fields=fields, objections=_objections(graph))
+
+
+def field_of_view(graph: SubjectGraph, visit: Visit | None = None) -> StepNode:
+    """The mask of what a visit, or the template, covers in the subject space."""
+    if visit is None:
+        seen = [field_of_view(graph, one) for one in graph.subject.visits]
+        return graph.add(steps.join_fields_of_view, seen=seen, objections=_objections(graph))
+    own = corrected_head(graph, visit)
+    return graph.add(steps.find_field_of_view, visit.label, space=space(graph), head=own, label=visit.label)
+
+
+def mni(graph: SubjectGraph, visit: Visit | None = None) -> StepNode:
+    """The `MniMap` of the template, or of one visit on its own."""
+    if visit is None or len(graph.subject.visits) == 1:
+        return graph.add(steps.map_to_mni, field=template(graph), seen=field_of_view(graph), space=space(graph))
+    own = {"field": tensors(graph, visit), "seen": field_of_view(graph, visit)}
+    return graph.add(steps.map_to_mni, visit.label, **own, space=space(graph))
+
+
+def _objections(graph: SubjectGraph) -> list[StepNode]:
+    return [objection(graph, visit) for visit in graph.subject.visits]
