@@ -79,9 +79,8 @@ def print_plan(plan: Plan, settings: Settings) -> None:
     for visit in subject.visits:
         protocol, days = plan.protocols[visit.label], "" if visit.days is None else f", day {visit.days:g}"
         size = " × ".join(map(str, protocol.grid.shape))
-        print(
-            f"  {visit.label or 'one visit'}{days}: {size}, {len(protocol.gradients)} volumes, {describe_table(protocol.gradients)}"
-        )
+        table = f"{len(protocol.gradients)} volumes, {describe_table(protocol.gradients)}"
+        print(f"  {visit.label or 'one visit'}{days}: {size}, {table}")
         for run in visit.runs:
             print(f"    scan {run.image.path.name}")
         for run in visit.reversed_runs:

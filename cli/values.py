@@ -33,7 +33,8 @@ class Setting:
         if not self.many:
             return self._convert_one(value)
         items = value if isinstance(value, list) else str(value).replace(",", " ").replace(";", " ").split()
-        return tuple(dict.fromkeys(self._convert_one(item) for item in items))
+        values = tuple(self._convert_one(item) for item in items)
+        return values if self.kind in (int, float) else tuple(dict.fromkeys(values))
 
     def _convert_one(self, value: Any) -> Any:
         text = str(value).strip()

@@ -9,13 +9,13 @@ from tractlapse.scan import Head
 @step(base_gb=0.8)
 def build_space(heads: dict[str, Head], nonlinear: bool, threads: int) -> SubjectSpace:
     """Register the visits to each other, and orient them like MNI space."""
-    return subject_space(heads)
+    return subject_space(heads, nonlinear=nonlinear, threads=threads)
 
 
 @step(base_gb=0.6)
-def build_paper_space(shared: SubjectSpace, heads: dict[str, Head], baseline: str) -> SubjectSpace:
+def build_paper_space(shared: SubjectSpace, heads: dict[str, Head], baseline: str, threads: int) -> SubjectSpace:
     """Register the visits to the baseline."""
-    return baseline_space(shared, heads, baseline)
+    return baseline_space(shared, heads, baseline, threads)
 
 
 @step()

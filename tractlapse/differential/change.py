@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from tractlapse.arrays import Array, BoolArray, FloatArray, otsu, unmask
 from tractlapse.compiled import chunks, map_threads
@@ -18,6 +19,8 @@ from tractlapse.tracking.fibres import Fibres
 OTSU_SHARE = 0.6
 DECREASE, INCREASE = -1, 1
 MIN_SHARED_VOXELS = 100
+# At the brain's steep outer edge a fraction of a voxel's motion reads as anisotropy, along lines that look like tracts.
+RIM_MM, DEEP_MM = 4.0, 8.0
 
 
 @dataclass(frozen=True)
@@ -28,7 +31,7 @@ class FibreChange:
     mask: BoolArray
     directions: Array  # (voxels, 3, 3) float16
     change: Array  # (voxels, 3) float16, percent; NaN where there is no fibre
-    covered: BoolArray  # the brain that both scans show
+    deep: BoolArray  # (voxels,) beyond `DEEP_MM` of the surface
 
     @property
     def fibres(self) -> Fibres:
@@ -53,7 +56,9 @@ def percent_change(baseline: FloatArray, followup: FloatArray) -> FloatArray:
 
 def fibre_change(baseline: AlignedScan, followup: AlignedScan, recipe: Recipe, threads: int = 1) -> FibreChange:
     """Fibres are the peaks of ψ₀ + ψ₁; along each, the change of a = ψ − min ψ (Yeh et al. 2019, eqs. 3 to 8)."""
-    scans, sphere, covered = (baseline, followup), half_sphere(), baseline.mask & followup.mask
+    scans, sphere, shared = (baseline, followup), half_sphere(), baseline.mask & followup.mask
+    depth = ndimage.distance_transform_edt(shared, baseline.grid.voxel_mm)
+    covered = depth > (0 if recipe == "paper" else RIM_MM)
     if covered.sum() < MIN_SHARED_VOXELS:
         raise QualityStop("The two scans show no brain in common. Check that they are of the same head.")
     match = global_gains if recipe == "paper" else local_gains
@@ -77,4 +82,4 @@ def fibre_change(baseline: AlignedScan, followup: AlignedScan, recipe: Recipe, t
         raise QualityStop("Neither scan shows any anisotropy. Check that both are diffusion-weighted series.")
     change = np.where(strong, percent_change(before, after), np.nan)[white].astype(np.float16)
     kept = (directions * strong[..., None])[white].astype(np.float16)
-    return FibreChange(baseline.grid, unmask(white, covered), kept, change, covered)
+    return FibreChange(baseline.grid, unmask(white, covered), kept, change, depth[covered][white] > DEEP_MM)

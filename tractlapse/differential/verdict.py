@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from tractlapse.arrays import BoolArray
 from tractlapse.differential.change import DECREASE, INCREASE, FibreChange
 from tractlapse.differential.tracing import DifferenceTracker
 
@@ -18,7 +19,7 @@ class Support:
     """The volume of white matter, in mm³, whose seeds end in a finding."""
 
     found: float
-    centred: float  # with the whole brain's shift taken out
+    firm: float  # away from the surface, and with the whole brain's shift taken out
     expected: float  # from the sham scan, or else from the opposite sign
 
 
@@ -30,21 +31,23 @@ class Verdict:
     increase: Support
 
 
-def support_mm3(change: FibreChange, sign: int, percent: float, length_mm: float) -> float:
+def support_mm3(change: FibreChange, usable: BoolArray, length_mm: float) -> float:
     seeds = max(1, round(SEEDS_PER_MM3 * int(change.mask.sum()) * change.grid.voxel_volume))
-    tracker = DifferenceTracker(change.fibres, change.beyond(sign, percent), seeds, random_seed=0)
-    return tracker.prune([length_mm])[0].count / SEEDS_PER_MM3
+    return DifferenceTracker(change.fibres, usable, seeds, random_seed=0).prune([length_mm])[0].count / SEEDS_PER_MM3
 
 
 def judge(change: FibreChange, sham: FibreChange | None, percent: float, length_mm: float) -> Verdict:
-    def measure(field: FibreChange, sign: int, shift: float = 0.0) -> float:
-        return support_mm3(field, sign, percent + sign * shift, length_mm)
-
-    found = {sign: measure(change, sign) for sign in (DECREASE, INCREASE)}
-    centred = {sign: measure(change, sign, change.median) for sign in found}
+    found, firm = {}, {}
+    for sign in (DECREASE, INCREASE):
+        found[sign] = support_mm3(change, change.beyond(sign, percent), length_mm)
+        centred = change.beyond(sign, percent + sign * change.median) & change.deep[:, None]
+        firm[sign] = support_mm3(change, centred, length_mm)
     # A shift inflates one sign and hides the other, so the substitute sham is the larger of its two readings.
-    expected = {sign: measure(sham, sign) if sham else max(found[-sign], centred[-sign]) for sign in found}
-    decrease, increase = (Support(found[sign], centred[sign], expected[sign]) for sign in (DECREASE, INCREASE))
+    expected = {
+        sign: support_mm3(sham, sham.beyond(sign, percent), length_mm) if sham else max(found[-sign], firm[-sign])
+        for sign in found
+    }
+    decrease, increase = (Support(found[sign], firm[sign], expected[sign]) for sign in (DECREASE, INCREASE))
     return Verdict(*decide(decrease, increase, true_sham=sham is not None), decrease, increase)
 
 
@@ -59,10 +62,10 @@ def decide(decrease: Support, increase: Support, *, true_sham: bool) -> tuple[An
             "Anisotropy both fell and rose widely, which points to noise, motion, misalignment "
             "or thresholds that are too low."
         )
-    if main.centred < LEAST_SUPPORT_MM3:
+    if main.firm < LEAST_SUPPORT_MM3:
         return "inconclusive", (
-            f"Anisotropy {word} along some pathways, but little more than in the brain as a whole. "
-            "A diffuse change cannot be told from a change of scanner."
+            f"Anisotropy {word} along some tracks, but only at the brain's surface, where artefacts are common, "
+            "or little more than in the brain as a whole, as after a change of scanner."
         )
     if main is increase and not true_sham:
         return "inconclusive", (
@@ -70,7 +73,7 @@ def decide(decrease: Support, increase: Support, *, true_sham: bool) -> tuple[An
             "difference between the acquisitions. Check also that the scans are in the right order."
         )
     yardstick = "the sham scan" if true_sham else "the opposite sign"
-    if main.expected > MAX_FDR * min(main.found, main.centred):
+    if main.expected > MAX_FDR * min(main.found, main.firm):
         return (
             "inconclusive",
             f"Anisotropy {word} along some pathways, but {yardstick} shows too many findings as well.",

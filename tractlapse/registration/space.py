@@ -11,23 +11,28 @@ from tractlapse.preprocess.resample import Target
 from tractlapse.registration.heads import Likeness, register_heads, register_together
 from tractlapse.registration.linear import rigid
 from tractlapse.registration.mni import affine_to_mni
+from tractlapse.registration.nonlinear import Smoothness, register
+from tractlapse.registration.warp import Warp
 from tractlapse.scan import Head
 
-COARSEST_MM = 2.0
+USUAL_MM, MOST_UPSAMPLING = 2.0, 1.5  # finer scans keep their resolution, and very coarse ones get a coarser grid
 MARGIN_MM = 6.0
+BETWEEN_VISITS = Smoothness(10.0, 2.5)
 
 
 @dataclass(frozen=True)
 class Placement:
     """Where one visit lies. Its world is that of the corrected scan."""
 
-    space_to_scan: FloatArray
+    space_to_scan: FloatArray  # rigid
+    warp: Warp | None = None  # within the space, before the rigid move
 
     def to_scan(self, points: FloatArray) -> FloatArray:
-        return transform(self.space_to_scan, points)
+        return transform(self.space_to_scan, self.warp.apply(points) if self.warp else points)
 
     def from_scan(self, points: FloatArray) -> FloatArray:
-        return transform(inverse(self.space_to_scan), points)
+        moved = transform(inverse(self.space_to_scan), points)
+        return self.warp.apply_inverse(moved) if self.warp else moved
 
     def pull(self, image: Volume, grid: Grid, order: int = 1) -> Volume:
         """An image of the visit, on a grid of the space."""
@@ -47,12 +52,13 @@ class SubjectSpace:
 
     def target(self, label: str) -> Target:
         """Where to sample a visit's scan."""
-        placement = self.placements[label]
-        points = placement.to_scan(self.grid.points(self.mask)).astype(np.float32)
-        return Target(self.grid, self.mask, points, placement.space_to_scan[:3, :3].T)
+        placement, points = self.placements[label], self.grid.points(self.mask)
+        jacobians = np.round(1024 * placement.warp.jacobians(points)) / 1024 if placement.warp else None
+        in_scan = placement.to_scan(points).astype(np.float32)
+        return Target(self.grid, self.mask, in_scan, placement.space_to_scan[:3, :3].T, jacobians)
 
 
-def subject_space(heads: Mapping[str, Head]) -> SubjectSpace:
+def subject_space(heads: Mapping[str, Head], *, nonlinear: bool = False, threads: int = 1) -> SubjectSpace:
     # An order that the images themselves decide, so that the order of visits cannot matter.
     labels = sorted(heads, key=lambda label: (-int(heads[label].mask.sum()), float(heads[label].dwi.sum(dtype=float))))
     likenesses = [Likeness.of(heads[label]) for label in labels]
@@ -65,23 +71,46 @@ def subject_space(heads: Mapping[str, Head]) -> SubjectSpace:
     placements = {label: Placement(pose @ space_to_first) for label, pose in zip(labels, poses, strict=True)}
     brains = [placements[label].from_scan(heads[label].grid.points(heads[label].mask)) for label in labels]
     finest = min(head.grid.voxel_volume for head in heads.values()) ** (1 / 3)
-    grid = grid_around(np.concatenate(brains), min(COARSEST_MM, max(0.25, round(4 * finest) / 4)), MARGIN_MM)
-    mask, dwi, b0 = _average(grid, placements, heads, dict(zip(labels, likenesses, strict=True)))
+    voxel_mm = min(finest, max(USUAL_MM, finest / MOST_UPSAMPLING))
+    grid = grid_around(np.concatenate(brains), round(8 * voxel_mm) / 8 or voxel_mm, MARGIN_MM)
+    named = dict(zip(labels, likenesses, strict=True))
+    if nonlinear and len(labels) > 1:
+        placements = _warped(placements, named, threads, centred=True)
+    mask, dwi, b0 = _average(grid, placements, heads, named)
     return SubjectSpace(grid, placements, mask, dwi, b0, fit.fixed_to_moving @ space_to_first, fit.correlation)
 
 
-def baseline_space(shared: SubjectSpace, heads: Mapping[str, Head], baseline: str) -> SubjectSpace:
+def baseline_space(shared: SubjectSpace, heads: Mapping[str, Head], baseline: str, threads: int = 1) -> SubjectSpace:
     """The paper's space: the baseline's own grid, which only the other scans are resampled onto."""
-    likenesses = {label: Likeness.of(head) for label, head in heads.items()}
+    likenesses = {label: Likeness.of(head) for label, head in {baseline: heads[baseline], **heads}.items()}
     placements = {
         label: Placement(np.eye(4) if label == baseline else register_heads(likenesses[baseline], likeness))
         for label, likeness in likenesses.items()
     }
     grid = heads[baseline].grid
+    if shared.placements[baseline].warp:
+        placements = _warped(placements, likenesses, threads, centred=False)
     to_mni = shared.space_to_mni @ inverse(shared.placements[baseline].space_to_scan)
     return SubjectSpace(
         grid, placements, *_average(grid, placements, heads, likenesses), to_mni, shared.mni_correlation
     )
+
+
+def _warped(
+    placements: Mapping[str, Placement], likenesses: Mapping[str, Likeness], threads: int, *, centred: bool
+) -> dict[str, Placement]:
+    """Warps from the first visit to the others. When `centred` their mean is taken out, which favours no visit."""
+    first, *others = (
+        Volume(likenesses[label].image.data, inverse(placement.space_to_scan) @ likenesses[label].image.affine)
+        for label, placement in placements.items()
+    )
+    fields = [register(first, other, BETWEEN_VISITS, threads=threads).velocity for other in others]
+    velocities = np.array([np.zeros_like(fields[0].data), *(field.data for field in fields)])
+    velocities -= velocities.mean(0) if centred else 0
+    return {
+        label: Placement(placement.space_to_scan, Warp(Volume(velocity, fields[0].affine)))
+        for (label, placement), velocity in zip(placements.items(), velocities, strict=True)
+    }
 
 
 def _average(

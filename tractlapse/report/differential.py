@@ -123,8 +123,9 @@ def _methods(result: Result, identity: PairIdentity) -> str:
     )
     sham = "a sham scan" if identity.sham else "the increased findings, which gives an upper bound"
     return (
-        f"{preparation} Spin distributions came from generalised q-sampling with a sampling length of 1.25 (Yeh et al. "
-        f"2010). Differential tractography (Yeh et al. 2019) used {thresholds.seeds:,} seeds, a change threshold of "
+        f"{preparation} Spin distributions came from generalised q-sampling with a sampling length of 1.25 "
+        f"(Yeh et al. 2010). Differential tractography (Yeh et al. 2019) used {thresholds.seeds:,} seeds, "
+        "a change threshold of "
         f"{thresholds.percent:g} %, a length threshold of {thresholds.length_mm:g} mm and two rounds of "
         f"topology-informed pruning. The false discovery rate was estimated from {sham}. A change was declared when "
         f"findings were seeded from at least {LEAST_SUPPORT_MM3:g} mm³ of white matter at a rate of at most {MAX_FDR:g}."

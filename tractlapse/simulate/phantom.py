@@ -76,6 +76,28 @@ class Injury:
 
 
 @dataclass(frozen=True)
+class Shift:
+    """Tissue around `centre` moves by up to `by_mm`, as after surgery, and its fibres turn with it."""
+
+    centre: tuple[float, float, float]
+    by_mm: tuple[float, float, float]
+    sigma_mm: float = 30.0
+
+    def origins(self, points: FloatArray) -> FloatArray:
+        """Where the tissue now at `points` came from."""
+        return np.asarray(points - self._reach(points) * self.by_mm)
+
+    def turned(self, directions: FloatArray, points: FloatArray) -> FloatArray:
+        """Fibres (points, fibres, 3) through the inverse of the Jacobian I − m ∇ᵀ (Sherman and Morrison)."""
+        slope = -self._reach(points) * (points - self.centre) / self.sigma_mm**2
+        along = np.einsum("nfi,ni->nf", directions, slope) / (1 - slope @ self.by_mm)[:, None]
+        return unit(directions + along[..., None] * self.by_mm)
+
+    def _reach(self, points: FloatArray) -> FloatArray:
+        return np.asarray(np.exp(-((points - self.centre) ** 2).sum(1, keepdims=True) / (2 * self.sigma_mm**2)))
+
+
+@dataclass(frozen=True)
 class Tissue:
     """Volume fractions at some points. `white` includes the fibres."""
 
@@ -95,6 +117,7 @@ class Phantom:
     bundles: tuple[Bundle, ...] = BUNDLES
     injuries: tuple[Injury, ...] = ()
     anatomy: int = 0  # seeds the folding, which tells one head from another
+    shift: Shift | None = None
 
     def bundle(self, name: str) -> Bundle:
         return next(bundle for bundle in self.bundles if bundle.name == name)
@@ -103,25 +126,30 @@ class Phantom:
         """How far each point lies inside an injury, from 0 to 1."""
         total = np.zeros(len(points))
         for injury in self.injuries:
-            inside, _, arc = self.bundle(injury.bundle).locate(points)
+            inside, _, arc = self.bundle(injury.bundle).locate(self._origins(points))
             total = np.maximum(total, inside * injury.extent(arc))
         return total
 
     def depth(self, points: FloatArray) -> FloatArray:
         """Roughly the distance below the brain's surface in mm, which narrows to the front as real ones do."""
-        offset = (points - CENTRE) / RADII
+        offset = (self._origins(points) - CENTRE) / RADII
         offset[:, ::2] *= 1 + 0.10 * np.clip(offset[:, 1:2], -1, 1)
         return np.asarray((1 - np.linalg.norm(offset, axis=1)) * RADII.mean())
 
     def tissue(self, points: FloatArray) -> Tissue:
-        depth, waves = self.depth(points), self._waves(points)
+        depth, shifted, points = self.depth(points), points, self._origins(points)
+        waves = self._waves(points)
         presence, shares, directions = self._fibres(points, waves)
+        directions = self.shift.turned(directions, shifted) if self.shift else directions
         ventricles = np.linalg.norm((np.c_[abs(points[:, 0]), points[:, 1:]] - (9, -8, 13)) / (6, 24, 7), axis=1)
         fluid = np.maximum(expit((2 + 2 * waves[0] - depth) / EDGE_MM), expit((1 - ventricles) * 6 / EDGE_MM))
         brain = expit(depth / EDGE_MM)
         solid = brain * (1 - fluid * (1 - presence))
         white = solid * np.maximum(expit((depth - 10 - 5 * waves[0]) / EDGE_MM), presence)
         return Tissue(white, solid - white, brain - solid, shares * white[:, None], directions)
+
+    def _origins(self, points: FloatArray) -> FloatArray:
+        return self.shift.origins(points) if self.shift else points
 
     def _waves(self, points: FloatArray) -> FloatArray:
         """Four smooth random fields of unit variance: the folding, and the background fibres' direction."""

@@ -1,0 +1,46 @@
+"""Group steps of differential tractography."""
+
+from pathlib import Path
+
+import numpy as np
+
+from tractlapse.differential.cohort import COLUMNS, FDR_COLUMNS, CohortChange, Followup, gather
+from tractlapse.differential.outputs import MNI
+from tractlapse.interfaces.base import export, step
+from tractlapse.io.derivatives import write_volume
+from tractlapse.io.files import read_record
+from tractlapse.io.images import read_volume
+from tractlapse.io.tables import read_table, write_table
+from tractlapse.report.blocks import Section
+from tractlapse.report.differential_group import cohort_section
+from tractlapse.study import Source
+
+
+@step(base_gb=0.8)
+def gather_differential(
+    files: dict[tuple[str, str], dict[str, Source]], groups: dict[str, str], control: str | None
+) -> CohortChange:
+    """`files` holds, for each subject and visit, a comparison's files under a pair's names for them."""
+    return gather([_followup(*visit, own) for visit, own in files.items()], groups, control)
+
+
+def _followup(participant: str, session: str, files: dict[str, Source]) -> Followup:
+    checks = read_record(files["qc.json"].path)["checks"]
+    if not {"summary.json", "decrease_mni.nii.gz"} <= files.keys():
+        return Followup(participant, session, checks, {}, [], None)
+    decrease = np.packbits(read_volume(files["decrease_mni.nii.gz"].path).data > 0)
+    summary, sweep = read_record(files["summary.json"].path), read_table(files["sweep.tsv"].path)
+    return Followup(participant, session, checks, summary, sweep, decrease)
+
+
+@export
+def export_differential(folder: Path, cohort: CohortChange) -> None:
+    write_table(folder / "group/differential.tsv", COLUMNS, cohort.rows)
+    write_volume(folder / f"group/{MNI}_desc-decrease_frequency.nii.gz", cohort.frequency)
+    if cohort.rates:
+        write_table(folder / "group/differential_fdr.tsv", FDR_COLUMNS, cohort.rates)
+
+
+@step()
+def report_differential(cohort: CohortChange, groups: dict[str, str]) -> Section:
+    return cohort_section(cohort, groups)

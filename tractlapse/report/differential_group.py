@@ -1,0 +1,108 @@
+"""The group report's table of subjects, and its section on differential tractography."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from tractlapse.differential.cohort import CohortChange
+from tractlapse.differential.sweep import CHANGE_THRESHOLDS, LENGTH_THRESHOLDS
+from tractlapse.geometry import Volume
+from tractlapse.io.tables import Cell
+from tractlapse.registration.mni import mni_map
+from tractlapse.report.blocks import Block, Heading, Picture, Section, Text, Widget
+from tractlapse.report.differential import REFERENCES
+from tractlapse.report.drawing import AXIAL, CORONAL, SAGITTAL, SEQUENTIAL, draw_slice, literal, panels, picture
+from tractlapse.report.findings import colour_bar
+from tractlapse.report.wording import format_fdr
+
+COLUMNS = [
+    "Subject",
+    "Group",
+    "Visit",
+    "Days",
+    "Verdict",
+    "Decrease (mL)",
+    "Increase (mL)",
+    "FDR",
+    "Quality",
+    "Stands out on",
+]
+
+
+def cohort_section(cohort: CohortChange, groups: Mapping[str, str]) -> Section:
+    if not cohort.rows:
+        return Section("Differential tractography", [Text("No subject has a follow-up to compare.", "note")])
+    verdicts = [row.get("verdict") or "stopped" for row in cohort.rows]
+    tally = ", ".join(f"{verdicts.count(word)} {word}" for word in ("change", "no-change", "inconclusive", "stopped"))
+    table = {
+        "columns": COLUMNS,
+        "rows": [_subject_row(row, groups) for row in cohort.rows],
+        "links": sorted({str(row["participant_id"]) for row in cohort.rows}),
+    }
+    blocks: list[Block] = [
+        Text(f"{len(verdicts)} comparisons: {tally}."),
+        *(Text(note, "warning") for note in cohort.notes),
+    ]
+    blocks += [Widget("subjects", table, "Click a heading to sort, and a subject for its report."), Heading("Where")]
+    blocks.append(_frequency(cohort.frequency) if cohort.frequency.data.any() else Text("No subject has a decrease."))
+    methods = ""
+    if cohort.rates:
+        blocks += [
+            Heading("Against the controls"),
+            *(_rates(cohort, name) for name in dict.fromkeys(row["group"] for row in cohort.rates)),
+        ]
+        methods = (
+            "At each threshold of differential tractography (Yeh et al. 2019), a group's false discovery rate was the "
+            "controls' mean volume of findings divided by the group's."
+        )
+    return Section("Differential tractography", blocks, methods, REFERENCES[:1] if methods else ())
+
+
+def _subject_row(row: Mapping[str, Cell], groups: Mapping[str, str]) -> list[Cell]:
+    volumes = [row.get(f"{sign}_volume_mm3") for sign in ("decrease", "increase")]
+    fdr = row.get("fdr")
+    return [
+        row["participant_id"],
+        groups.get(str(row["participant_id"]), "–"),
+        row["session_id"],
+        row.get("interval_days"),
+        row.get("verdict") or "stopped",
+        *(None if volume is None else round(float(volume) / 1000, 1) for volume in volumes),
+        format_fdr(None if fdr is None else float(fdr), bool(row.get("fdr_is_upper_bound"))),
+        "warn" if row["note"] and row["qc"] == "pass" else row["qc"],
+        f"outlier: {row['outlier']}".replace("_", " ") if row["outlier"] else "–",
+    ]
+
+
+def _frequency(counts: Volume) -> Picture:
+    figure, axes = panels(1, 3, 3.2, dark=True)
+    anatomy, centre = mni_map("t1"), np.median(counts.grid.points(counts.data == counts.data.max()), axis=0)
+    shown = Volume(np.ma.masked_equal(counts.data, 0), counts.affine)
+    for panel, view in zip(axes[0], (SAGITTAL, CORONAL, AXIAL), strict=True):
+        draw_slice(panel, anatomy, view, centre[view], vmax=1.4)
+        scale = draw_slice(
+            panel, shown, view, None, cmap="plasma", vmin=0, vmax=counts.data.max(), interpolation="nearest"
+        )
+    colour_bar(axes[0, 1], scale, "Subjects")
+    return picture(
+        figure, "How many subjects with a verdict of change have a decrease at each place, projected in MNI space."
+    )
+
+
+def _rates(cohort: CohortChange, group: Cell) -> Picture:
+    rows = [row for row in cohort.rates if row["group"] == group]
+    rates = np.array([row["fdr"] for row in rows], float).reshape(len(CHANGE_THRESHOLDS), len(LENGTH_THRESHOLDS))
+    figure, axes = panels(1, 1, 3.6)
+    panel = axes[0, 0]
+    figure.colorbar(panel.imshow(rates, cmap=SEQUENTIAL, vmin=0, vmax=1, aspect="auto"), label="False discovery rate")
+    for row, column in np.argwhere(np.isfinite(rates)):
+        colour = "white" if rates[row, column] < 0.6 else "black"
+        panel.text(column, row, f"{rates[row, column]:.2f}", ha="center", va="center", fontsize=8, color=colour)
+    panel.set_xticks(range(len(LENGTH_THRESHOLDS)), [f"{mm:g}" for mm in LENGTH_THRESHOLDS])
+    panel.set_yticks(range(len(CHANGE_THRESHOLDS)), [f"{percent:g}" for percent in CHANGE_THRESHOLDS])
+    panel.set(xlabel="Length threshold (mm)", ylabel="Change threshold (%)", title=literal(str(group)))
+    return picture(
+        figure,
+        f"The mean volume of decrease in {rows[0]['controls']} controls over that in {rows[0]['subjects']} subjects of "
+        f"{group}. Blank cells have no findings. With few controls a rate of zero says little.",
+    )
