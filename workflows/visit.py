@@ -10,7 +10,22 @@ from tractlapse.workflows.node import StepNode
 
 def init_visit_wf(graph: SubjectGraph, visit: Visit) -> None:
     """What every visit gets, whichever analyses run."""
-    correction(graph, visit)
+    settings, naming = graph.settings.correcting, graph.naming(visit)
+    fitted, after = correction(graph, visit), corrected_head(graph, visit)
+    if not settings.preprocessed:
+        graph.add(correcting.export_confounds, visit.label, naming=naming, correction=fitted, head=after)
+    if settings.write_corrected:
+        graph.add(correcting.export_corrected, visit.label, naming=naming, head=after, **_corrected(graph, visit))
+    section = graph.add(
+        correcting.describe_correction,
+        visit.label,
+        before=head(graph, visit),
+        after=after,
+        label=visit.label,
+        cleaning=tuple(name for name in ("preprocessed", "denoise", "unring") if getattr(settings, name)),
+        **_corrected(graph, visit),
+    )
+    graph.report(section)
 
 
 def scan(graph: SubjectGraph, visit: Visit) -> StepNode:
@@ -37,7 +52,19 @@ def quality(graph: SubjectGraph, visit: Visit) -> StepNode:
 
 def correction(graph: SubjectGraph, visit: Visit) -> StepNode:
     """The visit's `Correction`."""
-    return graph.add(correcting.leave_uncorrected, visit.label, quality=quality(graph, visit))
+    settings, checked = graph.settings, quality(graph, visit)
+    if settings.correcting.preprocessed:
+        return graph.add(correcting.leave_uncorrected, visit.label, quality=checked)
+    runs = visit.reversed_runs
+    return graph.add(
+        correcting.fit_correction,
+        visit.label,
+        scan=_cleaned(graph, visit),
+        head=head(graph, visit),
+        quality=checked,
+        reverse=graph.add(reading.read_reversed, visit.label, runs=runs, reading=settings.reading) if runs else [],
+        ignore=tuple(sorted(set(settings.correcting.ignore))),
+    )
 
 
 def corrected_head(graph: SubjectGraph, visit: Visit) -> StepNode:
@@ -59,4 +86,12 @@ def resampled(graph: SubjectGraph, visit: Visit, scope: str, target: StepNode) -
 
 
 def _corrected(graph: SubjectGraph, visit: Visit) -> dict[str, StepNode]:
-    return {"scan": scan(graph, visit), "correction": correction(graph, visit)}
+    return {"scan": _cleaned(graph, visit), "correction": correction(graph, visit)}
+
+
+def _cleaned(graph: SubjectGraph, visit: Visit) -> StepNode:
+    settings, read = graph.settings.correcting, scan(graph, visit)
+    if not (settings.denoise or settings.unring):
+        return read
+    options = {"denoise": settings.denoise, "unring": settings.unring}
+    return graph.add(correcting.clean_scan, visit.label, scan=read, head=head(graph, visit), **options)

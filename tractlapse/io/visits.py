@@ -14,6 +14,7 @@ from tractlapse.io.scans import SAME_PLACE_MM, STACKABLE_MM, grid_gap, inspect_b
 from tractlapse.io.sidecars import describe_run, mask_beside, table_beside
 from tractlapse.io.timing import natural_key
 from tractlapse.settings import Settings
+from tractlapse.settings.inputs import Correcting
 from tractlapse.study import RunFiles, Skipped, Source, Visit
 
 DERIVED_TYPES = frozenset({"ADC", "FA", "COLFA", "TRACEW", "EXP", "TENSOR", "EADC"})
@@ -47,7 +48,7 @@ def find_visit(layout: Layout, folder: Path, label: str, settings: Settings) -> 
     preprocessed = settings.correcting.preprocessed
     if not preprocessed and (done := [s for s in found if s.image.keys.get("desc") == "preproc"]) == found:
         raise bad_file(done[0].image.path, "is already preprocessed", "Add --preprocessed")
-    merged, reverse, left = _sort_runs(found, preprocessed=preprocessed)
+    merged, reverse, left = _sort_runs(found, settings.correcting)
     runs = tuple(series.files for series in merged)
     inspect_scan(runs, settings.reading)
     visit = Visit(label, runs, t1w=_anatomy(layout, folder, "T1w"), flair=_anatomy(layout, folder, "FLAIR"))
@@ -92,8 +93,9 @@ def _table(layout: Layout, image: Path) -> tuple[Path, ...]:
     return (bvals[-1], bvecs[-1]) if bvals and bvecs else ()
 
 
-def _sort_runs(found: list[_Series], *, preprocessed: bool) -> tuple[list[_Series], list[_Series], list[Skipped]]:
+def _sort_runs(found: list[_Series], correcting: Correcting) -> tuple[list[_Series], list[_Series], list[Skipped]]:
     """Runs to merge, runs that only serve distortion, and the rest. The set with the most weighted volumes wins."""
+    preprocessed, unmatched = correcting.preprocessed, "fieldmaps" in correcting.ignore
     if preprocessed:
         found = sorted(found, key=lambda series: series.image.keys.get("desc") != "preproc")
     partners = [[other for other in found if not _difference(one, other, preprocessed=preprocessed)] for one in found]
@@ -106,7 +108,10 @@ def _sort_runs(found: list[_Series], *, preprocessed: bool) -> tuple[list[_Serie
     for series in found:
         reason = _difference(main, series, preprocessed=preprocessed)
         opposite = not preprocessed and _opposed(main.files, series.files)
-        if opposite and (reason or series.weighted < FULL_RUN_SHARE * main.weighted):
+        if opposite and unmatched:
+            why = f"not merged with {main.image.path.name}: under --ignore fieldmaps they stay distorted oppositely"
+            left.append(Skipped(series.image.path.name, why))
+        elif opposite and (reason or series.weighted < FULL_RUN_SHARE * main.weighted):
             reverse.append(series)
             if series.weighted:
                 note = f"its baselines serve distortion correction; its {series.weighted} weighted volumes are not used"
@@ -149,7 +154,7 @@ def _field_maps(
 ) -> tuple[tuple[RunFiles, ...], list[Skipped]]:
     """Runs of reversed phase encoding, from dwi/ and fmap/. A broken one is reported and does not cost the visit."""
     if "fieldmaps" in settings.correcting.ignore:
-        return (), [Skipped(series.image.path.name, "--ignore fieldmaps") for series in reverse]
+        return (), []
     runs, skipped = [], []
     for image in [series.image for series in reverse] + layout.images(folder / "fmap"):
         try:

@@ -1,6 +1,6 @@
 """What correcting a scan consists of. It is applied, in one interpolation, by `resample`."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -60,12 +60,15 @@ class Correction:
     gains: FloatArray  # each volume is multiplied by its gain
     repairs: Repairs = field(default_factory=Repairs)
     distortion: Distortion | None = None
-    applied: tuple[str, ...] = ()  # of "motion", "dropout", "drift" and "distortion"
+    applied: tuple[str, ...] = ()  # of "motion", "dropout", "distortion", "drift", and "gain" between runs
     notes: tuple[str, ...] = ()  # what was assumed or could not be done
 
     @classmethod
     def none(cls, gradients: Gradients) -> "Correction":
         return cls(gradients, Motion.still(len(gradients)), np.ones(len(gradients)))
+
+    def having(self, step: str) -> "Correction":
+        return self if step in self.applied else replace(self, applied=(*self.applied, step))
 
     @property
     def corrected_gradients(self) -> Gradients:

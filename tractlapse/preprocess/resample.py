@@ -8,14 +8,16 @@ import numpy as np
 from tractlapse.arrays import Array, BoolArray, FloatArray, unmask
 from tractlapse.compiled import chunks, map_threads
 from tractlapse.errors import TractlapseError
-from tractlapse.geometry import Grid, inverse, transform
+from tractlapse.geometry import Grid, Volume, inverse, transform
 from tractlapse.preprocess import splines
 from tractlapse.preprocess.correction import Correction
+from tractlapse.preprocess.mask import brain_mask
 from tractlapse.scan import AlignedScan, Head, Scan
 
 EDGE = 0.5 + 1e-3  # voxels from the outermost centres to the edge of the field of view
 MODULATION = (0.1, 10.0)  # limits on the change of intensity where distortion piles signal up
 VOLUMES_AT_ONCE = 32  # one cache line of the packed output
+WILD = 30.0  # times the bright end of a baseline
 OVERSHOOT = 1.5  # how far a spline can rise above the largest sample, in practice
 
 
@@ -49,7 +51,7 @@ class Sampler:
 
     def values(self, index: int) -> FloatArray:
         spline = splines.coefficients(self.correction.repairs.volume(self.scan, index))
-        values = splines.sample(spline, self.to_voxel[index], self.displaced(index))
+        values = splines.sample(spline, self.to_voxel[index], self._displaced(index))
         # Signal is conserved: where the image was stretched it is brightened again, by the map's Jacobian.
         values *= np.float32(self.correction.gains[index] * np.linalg.det(self.to_acquired[index]))
         if self.field is not None:
@@ -71,7 +73,7 @@ class Sampler:
             depth -= longest * np.abs(self.field[0])[:, None] / self.scan.grid.voxel_mm
         near = np.flatnonzero((depth < 0).any(1))
         for index, to_voxel in enumerate(self.to_voxel):
-            voxels = transform(to_voxel, self.displaced(index, near))
+            voxels = transform(to_voxel, self._displaced(index, near))
             inside[near] &= ((voxels >= -EDGE) & (voxels <= shape - 1 + EDGE)).all(1)
         return inside
 
@@ -81,7 +83,7 @@ class Sampler:
         direction = self.correction.distortion.directions[index]
         return np.linalg.solve(self.to_acquired[index, :3, :3], direction).astype(np.float32)
 
-    def displaced(self, index: int, rows: slice | Array = slice(None)) -> FloatArray:
+    def _displaced(self, index: int, rows: slice | Array = slice(None)) -> FloatArray:
         if self.field is None:
             return self.points[rows]
         return np.asarray(self.points[rows] + self.field[0, rows, None] * self._direction(index))
@@ -136,19 +138,19 @@ def mean_images(scan: Scan, correction: Correction, threads: int = 1) -> tuple[F
 
 
 def correct_head(scan: Scan, correction: Correction, head: Head, threads: int = 1) -> Head:
-    """`head` after correction. Its mask, drawn on the images as acquired, is carried along with them."""
+    """`head` after correction, with its mask drawn afresh on the sharper, undistorted mean."""
     if not correction.applied:
         return head
     b0, dwi = mean_images(scan, correction, threads)
-    sampler, weighted = Sampler(scan, correction, scan.grid.points()), np.flatnonzero(correction.gradients.weighted)
-    spline = splines.coefficients(head.mask)
-    shown = weighted[np.linspace(0, len(weighted) - 1, min(len(weighted), 12)).astype(int)]
-    votes = sum(splines.sample(spline, sampler.to_voxel[index], sampler.displaced(index)) for index in shown)
-    return Head(head.affine, np.reshape(votes, head.mask.shape) > len(shown) / 2, b0, dwi)
+    mask = brain_mask(Volume(dwi, scan.affine))
+    return Head(head.affine, mask if mask.any() else head.mask, b0, dwi)
 
 
 def _quantum(scan: Scan, correction: Correction) -> float:
     """The packed values' unit: a power of two, so that whole numbers come back exactly."""
     brightest = max(float(volume.max()) * gain for volume, gain in zip(scan.data, correction.gains, strict=True))
+    # A few wild voxels are clipped, so that they do not cost the brain its precision.
+    if (lit := scan.data[int(correction.gradients.bvals.argmin())]).max() > 0:
+        brightest = min(brightest, WILD * float(np.percentile(lit[lit > 0], 99)))
     headroom = OVERSHOOT * (1 if correction.distortion is None else 2)
     return float(2 ** np.ceil(np.log2(max(brightest, 1e-30) * headroom / np.iinfo(np.uint16).max)))

@@ -1,0 +1,50 @@
+"""Writing a visit's confounds table and its corrected series."""
+
+from pathlib import Path
+
+import numpy as np
+
+from tractlapse.geometry import Volume
+from tractlapse.io.derivatives import write_volume
+from tractlapse.io.files import write_json
+from tractlapse.io.names import Naming
+from tractlapse.io.scans import write_series
+from tractlapse.io.tables import Column, write_table
+from tractlapse.preprocess.confounds import confounds
+from tractlapse.preprocess.correction import Correction
+from tractlapse.preprocess.resample import Sampler
+from tractlapse.scan import Head, Scan
+
+AXES = {"x": "right", "y": "front", "z": "top"}
+CONFOUND_COLUMNS = {
+    "b_value": Column("Diffusion weighting; 0 for a baseline", "s/mm^2"),
+    **{
+        f"trans_{a}": Column(f"Shift of the brain's centre to the {way}, from its mean", "mm")
+        for a, way in AXES.items()
+    },
+    **{f"rot_{a}": Column(f"Right-handed turn about the axis to the {way}", "rad") for a, way in AXES.items()},
+    "framewise_displacement": Column("Head movement since the previous volume (Power et al. 2012)", "mm"),
+    "eddy_displacement": Column("RMS displacement of the brain by eddy currents", "mm"),
+    "repaired_slices": Column("Slices that lost signal and were replaced by their prediction"),
+    "gain": Column("Factor that makes up for signal drift and for the run's gain"),
+}
+
+
+def write_confounds(path: Path, correction: Correction, head: Head) -> None:
+    found = confounds(correction, head)
+    columns = (*found.shifts.T, *found.rotations.T, found.framewise, found.eddy)
+    values = correction.gradients.bvals, *np.round(columns, 6) + 0.0, found.repaired, correction.gains
+    rows = [dict(zip(CONFOUND_COLUMNS, row, strict=True)) for row in zip(*values, strict=True)]
+    write_table(path, CONFOUND_COLUMNS, rows)
+
+
+def write_corrected(root: Path, naming: Naming, scan: Scan, correction: Correction, head: Head) -> None:
+    """The series on its own grid, with rotated b-vectors, and a mask of the brain that every volume covers."""
+    sampler = Sampler(scan, correction, scan.grid.points())
+    covered = sampler.covered().reshape(scan.grid.shape)
+    volumes = (np.maximum(sampler.values(index), 0).reshape(covered.shape) * covered for index in range(len(scan.data)))
+    image = naming.path(root, "desc-preproc_dwi.nii.gz")
+    write_series(image, volumes, np.dtype(np.float32), scan.grid, correction.corrected_gradients, scan.slice_axis)
+    write_volume(naming.path(root, "desc-brain_mask.nii.gz"), Volume(head.mask & covered, head.affine))
+    record = {"SkullStripped": False, "Corrections": correction.applied, "Notes": scan.notes + correction.notes}
+    write_json(naming.path(root, "desc-preproc_dwi.json"), record)

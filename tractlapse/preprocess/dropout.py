@@ -1,0 +1,130 @@
+"""Finding slices that lost signal, and replacing them by their prediction (Andersson et al. 2016).
+
+Only whole slices of single volumes are judged. An injury is local and present in every volume, so the prediction
+contains it too, and it is never repaired away.
+"""
+
+import numpy as np
+
+from tractlapse.arrays import Array, BoolArray, FloatArray, IntArray, ratio, unmask
+from tractlapse.compiled import chunks, map_threads
+from tractlapse.geometry import inverse
+from tractlapse.preprocess import splines
+from tractlapse.preprocess.correction import Correction, Repairs
+from tractlapse.preprocess.mask import grown
+from tractlapse.preprocess.prediction import Predictor, leave_one_out
+from tractlapse.preprocess.resample import Sampler
+from tractlapse.scan import Gradients, Scan
+
+DEVIATIONS = 4.0
+LEAST_LOSS = 0.07
+LEAST_AREA_MM2 = 1500.0
+DARKEST_VOLUME = 0.8  # a volume that is darker as a whole has lost signal in every slice
+PEERS = 6  # volumes that a shell needs for that to be told
+SURROUND_MM = 9.0
+FITTED_POINTS = 20_000
+MAD_TO_SD = 1.4826
+
+
+class DropoutSearch:
+    """Compares the scan's `volumes`, which share one phase encoding, with their predictions."""
+
+    def __init__(self, scan: Scan, volumes: IntArray, mask: BoolArray, threads: int) -> None:
+        self.scan, self.volumes, self.mask, self.threads = scan, volumes, mask, threads
+        self.gradients = scan.gradients.select(volumes)
+        self.region = grown(mask, scan.grid, SURROUND_MM)
+        self.predictor = Predictor(self.gradients)
+        self.brain = np.argwhere(mask).astype(np.float32)
+        self.slices = np.nonzero(mask)[scan.slice_axis]
+
+    def repairs(self, correction: Correction) -> Repairs:
+        """All slices judged afresh, against predictions that the correction's own repairs have cleaned."""
+        sampler = Sampler(self.scan, correction, self.scan.grid.points(self.region))
+        predicted = self._predict(sampler)
+        to_corrected = inverse(self.scan.affine) @ inverse(sampler.to_acquired[self.volumes]) @ self.scan.affine
+        known = self.region.copy()
+        known[self.region] = sampler.covered()
+
+        def shown(row: int, voxels: Array) -> tuple[FloatArray, BoolArray]:
+            """The prediction at voxels of the volume as acquired, and where there is one."""
+            spline = splines.coefficients(unmask(predicted[row], self.region))
+            nearest = np.rint(to_corrected[row, :3, :3] @ voxels.T + to_corrected[row, :3, 3:]).astype(int)
+            inside = ((nearest >= 0) & (nearest < np.array(known.shape)[:, None])).all(0)
+            valid = inside & known.ravel()[np.ravel_multi_index(tuple(nearest), known.shape, mode="clip")]
+            return splines.sample(spline, to_corrected[row], voxels), valid
+
+        def compare(row: int) -> FloatArray:
+            return self._slice_ratios(self.volumes[row], *shown(row, self.brain))
+
+        ratios = np.array(map_threads(compare, range(len(self.volumes)), self.threads))
+        scales = correction.gains[self.volumes] / np.linalg.det(to_corrected)
+        areas = np.bincount(self.slices, minlength=ratios.shape[1])
+        signal, levels, lost = judge_slices(ratios * scales[:, None], areas, self.gradients)
+
+        def replace(row: int) -> FloatArray:
+            stack = np.moveaxis(self.scan.data[self.volumes[row]], self.scan.slice_axis, 0)[lost[row]]
+            voxels = np.moveaxis(np.indices(self.mask.shape), (1 + self.scan.slice_axis, 0), (0, -1))[lost[row]]
+            values, valid = shown(row, voxels.reshape(-1, 3))
+            values = np.maximum(values * levels[row] / scales[row], 0)
+            return np.where(valid, values, stack.ravel()).reshape(stack.shape).astype(np.float32)
+
+        table = np.full((len(self.scan.data), signal.shape[1]), np.nan, np.float32)
+        table[self.volumes] = signal
+        if not lost.any():
+            return Repairs(signal=table)
+        rows, slices = np.nonzero(lost)
+        patches = np.concatenate(map_threads(replace, np.unique(rows), self.threads))
+        return Repairs(np.c_[self.volumes[rows], slices], patches, table)
+
+    def _predict(self, sampler: Sampler) -> FloatArray:
+        """(volumes, points of the region)."""
+        values = np.empty((len(self.volumes), len(sampler.points)), np.float32)
+
+        def sample(row: int) -> None:
+            values[row] = sampler.values(self.volumes[row])
+
+        map_threads(sample, range(len(values)), self.threads)
+        brain = np.flatnonzero(self.mask[self.region])
+        some = values[:, brain[:: max(1, len(brain) // FITTED_POINTS)]].astype(float)
+        weights = leave_one_out(self.predictor.precision(some @ some.T))
+
+        def predict(part: slice) -> None:
+            values[:, part] = weights @ values[:, part]
+
+        map_threads(predict, chunks(values.shape[1], 4096), self.threads)
+        return values
+
+    def _slice_ratios(self, volume: int, predicted: FloatArray, valid: BoolArray) -> FloatArray:
+        """Measured over predicted signal in each slice; NaN where the slice holds too little brain."""
+        grid, axis = self.scan.grid, self.scan.slice_axis
+        measured, expected, count = (
+            np.bincount(self.slices, values * valid, grid.shape[axis])
+            for values in (self.scan.data[volume][self.mask], predicted, 1.0)
+        )
+        enough = count * grid.voxel_volume / grid.voxel_mm[axis] >= LEAST_AREA_MM2
+        return np.where(enough & (expected > 0), ratio(measured, expected), np.nan)
+
+
+def judge_slices(ratios: FloatArray, areas: Array, gradients: Gradients) -> tuple[FloatArray, FloatArray, BoolArray]:
+    """From ratios (volumes, slices): each slice's relative signal, each volume's level, and which slices are lost."""
+    baselines = ~gradients.weighted
+    ratios = np.where(baselines[:, None] & (baselines.sum() < 2), np.nan, ratios)  # nothing predicts a lone baseline
+    levels = _median(ratios, 1, 1.0)
+    for shell in gradients.shells():
+        if len(shell) >= PEERS:
+            levels[shell] = np.where(levels[shell] < DARKEST_VOLUME, 1, levels[shell])
+    signal = ratios / np.maximum(levels, 1e-6)
+    signal = signal / np.maximum(_median(signal, 0, 1.0), 1e-6)
+    # Slices through few, aligned fibres vary more with the gradient than others, and volumes more at high b.
+    scatter = MAD_TO_SD * np.abs(signal - 1)
+    typical = max(_median(scatter.reshape(1, -1), 1, 0.0).item(), 1e-6)
+    by_volume = np.clip(_median(scatter, 1, typical) / typical, 1, 3)
+    by_slice = np.maximum(_median(scatter / by_volume, 0, typical), typical * np.sqrt(areas.max() / (areas + 1)))
+    limit = DEVIATIONS * by_volume * by_slice
+    return signal, levels[:, 0], np.asarray(1 - signal > np.maximum(limit, LEAST_LOSS))
+
+
+def _median(table: FloatArray, axis: int, default: float) -> FloatArray:
+    """The median of the values that are not NaN, keeping the axis."""
+    empty = np.isnan(table).all(axis, keepdims=True)
+    return np.asarray(np.nanmedian(np.where(empty, default, table), axis, keepdims=True))

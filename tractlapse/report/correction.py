@@ -1,0 +1,157 @@
+"""The report's section on how one visit was read and corrected."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from tractlapse.geometry import Volume
+from tractlapse.preprocess.confounds import Confounds, confounds
+from tractlapse.preprocess.correction import Correction, Distortion
+from tractlapse.report.blocks import Block, Picture, Reference, Section, Table, Text
+from tractlapse.report.drawing import AXIAL, COLOURS, DIVERGING, SAGITTAL, draw_outline, draw_slice, panels, picture
+from tractlapse.scan import Head, Scan
+
+RESTLESS_MM = 1.5  # mean framewise displacement
+SIGNAL_RANGE = 50  # percent, on the colour scale
+
+METHODS = {
+    "preprocessed": ("The scans had been corrected beforehand.", ()),
+    "denoise": (
+        "Images were denoised with MP-PCA (Veraart et al. 2016).",
+        (
+            Reference(
+                "veraart2016",
+                "Veraart, Jelle and others",
+                2016,
+                "Denoising of diffusion MRI using random matrix theory",
+                "NeuroImage",
+            ),
+        ),
+    ),
+    "unring": (
+        "Gibbs ringing was removed by subvoxel shifts (Kellner et al. 2016).",
+        (
+            Reference(
+                "kellner2016",
+                "Kellner, Elias and others",
+                2016,
+                "Gibbs-ringing artifact removal based on local subvoxel-shifts",
+                "Magnetic Resonance in Medicine",
+            ),
+        ),
+    ),
+    "motion": (
+        "Head motion and linear eddy currents were estimated by registering each volume to a Gaussian-process "
+        "prediction from the others (after Andersson and Sotiropoulos 2016), and the b-vectors were rotated.",
+        (
+            Reference(
+                "andersson2016",
+                "Andersson, Jesper L. R. and Sotiropoulos, Stamatios N.",
+                2016,
+                "An integrated approach to correction for off-resonance effects and subject movement in diffusion "
+                "MR imaging",
+                "NeuroImage",
+            ),
+        ),
+    ),
+    "dropout": ("Slices that had lost signal were replaced by their prediction.", ()),
+    "distortion": ("Susceptibility distortion was estimated from images of reversed phase encoding.", ()),
+    "drift": ("Signal drift was estimated from the baseline volumes and removed.", ()),
+}
+
+
+def correction_section(
+    scan: Scan, correction: Correction, before: Head, after: Head, label: str, cleaning: Collection[str] = ()
+) -> Section:
+    """`cleaning` names the settings, of preprocessed, denoise and unring, that were on."""
+    weighted, size = scan.gradients.weighted, " × ".join(f"{side:.3g}" for side in scan.grid.voxel_mm)
+    summary = (
+        f"{weighted.sum()} weighted volumes up to b = {scan.gradients.bvals.max():.0f} s/mm² and {(~weighted).sum()} "
+        f"at baseline, in {' × '.join(map(str, scan.grid.shape))} voxels of {size} mm."
+    )
+    if "preprocessed" in cleaning:
+        summary += " The scan was taken as already corrected."
+    blocks: list[Block] = [Text(summary), *(Text(note, "note") for note in scan.notes + correction.notes)]
+    if correction.applied:
+        found = confounds(correction, after)
+        if (restless := float(np.nanmean(found.framewise))) > RESTLESS_MM:
+            warning = (
+                f"The head moved {restless:.1f} mm a volume on average. Movement within a volume is not corrected."
+            )
+            blocks.append(Text(warning, "warning"))
+        blocks.append(_figures(correction, found))
+        if {"motion", "dropout"} & set(correction.applied):
+            blocks.append(_course(correction, found))
+    if correction.distortion is not None:
+        blocks.append(_distortion(correction.distortion, before, after))
+    used = [METHODS[name] for name in METHODS if name in (*cleaning, *correction.applied)]
+    references = tuple(reference for _, cited in used for reference in cited)
+    title = f"Reading and correction: {label}" if label else "Reading and correction"
+    return Section(title, blocks, " ".join(sentence for sentence, _ in used), references)
+
+
+def _figures(correction: Correction, found: Confounds) -> Table:
+    figures: dict[str, float] = {}
+    if "motion" in correction.applied:
+        figures["Mean framewise displacement (mm)"] = float(np.nanmean(found.framewise))
+        figures["Largest (mm)"] = float(np.nanmax(found.framewise))
+        figures["Largest eddy-current displacement (mm)"] = float(found.eddy.max())
+    if "dropout" in correction.applied:
+        figures["Slices replaced"] = int(found.repaired.sum())
+    if {"drift", "gain"} & set(correction.applied):
+        figures["Range of gain (%)"] = float(100 * np.ptp(correction.gains))
+    if correction.distortion is not None:
+        figures["Opposite images' r, before"], figures["After"] = correction.distortion.agreement
+    return Table("What was corrected", list(figures), [list(figures.values())])
+
+
+def _course(correction: Correction, found: Confounds) -> Picture:
+    figure, axes = panels(2, 2, 2.1)
+    numbers = np.arange(1, len(found.shifts) + 1)
+    curves = (
+        ("Shift (mm)", found.shifts, ("right", "front", "up")),
+        ("Turn (°)", np.degrees(found.rotations), ("pitch", "roll", "yaw")),
+        ("Displacement (mm)", np.c_[found.framewise, found.eddy], ("framewise", "eddy currents")),
+    )
+    for panel, (title, values, names) in zip(axes.flat, curves, strict=False):
+        for column, name, colour in zip(values.T, names, COLOURS, strict=False):
+            panel.plot(numbers, column, color=colour, linewidth=1, label=name)
+        reach = 1.45 * max(float(np.nanmax(np.abs(values))), 0.5)
+        panel.set(ylim=(0 if len(names) == 2 else -reach / 1.3, reach), ylabel=title)
+        panel.legend(fontsize=8, ncols=3, frameon=False, loc="upper right", borderpad=0)
+    if (signal := correction.repairs.signal) is None:
+        axes[1, 1].set_axis_off()
+    else:
+        extent = 0.5, len(signal) + 0.5, 0.5, signal.shape[1] + 0.5
+        style = {"cmap": DIVERGING, "vmin": -SIGNAL_RANGE, "vmax": SIGNAL_RANGE, "interpolation": "nearest"}
+        image = axes[1, 1].imshow(100 * (signal.T - 1), origin="lower", aspect="auto", extent=extent, **style)
+        axes[1, 1].plot(*(correction.repairs.places.T + 1), "o", color="black", fillstyle="none", markersize=6)
+        axes[1, 1].set_ylabel("Slice")
+        figure.colorbar(image, label="Signal − prediction (%)").ax.tick_params(labelsize=8)
+    for panel in axes.flat:
+        panel.locator_params("x", integer=True)
+    for panel in axes[1]:
+        panel.set_xlabel("Volume")
+    caption = "The head's course about its mean position, and each slice against its prediction; circles were replaced."
+    return picture(figure, caption)
+
+
+def _distortion(distortion: Distortion, before: Head, after: Head) -> Picture:
+    figure, axes = panels(2, 3, dark=True)
+    points = after.grid.points(after.mask)
+    shifts = distortion.field.sample(points)
+    worst = points[np.abs(shifts) >= np.percentile(np.abs(shifts), 98)]
+    reach, brain = max(float(np.percentile(np.abs(shifts), 99.5)), 1.0), Volume(after.mask, after.affine)
+    field = Volume(np.where(after.mask, distortion.field.resampled(after.grid).data, np.nan), after.affine)
+    cuts = (AXIAL, float(np.median(worst[:, 2]))), (SAGITTAL, float(points[:, 0].mean()) + 8)
+    for row, (view, position) in zip(axes, cuts, strict=True):
+        draw_slice(row[0], Volume(before.b0, before.affine), view, position, "as acquired")
+        draw_slice(row[1], Volume(after.b0, after.affine), view, position, "corrected")
+        draw_slice(row[2], field, view, position, cmap=DIVERGING, vmin=-reach, vmax=reach)
+        for panel in row[:2]:
+            draw_outline(panel, brain, view, position, COLOURS[4])
+    caption = (
+        "The mean baseline before and after correction, with the corrected brain's outline, and the displacement along "
+        f"the phase-encoding axis from −{reach:.0f} mm (red) to +{reach:.0f} mm (blue)."
+    )
+    return picture(figure, caption)
