@@ -32,7 +32,7 @@ class Smoothness:
     total_mm: float = 2.0  # of the whole field after each update: how fast unsupported deformation fades
 
 
-SUPPLE = Smoothness(4.0, 1.8)  # between different brains
+SUPPLE = Smoothness(6.0, 2.2)  # between different brains
 STIFF = Smoothness(10.0, 2.5)  # between visits: follows shifts of tissue, and leaves a local change in place
 
 
@@ -54,7 +54,7 @@ def register(
     """
     warp = start or Warp.linear(np.eye(4))
     images = [_with_weight(fixed, fixed_seen), _with_weight(moving, moving_seen)]
-    images[1] = Volume(images[1].data, inverse(warp.affine) @ moving.affine)
+    images[1] = Volume(images[1].data, inverse(warp.affine) @ images[1].affine)
     velocity = warp.velocity
     for voxel_mm, iterations in levels:
         level = _Level(fixed.grid, voxel_mm, images, threads)

@@ -15,7 +15,7 @@ from tractlapse.registration.warp import Warp
 
 WHITE_FA = (0.10, 0.40)  # from no white matter to all
 FLUID_MD = (1.15, 2.2)  # likewise for fluid, in multiples of the median, since MD depends on the b-value
-SMOOTHNESS = Smoothness(6.0, 2.0)
+SMOOTHNESS = Smoothness(6.0, 3.0)
 LEVELS = ((8.0, 15), (4.0, 25), (2.5, 10))
 MARGIN_MM, RIM_VOXELS = 8.0, 3
 TRUSTED_CORRELATION = 0.55

@@ -1,0 +1,22 @@
+"""The built-in protocols against the named bundles of the HCP1065 atlas: each keeps its own and rejects the rest."""
+
+import sys
+from pathlib import Path
+
+from tractlapse.cli.environment import prepare_environment
+
+prepare_environment()
+ROOT = Path(__file__).resolve().parents[1]
+sys.path.insert(0, str(ROOT / "tests"))
+
+from named_bundles import score_protocols  # noqa: E402
+
+
+def main() -> None:
+    print("| Protocol | Kept of its own bundle | Most kept of another bundle | That bundle |\n|---|---|---|---|")
+    for title, (own, other, name) in score_protocols(ROOT.parent / "shared/data/atlas/bundles").items():
+        print(f"| {title} | {own:.0%} | {other:.0%} | {name if other else ''} |")
+
+
+if __name__ == "__main__":
+    main()
