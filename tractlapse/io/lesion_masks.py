@@ -26,7 +26,7 @@ PARCELLATED = {
     "GM": (*GREY_LABELS, *range(1000, 3000), *range(11100, 12200)),
     "CSF": (4, 5, 14, 15, 24, 31, 43, 44, 63),
 }
-CEREBRAL_WHITE_LABELS = (2, 41)
+RIGHT_WHITE_LABEL = 41
 
 
 @dataclass(frozen=True)
@@ -120,7 +120,7 @@ def read_mask(file: MaskFile) -> Volume:
     if not file.parcellation:
         return cropped(Volume(marked(image.data), image.affine))
     labels = np.rint(image.data).astype(np.int32)
-    if not (labels == max(CEREBRAL_WHITE_LABELS)).any():
+    if not (labels == RIGHT_WHITE_LABEL).any():
         raise bad_file(path, "lacks FreeSurfer's white-matter labels", "Give aparc+aseg or aseg, or a label-GM mask")
     return cropped(Volume(np.isin(labels, PARCELLATED[file.label]), image.affine))
 
@@ -133,7 +133,7 @@ def marked(values: Array) -> BoolArray:
     # Touching voxels nearly always share a label, while probabilities fall off towards the edge.
     scale = next((scale for scale in PROBABILITY_SCALES if top <= 1.01 * scale), top)
     graded = len(np.unique(values[positive])) > 16 and (np.abs(steps) > 1e-3).sum() > 0.2 * len(steps)
-    return np.asarray(values >= (scale / 2 if graded and top > 0.9 * scale else 0.5))
+    return np.asarray(values >= (scale / 2 if graded and top > scale / 2 else 0.5))
 
 
 def cropped(image: Volume, keep: BoolArray | None = None) -> Volume:

@@ -1,14 +1,19 @@
 """Checks that a user's mask lies where the brain is."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
+from tractlapse.errors import bad_file
 from tractlapse.geometry import Volume
 from tractlapse.io.lesion_masks import cropped
-from tractlapse.lesions.visit import lookup
+from tractlapse.io.tracts import read_tracts
+from tractlapse.lesions.visit import View, lookup
 from tractlapse.registration.multimodal import Anatomy
 from tractlapse.scan import Head
+from tractlapse.tracking.streamlines import Streamlines
 
 LEAST_IN_BRAIN = 0.5
 LEAST_CSF_IN_BRAIN = 0.1  # much of it surrounds the brain
@@ -44,3 +49,18 @@ def around_brain(anatomy: Anatomy, head: Head) -> Anatomy:
     part = cropped(image, box)
     levels = np.clip(part.data * (4095 / max(float(np.percentile(part.data, 99.9)), 1e-30)), 0, 4095)
     return replace(anatomy, image=Volume(np.rint(levels).astype(np.uint16), part.affine))
+
+
+def placed_bundles(paths: Sequence[Path], drawn_on: View) -> Iterator[Streamlines]:
+    """Users' bundles, one at a time, carried from the world of one visit's scan to the shared space."""
+    seen, inside = 0, 0
+    for path in paths:
+        lines = read_tracts(path)
+        some = lines.points[:: max(1, len(lines.points) // 2000)]
+        seen, inside = seen + len(some), inside + int(lookup(drawn_on.brain, some).sum())
+        yield Streamlines.from_counts(drawn_on.placement.from_scan(lines.points), lines.counts)
+    if inside <= LEAST_IN_BRAIN * seen:
+        cause = (
+            f"its streamlines miss the brain: {inside / seen:.0%} of their points lie inside" if seen else "is empty"
+        )
+        raise bad_file(paths[0].parent, cause, "Give bundles in the world space of this subject's scan")

@@ -6,12 +6,12 @@ from typing import Protocol
 import numpy as np
 from scipy import ndimage
 
-from tractlapse.arrays import Array, BoolArray, FloatArray, ratio, unmask
+from tractlapse.arrays import Array, FloatArray, unmask
 from tractlapse.geometry import Grid, Volume, transform
+from tractlapse.models.tensor import TensorField
 from tractlapse.models.tissue import fluid_from_tensors, grey_from_tensors
 
 SUBSAMPLES = 4  # along each side of a voxel
-SQUARE = [[0, 3, 4], [3, 1, 5], [4, 5, 2]]
 
 
 class Placed(Protocol):
@@ -46,31 +46,24 @@ class View:
     placement: Placed
     masks: Masks
     brain: Volume
-    tensors: Volume  # xx, yy, zz, xy, xz, yz in µm²/ms
-    fa: Volume
+    tensors: TensorField
     measures: Volume  # AD, RD, and the share of the voxel that is lesion
     grey: Volume
     csf: Volume
     t1w: Volume | None = None
 
     @classmethod
-    def of(cls, tensors: Volume, brain: BoolArray, masks: Masks, placement: Placed, t1w: Volume | None) -> "View":
-        affine = tensors.affine
-        values = unmask(np.linalg.eigvalsh(tensors.data[brain][:, SQUARE]), brain)
+    def of(cls, tensors: TensorField, masks: Masks, placement: Placed, t1w: Volume | None = None) -> "View":
+        affine, fa = tensors.grid.affine, tensors.fa
         share = np.maximum(occupancy(masks.lesion, tensors.grid), occupancy(masks.enhancing, tensors.grid))
-        fa, inside = Volume(anisotropy(values), affine), Volume(brain, affine)
-        measures = Volume(np.stack([values[..., 2], values[..., :2].mean(-1), share], -1), affine)
-        grey = masks.grey or Volume(grey_from_tensors(fa, brain, share), affine)
-        csf = masks.csf or Volume(fluid_from_tensors(values.mean(-1), share), affine)
-        return cls(placement, masks, inside, tensors, fa, measures, grey, csf, t1w)
+        measures = Volume(np.stack([tensors.ad.data, tensors.rd.data, share], -1), affine)
+        grey = masks.grey or Volume(grey_from_tensors(fa, tensors.mask, share), affine)
+        csf = masks.csf or Volume(fluid_from_tensors(tensors.md.data, share), affine)
+        return cls(placement, masks, Volume(tensors.mask, affine), tensors, measures, grey, csf, t1w)
 
     def at(self, volume: Volume, points: FloatArray) -> Array:
         """One of this visit's images at points of the shared space."""
         return lookup(volume, self.placement.to_scan(points))
-
-
-def anisotropy(eigenvalues: FloatArray) -> FloatArray:
-    return np.sqrt(ratio(4.5 * eigenvalues.var(-1), (eigenvalues**2).sum(-1)))
 
 
 def lookup(volume: Volume, points: FloatArray) -> Array:

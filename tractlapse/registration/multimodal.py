@@ -21,6 +21,7 @@ CROWN_MM = 130.0  # the brain lies within this of the top of the head; the neck 
 OFFSETS_MM = (-25, 25)
 ROUNDS = 4
 EDGE_MM = 4.0
+BACKGROUND, LEAST_FILLED, LEAST_OVERLAP = 0.05, 0.7, 0.3
 LEAST_CORRELATION = 0.5
 
 
@@ -84,7 +85,9 @@ def _powers(values: FloatArray, degree: int) -> FloatArray:
 def _predicted(fixed: Samples, moving: Volume, to_image: FloatArray) -> tuple[Samples, float]:
     """The image as the scan's contrasts and a smooth coil field predict it, and the contrasts' partial correlation."""
     values, _, inside = sample_with_slopes(moving, transform(to_image, fixed.points))
-    if inside.sum() < max(MIN_POINTS, 0.3 * len(inside)):
+    # Empty background is predicted perfectly, and must not count as a match.
+    filled = inside & (values[:, 0] > BACKGROUND * moving.data.max())
+    if filled.sum() < max(MIN_POINTS, LEAST_OVERLAP * len(inside)) or filled.sum() < LEAST_FILLED * inside.sum():
         return Samples(fixed.points, fixed.values[:, :1]), 0.0
     points, seen = fixed.points[inside], values[inside].astype(np.float64)
     field = np.c_[np.ones(len(points)), _powers(points, 2)]

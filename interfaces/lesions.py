@@ -1,0 +1,109 @@
+"""Steps of the lesion profiles."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from tractlapse.geometry import Volume
+from tractlapse.interfaces.base import export, step
+from tractlapse.io.derivatives import write_volume
+from tractlapse.io.names import Naming
+from tractlapse.io.tables import read_table, write_table
+from tractlapse.lesions import tables
+from tractlapse.lesions.analysis import Findings, measure_lesions
+from tractlapse.lesions.model import DamageModel
+from tractlapse.lesions.placing import placed_bundles
+from tractlapse.lesions.tables import Rows
+from tractlapse.lesions.visit import InPlace, Masks, View
+from tractlapse.models.tensor import TensorField
+from tractlapse.registration.multimodal import Anatomy
+from tractlapse.registration.space import SubjectSpace
+from tractlapse.report.blocks import Section
+from tractlapse.report.lesions import subject_section
+from tractlapse.report.lesions_group import group_section
+from tractlapse.scan import Head
+from tractlapse.stats import lesions as statistics
+from tractlapse.study import Source
+
+UNREGISTERED = "No axonal loss from the T1w: it could not be registered to the scan."
+
+
+@step(base_gb=1.2)
+def profile_lesions(
+    tensors: dict[str, TensorField],
+    masks: dict[str, dict[str, Volume | None]],
+    t1w: dict[str, Anatomy | None],
+    objections: dict[str, str],
+    space: SubjectSpace | None,
+    tracts: tuple[str, list[Source]] | None,
+    random_seed: int,
+    threads: int,
+) -> dict[str, Findings]:
+    """Every visit's lesions, on fibres that the visits share. `tracts` names the visit whose world they lie in."""
+    views = {}
+    for label, field in tensors.items():
+        image = anatomy.image if (anatomy := t1w[label]) and anatomy.trusted else None
+        views[label] = View.of(field, Masks(**masks[label]), space.placements[label] if space else InPlace(), image)
+    usable = {label: view for label, view in views.items() if not objections[label]}
+    bundles = (lambda: placed_bundles([file.path for file in tracts[1]], views[tracts[0]])) if tracts else None
+    findings = measure_lesions(usable, bundles, random_seed, threads)
+    for label in usable:
+        if t1w[label] and not views[label].t1w:
+            findings[label] = replace(findings[label], t1_problem=UNREGISTERED)
+    stopped = {label: Findings([], problem=f"Stopped by quality control: {why}") for label, why in objections.items()}
+    return stopped | findings
+
+
+@step()
+def skip_lesions(labels: list[str]) -> dict[str, Findings]:
+    """A subject without masks, such as a control."""
+    return {label: Findings([], problem="There is no lesion mask for this subject.") for label in labels}
+
+
+@step(base_gb=0.7)
+def report_lesions(
+    findings: dict[str, Findings],
+    heads: dict[str, Head],
+    anatomies: dict[str, dict[str, Anatomy]],
+    model: tuple[float, ...],
+    tracked: bool,
+) -> Section:
+    images = {
+        label: {"b = 0": Volume(head.b0, head.affine)} | {kind: one.image for kind, one in anatomies[label].items()}
+        for label, head in heads.items()
+    }
+    return subject_section(findings, images, DamageModel(*model), tracked=tracked)
+
+
+@export
+def export_lesions(folder: Path, subject: str, findings: dict[str, Findings], model: tuple[float, ...]) -> None:
+    for label, found in findings.items():
+        naming, rows = Naming(subject, label), tables.tabulate(findings, label, DamageModel(*model))
+        for ending, columns, part in (
+            ("desc-patient_lesions.tsv", tables.PATIENT_COLUMNS, rows.patient),
+            ("desc-each_lesions.tsv", tables.LESION_COLUMNS, rows.lesions),
+            ("desc-points_lesions.tsv", tables.POINT_COLUMNS, rows.points),
+        ):
+            named = (row | {"participant_id": subject, "session_id": label} for row in part)
+            write_table(naming.path(folder, ending), columns, named)
+        if found.numbers:
+            write_volume(naming.path(folder, "desc-lesions_dseg.nii.gz"), found.numbers)
+
+
+@step()
+def gather_lesions(patients: list[Source], lesions: list[Source]) -> dict[str, Rows]:
+    """The cohort's tables and the paper's statistics."""
+    rows, each = ([row for file in files for row in read_table(file.path)] for files in (patients, lesions))
+    return {"rows": rows, "each": each, "tests": statistics.paired_tests(rows), "lines": statistics.regressions(rows)}
+
+
+@step()
+def report_lesions_group(cohort: dict[str, Rows], model: tuple[float, ...]) -> Section:
+    return group_section(cohort["rows"], cohort["tests"], cohort["lines"], DamageModel(*model))
+
+
+@export
+def export_lesions_group(folder: Path, cohort: dict[str, Rows]) -> None:
+    write_table(folder / "group/lesions.tsv", tables.PATIENT_COLUMNS, cohort["rows"])
+    write_table(folder / "group/lesions_each.tsv", tables.LESION_COLUMNS, cohort["each"])
+    write_table(folder / "group/lesions_tests.tsv", statistics.TEST_COLUMNS, cohort["tests"])
+    write_table(folder / "group/lesions_regressions.tsv", statistics.REGRESSION_COLUMNS, cohort["lines"])

@@ -1,0 +1,167 @@
+"""The report's part on one subject's lesions."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from tractlapse.geometry import Volume
+from tractlapse.io.tables import Cell, Row
+from tractlapse.lesions.analysis import Findings, Reading
+from tractlapse.lesions.cutting import Fate
+from tractlapse.lesions.model import DamageModel
+from tractlapse.lesions.outlines import LEAST_MM3
+from tractlapse.lesions.profiles import CORE, POINTS, POSITIONS
+from tractlapse.lesions.tables import EXCLUSIONS, counted, patient_profile, tabulate, why_empty
+from tractlapse.report.blocks import Block, Heading, Picture, Reference, Section, Table, Text
+from tractlapse.report.drawing import (
+    AXIAL,
+    COLOURS,
+    draw_outline,
+    draw_slice,
+    draw_streamlines,
+    panels,
+    picture,
+    upright,
+)
+from tractlapse.tracking.streamlines import Streamlines
+
+TITLE = "Lesion profiles"
+SHOWN_LESIONS, LISTED_LESIONS, PICTURED_VISITS = 5, 30, 4
+FEW_FIBRES, LOW_CONTRAST = 20, 0.8
+FIBRE_SLAB_MM, WINDOW_MM = 6.0, 45.0
+HEADINGS = {
+    "fibres": "Fibres",
+    "delta_ad": "ΔAD",
+    "delta_rd": "ΔRD",
+    "axonal_loss": "Axonal loss from ΔAD (%)",
+    "axonal_loss_t1": "From T1w (%)",
+    "delta_rd_myelin": "ΔRD from demyelination",
+    "change_rd_myelin": "Its change",
+}
+REFERENCES = (
+    Reference(
+        "klistorner2021",
+        "Klistorner, Samuel and others",
+        2021,
+        "Differentiating axonal loss and demyelination in chronic MS lesions: A novel approach using single "
+        "streamline diffusivity analysis",
+        "PLoS ONE",
+        "10.1371/journal.pone.0244766",
+    ),
+)
+
+
+def subject_section(
+    findings: Mapping[str, Findings], images: Mapping[str, Mapping[str, Volume]], model: DamageModel, *, tracked: bool
+) -> Section:
+    """`images` holds each visit's anatomy by title, in the scan's world."""
+    tables = {label: tabulate(findings, label, model) for label in findings}
+    cores = [{"visit": label, **table.patient[0]} for label, table in tables.items()]
+    blocks: list[Block] = [
+        listing("The lesions' core, in µm²/ms", {"visit": "Visit", "lesions": "Lesions"}, cores),
+        Text(
+            "Δ is the lesional fibres' diffusivity less that of their lesion-free neighbours. Its split into axonal "
+            "loss and demyelination follows a model of chronic MS lesions; oedema would read as axonal loss.",
+            "note",
+        ),
+    ]
+    for number, (label, found) in enumerate(findings.items()):
+        blocks += [Heading(label)] if label else []
+        blocks += _warnings(found, label)
+        pictured = number < PICTURED_VISITS - 1 or number == len(findings) - 1
+        if pictured and found.readings and found.numbers:
+            blocks.append(_over_anatomy(found.readings, found.numbers, images[label]))
+        if readings := counted(found, label):
+            blocks.append(_profiles(readings))
+        blocks += _lesion_tables(found, tables[label].lesions)
+    source = "dense tensor tracking around each lesion" if tracked else "the given bundles"
+    methods = (
+        f"Lesions over {LEAST_MM3} mm³ were profiled along single streamlines from {source}, each against at least "
+        "five lesion-free neighbours within a 5 mm tube (Klistorner et al. 2021), with a linear correction for "
+        f"crossing fibres. The model took AD from {model.normal_ad:g} to {model.lost_ad:g} and RD from "
+        f"{model.normal_rd:g} to {model.lost_rd:g} µm²/ms with axonal loss, and {model.demyelinated_rd:g} µm²/ms for "
+        "demyelination."
+    )
+    return Section(TITLE, blocks, methods, REFERENCES)
+
+
+def listing(caption: str, first: Mapping[str, str], rows: Sequence[Row]) -> Table:
+    """The main columns, without those that no row has."""
+    headings = {**first, **HEADINGS, "note": "Note"}
+    names = [name for name in headings if any(row.get(name) not in (None, "") for row in rows)]
+    cells = [[row.get(name) or "" if name == "note" else row.get(name) for name in names] for row in rows]
+    return Table(caption, [headings[name] for name in names], cells)
+
+
+def _warnings(found: Findings, label: str) -> list[Text]:
+    if not (readings := counted(found, label)):
+        return [Text(why_empty(found, label), "note")]
+    fibres = [reading.fates[Fate.USED] for reading in readings]
+    contrast = np.average([reading.profile.contrast for reading in readings if reading.profile], weights=fibres)
+    texts = [found.t1_problem]
+    if sum(fibres) < FEW_FIBRES:
+        texts.append(f"The profile rests on only {sum(fibres)} fibres.")
+    if contrast < LOW_CONTRAST:
+        texts.append(f"The scan's voxels are coarse for these lesions: Δ may be only {contrast:.0%} of its true size.")
+    return [Text(text, "warning") for text in texts if text]
+
+
+def _lesion_tables(found: Findings, rows: Sequence[Row]) -> list[Table]:
+    if not rows:
+        return []
+    fates = np.sum([reading.fates for reading in found.readings], 0).tolist()
+    counts: list[list[Cell]] = [
+        [f"Lesions of up to {LEAST_MM3} mm³", found.small],
+        ["Enhancing lesions", found.enhancing],
+    ]
+    counts += [[f"Fibres that {why}", fates[fate]] for fate, why in EXCLUSIONS.items()]
+    most = sorted(rows, key=lambda row: -int(row["fibres"] or 0))[:LISTED_LESIONS]
+    caption = "Each lesion's core" if len(most) == len(rows) else f"The {len(most)} lesions with the most fibres"
+    return [
+        listing(f"{caption}, in µm²/ms", {"lesion": "Lesion", "volume_mm3": "mm³"}, most),
+        Table(
+            f"Exclusions, which leave {fates[Fate.USED]} of {sum(fates)} lesional fibres", ["Left out", "Count"], counts
+        ),
+    ]
+
+
+def _over_anatomy(readings: Sequence[Reading], numbers: Volume, images: Mapping[str, Volume]) -> Picture:
+    shown = sorted(readings, key=lambda reading: -reading.fates[Fate.USED])[:SHOWN_LESIONS]
+    figure, axes = panels(len(images), max(len(shown), 4), 2.2, dark=True)
+    outline = upright(Volume((numbers.data > 0).astype(np.float32), numbers.affine))
+    for row, (title, image) in zip(axes, images.items(), strict=True):
+        straight = upright(image)
+        for panel, reading in zip(row, shown, strict=False):
+            level = float(reading.centre[AXIAL])
+            draw_slice(panel, straight, AXIAL, level, f"Lesion {reading.lesion.number}, {title}")
+            if title == next(iter(images)):
+                draw_streamlines(panel, _near(reading.fibres, level), AXIAL, COLOURS[5], most=12)
+            draw_outline(panel, outline, AXIAL, level, COLOURS[4])
+            x, y = reading.centre[:2]
+            panel.set(xlim=(x - WINDOW_MM, x + WINDOW_MM), ylim=(y - WINDOW_MM, y + WINDOW_MM))
+    return picture(figure, "Lesions (orange) and some of the fibres used (blue). The outlines should fit the anatomy.")
+
+
+def _near(fibres: Streamlines, level: float) -> Streamlines:
+    middles = fibres.points[(fibres.offsets[:-1] + fibres.offsets[1:]) // 2]
+    return fibres.keep(np.abs(middles[:, AXIAL] - level) <= FIBRE_SLAB_MM)
+
+
+def _profiles(readings: Sequence[Reading]) -> Picture:
+    delta, lesional, reference = patient_profile(readings).swapaxes(0, 1)
+    figure, (axes,) = panels(1, 3, 2.6)
+    along = np.arange(POINTS)
+    for channel, (name, colour) in enumerate(zip(("AD", "RD"), COLOURS, strict=False)):
+        axes[channel].plot(along, lesional[:, channel], "o-", color=colour, markersize=3, label="Lesional")
+        axes[channel].plot(along, reference[:, channel], "o-", color=COLOURS[-1], markersize=3, label="Neighbours")
+        axes[channel].set_ylabel(f"{name} (µm²/ms)")
+        axes[2].plot(along, delta[:, channel], "o-", color=colour, markersize=3, label=f"Δ{name}")
+        axes[2].plot(along, (lesional - reference)[:, channel], ":", color=colour)
+    axes[2].axhline(0, color=COLOURS[-1], linewidth=0.5)
+    axes[2].set_ylabel("Difference (µm²/ms)")
+    for panel in axes:
+        panel.set_xticks(along, [POSITIONS[abs(point - CORE)] for point in along], rotation=90)
+        panel.legend(fontsize=8, frameon=False)
+    return picture(
+        figure, "The patient's profile through the lesions. Dotted: before the correction for crossing fibres."
+    )

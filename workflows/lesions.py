@@ -1,0 +1,79 @@
+"""Lesion profiles. Only a subject with several visits needs the subject space."""
+
+from pathlib import Path
+
+from tractlapse.errors import InputError
+from tractlapse.interfaces import lesions as steps
+from tractlapse.io.lesion_masks import Anatomical, MaskFile, find_mask, require_any
+from tractlapse.io.lesion_tracts import find_subject_tracts
+from tractlapse.study import Source, Visit
+from tractlapse.workflows import masks
+from tractlapse.workflows.graph import GroupGraph, SubjectGraph
+from tractlapse.workflows.node import StepNode
+from tractlapse.workflows.space import heads, objection, space
+from tractlapse.workflows.tensors import native_tensors
+
+
+def init_lesions_wf(graph: SubjectGraph) -> None:
+    settings, subject = graph.settings.lesions, graph.subject
+    if not (root := settings.lesion_masks):
+        raise InputError("The lesions analysis needs masks. Give their folder with --lesion-masks.")
+    require_any(root, "*_label-lesion_*")
+    files = {visit.label: find_mask(root, subject, visit, "lesion") for visit in subject.visits}
+    if any(files.values()):
+        findings, shown = _profile(graph, root, files), heads(graph)
+    else:
+        findings, shown = graph.add(steps.skip_lesions, labels=list(files)), {}
+    anatomies = {visit.label: _anatomies(graph, visit, files[visit.label]) for visit in subject.visits if shown}
+    inputs = {"findings": findings, "model": settings.lesion_model}
+    graph.add(steps.export_lesions, subject=subject.label, **inputs)
+    graph.report(
+        graph.add(steps.report_lesions, heads=shown, anatomies=anatomies, tracked=not settings.tracts, **inputs)
+    )
+
+
+def init_lesions_group_wf(graph: GroupGraph) -> None:
+    patients, lesions = (
+        [file for one in graph.members for visit in one.days for file in one.find(f"*_desc-{kind}_lesions.tsv", visit)]
+        for kind in ("patient", "each")
+    )
+    cohort = graph.add(steps.gather_lesions, patients=patients, lesions=lesions)
+    graph.add(steps.export_lesions_group, cohort=cohort)
+    graph.report(graph.add(steps.report_lesions_group, cohort=cohort, model=graph.settings.lesions.lesion_model))
+
+
+def _profile(graph: SubjectGraph, root: Path, files: dict[str, MaskFile | None]) -> StepNode:
+    visits = graph.subject.visits
+    return graph.add(
+        steps.profile_lesions,
+        tensors={visit.label: native_tensors(graph, visit) for visit in visits},
+        masks={visit.label: _masks(graph, root, visit, files[visit.label]) for visit in visits},
+        t1w={visit.label: masks.anatomy(graph, visit, "T1w") for visit in visits},
+        objections={visit.label: objection(graph, visit) for visit in visits},
+        space=space(graph) if len(visits) > 1 else None,
+        tracts=_tracts(graph, root),
+        random_seed=graph.settings.general.random_seed,
+    )
+
+
+def _masks(graph: SubjectGraph, root: Path, visit: Visit, lesion: MaskFile | None) -> dict[str, StepNode | None]:
+    return {
+        "lesion": masks.mask(graph, visit, lesion),
+        "enhancing": masks.mask(graph, visit, find_mask(root, graph.subject, visit, "enhancing")),
+        "grey": masks.tissue(graph, visit, "GM"),
+        "csf": masks.tissue(graph, visit, "CSF"),
+    }
+
+
+def _anatomies(graph: SubjectGraph, visit: Visit, lesion: MaskFile | None) -> dict[str, StepNode]:
+    """The image that the mask was drawn on, or else the T1w."""
+    kind: Anatomical = (lesion and lesion.drawn_on) or "T1w"
+    return {kind: node} if (node := masks.anatomy(graph, visit, kind)) else {}
+
+
+def _tracts(graph: SubjectGraph, masks_root: Path) -> tuple[str, list[Source]] | None:
+    if not (root := graph.settings.lesions.tracts):
+        return None
+    chosen = graph.settings.selection.participant_label or [path for path in masks_root.glob("sub-*") if path.is_dir()]
+    label, paths = find_subject_tracts(root, graph.subject, only_subject=len(chosen) == 1)
+    return label, [Source(path) for path in paths]
