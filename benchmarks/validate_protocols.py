@@ -9,7 +9,7 @@ prepare_environment()
 ROOT = Path(__file__).resolve().parents[1]
 sys.path.insert(0, str(ROOT / "tests"))
 
-from named_bundles import score_protocols  # noqa: E402
+from named_bundles import score_protocols
 
 
 def main() -> None:

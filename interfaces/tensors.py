@@ -1,11 +1,28 @@
 """Steps of the tensor fit, the subject template and its place in MNI space."""
 
+from pathlib import Path
+
 import numpy as np
 
 from tractlapse.arrays import BoolArray
-from tractlapse.interfaces.base import step
+from tractlapse.geometry import Volume
+from tractlapse.interfaces.base import export, step
+from tractlapse.io.derivatives import write_volume
+from tractlapse.io.files import write_text
+from tractlapse.io.names import Naming
 from tractlapse.models.restore import fit_restore
 from tractlapse.models.tensor import TensorField, mean_field
+from tractlapse.models.tensor_files import (
+    FIELD_OF_VIEW,
+    MAPS,
+    MNI_MAP,
+    SUBJECT_SPACE,
+    TEMPLATE,
+    map_ending,
+    write_maps,
+    write_mni_map,
+    write_tensors,
+)
 from tractlapse.preprocess.correction import Correction
 from tractlapse.preprocess.resample import Target, resample_to
 from tractlapse.registration.space import SubjectSpace
@@ -34,13 +51,13 @@ def find_field_of_view(space: SubjectSpace, head: Head, label: str) -> BoolArray
 @step(base_gb=0.5)
 def build_template(fields: list[TensorField], objections: list[str]) -> TensorField:
     """The mean tensor of the visits that passed quality control."""
-    return mean_field(fields[index] for index in _usable(objections))
+    return mean_field(fields[index] for index in usable(objections))
 
 
 @step(base_gb=0.3)
 def join_fields_of_view(seen: list[BoolArray], objections: list[str]) -> BoolArray:
     """The voxels that any visit of the template covers."""
-    return np.asarray(np.any([seen[index] for index in _usable(objections)], 0))
+    return np.asarray(np.any([seen[index] for index in usable(objections)], 0))
 
 
 @step(base_gb=0.6)
@@ -49,6 +66,36 @@ def map_to_mni(field: TensorField, seen: BoolArray, space: SubjectSpace, threads
     return register_to_mni(field, seen, space.space_to_mni, threads)
 
 
-def _usable(objections: list[str]) -> list[int]:
+def usable(objections: list[str]) -> list[int]:
     """When every visit is stopped nothing is measured, and a template of all of them still shows why."""
     return [index for index, objection in enumerate(objections) if not objection] or list(range(len(objections)))
+
+
+@export
+def export_native_maps(folder: Path, field: TensorField, objection: str, naming: Naming) -> None:
+    if not objection:
+        write_maps(folder, naming, "", field, list(MAPS))
+
+
+@export
+def export_tensors(folder: Path, field: TensorField, objection: str, space: SubjectSpace, naming: Naming) -> None:
+    """A visit in the subject space, and the way from there to its scan."""
+    if objection:
+        return
+    write_maps(folder, naming, SUBJECT_SPACE, field, ("fa", "colorfa"))
+    write_tensors(naming.path(folder, map_ending(SUBJECT_SPACE, "tensor")), field)
+    placement = space.placements[naming.session]
+    rows = "".join(" ".join(f"{value:.8f}" for value in row) + "\n" for row in placement.space_to_scan)
+    write_text(naming.path(folder, "from-subject_to-scan_mode-points_xfm.txt"), rows)
+    if placement.warp:
+        write_volume(
+            naming.path(folder, "from-subject_to-scan_desc-displacement_xfm.nii.gz"), placement.warp.forward(space.grid)
+        )
+
+
+@export
+def export_template(folder: Path, template: TensorField, seen: BoolArray, mni: MniMap, naming: Naming) -> None:
+    write_maps(folder, naming, TEMPLATE, template, ("fa", "md", "colorfa"))
+    write_tensors(naming.path(folder, map_ending(TEMPLATE, "tensor")), template)
+    write_volume(naming.path(folder, FIELD_OF_VIEW), Volume(seen, template.grid.affine))
+    write_mni_map(naming.path(folder, MNI_MAP), mni)

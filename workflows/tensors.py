@@ -7,6 +7,8 @@ from tractlapse.workflows.node import StepNode
 from tractlapse.workflows.space import aligned, objection, space
 from tractlapse.workflows.visit import corrected_head, correction, scan
 
+SHARED = "tensors"
+
 
 def tensors(graph: SubjectGraph, visit: Visit) -> StepNode:
     """The visit's `TensorField` in the subject space."""
@@ -22,14 +24,14 @@ def native_tensors(graph: SubjectGraph, visit: Visit) -> StepNode:
 def template(graph: SubjectGraph) -> StepNode:
     """The subject's mean `TensorField`."""
     fields = [tensors(graph, visit) for visit in graph.subject.visits]
-    return graph.add(steps.build_template, fields=fields, objections=_objections(graph))
+    return graph.add(steps.build_template, fields=fields, objections=objections(graph))
 
 
 def field_of_view(graph: SubjectGraph, visit: Visit | None = None) -> StepNode:
     """The mask of what a visit, or the template, covers in the subject space."""
     if visit is None:
         seen = [field_of_view(graph, one) for one in graph.subject.visits]
-        return graph.add(steps.join_fields_of_view, seen=seen, objections=_objections(graph))
+        return graph.add(steps.join_fields_of_view, seen=seen, objections=objections(graph))
     own = corrected_head(graph, visit)
     return graph.add(steps.find_field_of_view, visit.label, space=space(graph), head=own, label=visit.label)
 
@@ -42,5 +44,19 @@ def mni(graph: SubjectGraph, visit: Visit | None = None) -> StepNode:
     return graph.add(steps.map_to_mni, visit.label, **own, space=space(graph))
 
 
-def _objections(graph: SubjectGraph) -> list[StepNode]:
+def export_tensor_files(graph: SubjectGraph) -> None:
+    """The template and the visits in the subject space, for users and for the group level.
+
+    Outputs are recorded by analysis, so each that needs these files would otherwise lose them to the other's run.
+    """
+    analysis, graph.analysis = graph.analysis, SHARED
+    whole = {"template": template(graph), "seen": field_of_view(graph), "mni": mni(graph)}
+    graph.add(steps.export_template, **whole, naming=graph.naming())
+    for visit in graph.subject.visits:
+        own = {"field": tensors(graph, visit), "objection": objection(graph, visit), "naming": graph.naming(visit)}
+        graph.add(steps.export_tensors, visit.label, **own, space=space(graph))
+    graph.analysis = analysis
+
+
+def objections(graph: SubjectGraph) -> list[StepNode]:
     return [objection(graph, visit) for visit in graph.subject.visits]

@@ -1,0 +1,148 @@
+"""What each bundle measures at one visit, or why it cannot be measured."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from tractlapse.arrays import BoolArray, FloatArray, IntArray, ratio
+from tractlapse.bundles.gates import Gating
+from tractlapse.bundles.tracking import Tracker
+from tractlapse.geometry import Grid, Volume
+from tractlapse.io.tables import Cell
+from tractlapse.models.tensor import TensorField
+from tractlapse.registration.warp import interpolate
+from tractlapse.tracking.streamlines import Streamlines
+
+FEWEST_STREAMLINES = 5
+WHOLE_SHARE = 0.85  # of the largest visit's brain: a visit with less, such as a slab, does not limit the others
+CUT_SHARE = 0.1  # of the streamlines: when more end at the edge of the field of view, the bundle is cut
+EDGE_VOXELS = 2
+SHOWN_STREAMLINES = 40
+BVAL_TOLERANCE = 0.1
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """A bundle that reached farther at one visit than at another would seem to change, so all are tracked alike."""
+
+    shared: BoolArray  # the brain that every whole visit covers
+    seen: BoolArray  # likewise, their field of view
+
+    @classmethod
+    def of(cls, masks: Sequence[BoolArray], seen: Sequence[BoolArray]) -> "Coverage":
+        largest = max(mask.sum() for mask in masks)
+        whole = [index for index, mask in enumerate(masks) if mask.sum() >= WHOLE_SHARE * largest]
+        return cls(*(np.asarray(np.all([parts[index] for index in whole], 0)) for parts in (masks, seen)))
+
+
+@dataclass(frozen=True)
+class Measured:
+    bundle: str
+    title: str
+    method: str
+    values: dict[str, Cell]  # without measures when the note says why there are none
+    note: str
+    seeds: IntArray
+    shown: Streamlines  # a few, for the report
+
+
+@dataclass(frozen=True)
+class VisitBundles:
+    bval: float
+    bundles: list[Measured]
+
+
+class Sampler:
+    """A visit's maps at points. Beside the mask's edge only voxels within it count."""
+
+    def __init__(self, field: TensorField, names: Sequence[str], noddi: Mapping[str, Volume] | None = None) -> None:
+        maps = {name: getattr(field, name).data for name in names}
+        if noddi:
+            # Neurite measures describe the tissue, so they count by its share of the voxel.
+            tissue = (1 - noddi["fwf"].data) * field.mask
+            maps |= {"fwf": noddi["fwf"].data * field.mask, "tissue": tissue}
+            maps |= {name: noddi[name].data * tissue for name in ("ndi", "odi")}
+        self._names = [*maps, "mask"]
+        self._image = Volume(np.stack([*maps.values(), field.mask], -1, dtype=np.float32), field.grid.affine)
+
+    def means(self, points: FloatArray, weights: FloatArray) -> tuple[dict[str, FloatArray], FloatArray]:
+        """Weighted means for each row of `weights` (rows, points), and the share of each row that has data."""
+        values = interpolate(self._image, points) * self._image.grid.contains(points)[:, None]
+        sums = dict(zip(self._names, (weights @ values.astype(float)).T, strict=True))
+        mask, tissue = sums.pop("mask"), sums.pop("tissue", None)
+        means = {
+            name: ratio(total, tissue if tissue is not None and name in ("ndi", "odi") else mask)
+            for name, total in sums.items()
+        }
+        return means, ratio(mask, weights.sum(1))
+
+
+@dataclass(frozen=True)
+class VisitView:
+    field: TensorField
+    seen: BoolArray
+    coverage: Coverage
+    to_scan: Callable[[FloatArray], FloatArray]
+    noddi: Mapping[str, Volume] | None = None
+    caveat: str = ""
+
+
+def measure_bundles(
+    view: VisitView, tracker: Tracker, gatings: Mapping[str, Sequence[Gating]], threads: int = 1
+) -> VisitBundles:
+    """`gatings` maps each method to its bundles' gates."""
+    grid, sampler = view.field.grid, Sampler(view.field, ("fa", "md", "ad", "rd"), view.noddi)
+    listed = [(method, gating) for method, some in gatings.items() for gating in some]
+    seen = view.seen & view.coverage.seen
+    own_edge, shared_edge = _near(view.coverage.shared & ~view.field.mask, grid), _near(~seen, grid)
+    bundles = []
+    for (method, gating), found in zip(listed, tracker.select([one for _, one in listed], threads), strict=True):
+        lines = found.lines
+        if obstacle := gating.obstacle(grid, seen):
+            bundles.append(unmeasured(gating, method, obstacle))
+        elif len(lines) < FEWEST_STREAMLINES:
+            why = f"only {len(lines)} streamlines pass the gates" if len(lines) else "no streamline passes the gates"
+            bundles.append(unmeasured(gating, method, joined(why, gating.note), len(lines)))
+        elif _is_cut(lines, own_edge):
+            bundles.append(unmeasured(gating, method, "cut by a field of view that is smaller than at other visits"))
+        else:
+            means = sampler.means(lines.points, np.ones((1, len(lines.points))))[0]
+            values: dict[str, Cell] = {name: float(mean[0]) for name, mean in means.items()}
+            values |= {"streamlines": len(lines), "volume_mm3": bundle_volume(lines, grid, view.to_scan)}
+            cut = "ends at the edge of the field of view" if _is_cut(lines, shared_edge) else ""
+            note, shown = joined(view.caveat, gating.note, cut), lines.keep(lines.spread(SHOWN_STREAMLINES))
+            shown = Streamlines(np.round(4 * shown.points) / 4, shown.offsets)
+            bundles.append(Measured(gating.name, gating.title, method, values, note, found.seeds, shown))
+    return VisitBundles(view.field.bval, bundles)
+
+
+def unmeasured(gating: Gating, method: str, why: str, streamlines: int | None = None) -> Measured:
+    none = Streamlines.from_list([])
+    return Measured(gating.name, gating.title, method, {"streamlines": streamlines}, why, np.empty(0, np.int32), none)
+
+
+def bundle_volume(lines: Streamlines, grid: Grid, to_scan: Callable[[FloatArray], FloatArray]) -> float:
+    """The volume of the voxels that the streamlines pass, as large as they are in the scan."""
+    centres = grid.points(lines.density(grid).data > 0)
+    edges = [to_scan(centres + edge / 2) - to_scan(centres - edge / 2) for edge in grid.affine[:3, :3].T]
+    return float(np.abs((np.cross(edges[0], edges[1]) * edges[2]).sum(1)).sum())
+
+
+def comparable(bval: float, other: float) -> bool:
+    """Tensor measures depend on the b-value, so a change of protocol would read as a change of tissue."""
+    return abs(bval - other) <= BVAL_TOLERANCE * max(bval, other)
+
+
+def joined(*notes: str) -> str:
+    return "; ".join(note for note in notes if note)
+
+
+def _near(region: BoolArray, grid: Grid) -> Volume:
+    return Volume(ndimage.maximum_filter(region, 2 * EDGE_VOXELS - 1).astype(np.float32), grid.affine)
+
+
+def _is_cut(lines: Streamlines, edge: Volume) -> bool:
+    ends = [edge.sample(lines.points[rows], order=0) > 0 for rows in (lines.offsets[:-1], lines.offsets[1:] - 1)]
+    return bool(np.mean(ends[0] | ends[1]) > CUT_SHARE)

@@ -1,0 +1,202 @@
+"""A subject's bundles: at each visit, over time, and the template and gates that they rest on."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from tractlapse.bundles.deformation import BINS_MM, LIMIT_MM, Deformation
+from tractlapse.bundles.gates import Gating
+from tractlapse.bundles.measures import Measured, VisitBundles
+from tractlapse.bundles.tables import LABELS, protocol_note
+from tractlapse.geometry import Volume
+from tractlapse.io.tables import Cell
+from tractlapse.models.tensor import TensorField
+from tractlapse.registration.standard import MniMap
+from tractlapse.report.blocks import Block, Picture, Reference, Section, Table, Text
+from tractlapse.report.drawing import (
+    AXIAL,
+    COLOURS,
+    CORONAL,
+    SAGITTAL,
+    draw_outline,
+    draw_slice,
+    draw_streamlines,
+    literal,
+    panels,
+    picture,
+)
+from tractlapse.tracking.streamlines import Streamlines
+
+ALISA = Reference(
+    "aarnink2014",
+    "Aarnink, Saskia H. and others",
+    2014,
+    "Automated longitudinal intra-subject analysis (ALISA) for diffusion MRI tractography",
+    "NeuroImage",
+)
+RESTORE = Reference(
+    "chang2005",
+    "Chang, Lin-Ching and Jones, Derek K. and Pierpaoli, Carlo",
+    2005,
+    "RESTORE: robust estimation of tensors by outlier rejection",
+    "Magnetic Resonance in Medicine",
+)
+TRACKERS = {
+    "tensor": "along the interpolated tensor, with seeds every 2 mm, 1 mm steps, and limits of FA 0.2 and 30°",
+    "ndtrack": "with ND-Track, from four seeds in each 8 mm³ of white matter, in steps of 1 mm",
+}
+METHOD_STYLES = {"alisa": (COLOURS[0], "o-"), "manual": (COLOURS[2], "s--"), "atlas": (COLOURS[1], "x:")}
+AND_COLOUR, NOT_COLOUR = COLOURS[6], COLOURS[5]
+MOST_VISITS_DRAWN = 10
+COLUMNS = 5
+
+
+def bundles_section(
+    template: TensorField, visits: Mapping[str, VisitBundles], days: Mapping[str, float | None], tracker: str
+) -> Section:
+    alisa = {label: [one for one in visit.bundles if one.method == "alisa"] for label, visit in visits.items()}
+    first = next((visit.bval for visit in visits.values() if visit.bval), 0.0)
+    blocks: list[Block] = [
+        Text(f"{label} is {note}. Its tensor measures are left out of the statistics of change.", "warning")
+        for label, visit in visits.items()
+        if visit.bval and (note := protocol_note(visit.bval, first))
+    ]
+    blocks.append(_overview(alisa))
+    if any(len(one.shown) for bundles in alisa.values() for one in bundles):
+        blocks.append(_by_visit(template, alisa))
+        blocks += [_over_time(visits, days, name) for name in ("fa", "md", "volume_mm3") if len(visits) > 1]
+    methods = (
+        "Tensors were fitted with RESTORE (Chang et al. 2005) and averaged into a template for each subject. "
+        f"The whole brain was tracked at each visit {TRACKERS[tracker]}. Bundles were selected by gates that were "
+        "set once, on the template (ALISA; Aarnink et al. 2014)."
+    )
+    return Section("Bundles", blocks, methods, (ALISA, RESTORE))
+
+
+def template_section(
+    template: TensorField, mni: MniMap, gatings: Sequence[Gating], deformations: Mapping[str, Deformation | None]
+) -> Section:
+    blocks: list[Block] = [Text(f"Check the gates: {mni.doubt}.", "warning")] if mni.doubt else []
+    measured = {label: one for label, one in deformations.items() if one}
+    for label, one in measured.items():
+        if one.warning:
+            remedy = "so gates set once may miss their bundles. Consider --registration nonlinear"
+            blocks.append(Text(f"At {label}, {one.warning}, {remedy}.", "warning"))
+    blocks += [colour_views(template, "The template's FA"), _gates(template, gatings)]
+    return Section("Template and gates", blocks + ([_deformation(measured)] if measured else []))
+
+
+def bright_colours(field: TensorField) -> Volume:
+    return Volume(1.5 * field.colour_fa.data, field.grid.affine)
+
+
+def colour_views(field: TensorField, what: str) -> Picture:
+    figure, axes = panels(1, 4, 2.8, dark=True)
+    colours, (x, y, z) = bright_colours(field), np.median(field.grid.points(field.mask), 0)
+    for panel, view, position in zip(axes.flat, (AXIAL, AXIAL, CORONAL, SAGITTAL), (z - 6, z + 14, y, x), strict=True):
+        draw_slice(panel, colours, view, position)
+    return picture(figure, f"{what}, coloured by direction: red is left-right, green front-back and blue up-down.")
+
+
+def small_multiples(count: int, row_inches: float, *, dark: bool = False) -> tuple[Any, list[Any]]:
+    figure, axes = panels(math.ceil(count / COLUMNS), COLUMNS, row_inches, dark=dark)
+    for panel in axes.flat[count:]:
+        panel.set_visible(False)
+    return figure, list(axes.flat[:count])
+
+
+def _overview(alisa: Mapping[str, Sequence[Measured]]) -> Table:
+    rows: list[list[Cell]] = []
+    for same in zip(*alisa.values(), strict=True):
+        found = [one.values for one in same if "fa" in one.values]
+        names = ("streamlines", "fa", "md", "ad", "rd", "volume_mm3")
+        values = np.array([[one[name] for name in names] for one in found], float).reshape(-1, len(names))
+        means = values.mean(0).tolist() if found else [None] * len(names)
+        spread = (100 * values.std(0, ddof=1) / values.mean(0))[[1, 5]].tolist() if len(found) > 1 else [None] * 2
+        notes: dict[str, list[str]] = {}
+        for label, one in zip(alisa, same, strict=True):
+            notes.setdefault(one.note, []).append(label)
+        said = [note if len(at) == len(alisa) else f"{', '.join(at)}: {note}" for note, at in notes.items() if note]
+        rows.append([same[0].title, len(found), *means, *spread, "; ".join(said)])
+    measures = [LABELS[name] for name in ("fa", "md", "ad", "rd", "volume_mm3")]
+    columns = ["Bundle", "Visits", "Streamlines", *measures, "CV of FA (%)", "CV of volume (%)", "Note"]
+    return Table("Means and variation over the visits, with the template's gates", columns, rows)
+
+
+def _by_visit(template: TensorField, alisa: Mapping[str, Sequence[Measured]]) -> Picture:
+    labels = list(alisa)
+    labels = [labels[round(at)] for at in np.linspace(0, len(labels) - 1, min(len(labels), MOST_VISITS_DRAWN))]
+    figure, axes = panels(len(labels), 4, 2.1, dark=True)
+    fa, centre = template.fa, np.median(template.grid.points(template.mask), 0)
+    for row, label in zip(axes, labels, strict=True):
+        lines = Streamlines.joined([one.shown for one in alisa[label]])
+        left = (
+            np.add.reduceat(lines.points[:, 0] - centre[0], lines.offsets[:-1]) < 0 if len(lines) else np.empty(0, bool)
+        )
+        views = [(SAGITTAL, lines.keep(left), "left"), (SAGITTAL, lines.keep(~left), "right")]
+        for panel, (view, shown, side) in zip(row, [*views, (CORONAL, lines, ""), (AXIAL, lines, "")], strict=True):
+            draw_slice(panel, fa, view, centre[view], f"{label} {side}", cmap="gray", vmin=0, vmax=2)
+            draw_streamlines(panel, shown, view, most=400)
+    return picture(figure, "The bundles at each visit, over the template. They should look alike.")
+
+
+def _over_time(visits: Mapping[str, VisitBundles], days: Mapping[str, float | None], measure: str) -> Picture:
+    dated = None not in days.values() and len(set(days.values())) == len(days)
+    times = [days[label] or 0 for label in visits] if dated else list(range(1, len(visits) + 1))
+    curves: dict[str, dict[str, list[Any]]] = {}
+    for same in zip(*(visit.bundles for visit in visits.values()), strict=True):
+        if any(measure in one.values for one in same):
+            curves.setdefault(same[0].bundle, {})[same[0].method] = [one.values.get(measure, np.nan) for one in same]
+    figure, axes = small_multiples(len(curves), 1.4)
+    for panel, (bundle, by_method) in zip(axes, curves.items(), strict=True):
+        for method, values in by_method.items():
+            colour, style = METHOD_STYLES[method]
+            panel.plot(times, values, style, color=colour, markersize=3.5, linewidth=1)
+        # A tight axis would make noise look like change.
+        middle, reach = np.nanmean(list(by_method.values())), 0.3 if measure == "volume_mm3" else 0.08
+        panel.set_ylim(min(panel.get_ylim()[0], middle * (1 - reach)), max(panel.get_ylim()[1], middle * (1 + reach)))
+        panel.set_title(literal(bundle), fontsize=8)
+        panel.locator_params(nbins=4, integer=False)
+        if not dated:
+            panel.set_xticks(times[:: math.ceil(len(times) / 6)])
+    figure.supxlabel("Days since the first visit" if dated else "Visit", fontsize=9)
+    figure.supylabel(LABELS[measure], fontsize=9)
+    key = "Blue: the template's gates (alisa). Orange: MNI gates for each visit (atlas). Green: your own (manual)."
+    return picture(figure, f"{LABELS[measure]} over time. {key}")
+
+
+def _gates(template: TensorField, gatings: Sequence[Gating]) -> Picture:
+    grid, colours = template.grid, bright_colours(template)
+    shown = [(one, gate) for one in gatings for gate in one.required if (gate.mask(grid) & template.mask).any()]
+    figure, axes = panels(max(1, math.ceil(len(shown) / 7)), 7, 1.45, dark=True)
+    for panel, (gating, gate) in zip(axes.flat, shown, strict=False):
+        points = grid.points(gate.mask(grid) & template.mask)
+        view = int(points.std(0).argmin())
+        position = float(np.median(points[:, view]))
+        draw_slice(panel, colours, view, position, f"{gating.name}\n{gate.name}")
+        panel.texts[-1].set_fontsize(6.5)
+        for one in gating.gates:
+            if one is gate or not one.required:
+                draw_outline(
+                    panel,
+                    Volume(one.mask(grid) & template.mask, grid.affine),
+                    view,
+                    position,
+                    AND_COLOUR if one.required else NOT_COLOUR,
+                )
+    return picture(figure, "Each AND gate (yellow) on the template, with the NOT gates (blue) that cross its slice.")
+
+
+def _deformation(deformations: Mapping[str, Deformation]) -> Picture:
+    figure, ((panel,),) = panels(1, 1, 2.2)
+    for index, (label, one) in enumerate(deformations.items()):
+        legend = literal(f"{label}: median {one.median_mm:.2f} mm, 99th percentile {one.high_mm:.2f} mm")
+        panel.stairs(100 * one.histogram, BINS_MM, color=COLOURS[index % len(COLOURS)], label=legend)
+    panel.axvline(LIMIT_MM, color="grey", linestyle="--")
+    panel.set(xlabel="Displacement from the baseline (mm)", ylabel="Skeleton (%)", xlim=(0, BINS_MM[-1]))
+    panel.legend(fontsize=8, frameon=False, loc="upper right", ncols=math.ceil(len(deformations) / 8))
+    return picture(
+        figure, "The deformation that remains between visits, on the FA skeleton. It should stay below 5 mm."
+    )

@@ -1,0 +1,118 @@
+"""The graphs of the bundles analysis."""
+
+from typing import Any
+
+from tractlapse.bundles.protocols import Protocol, load_protocols
+from tractlapse.bundles.rois import DrawnGate, find_drawn_gates
+from tractlapse.interfaces import bundles as steps
+from tractlapse.interfaces import bundles_report as report
+from tractlapse.interfaces.tensors import export_native_maps
+from tractlapse.stats.cohort import Design, resolve_design
+from tractlapse.study import Visit
+from tractlapse.workflows import tensors as shared
+from tractlapse.workflows.dispersion import ndtrack_field, noddi_in_space
+from tractlapse.workflows.graph import Graph, GroupGraph, SubjectGraph
+from tractlapse.workflows.node import StepNode
+from tractlapse.workflows.space import objection, space
+from tractlapse.workflows.visit import quality
+
+
+def init_bundles_wf(graph: SubjectGraph) -> None:
+    subject, drawn = graph.subject, _drawn_gates(graph)
+    shared.export_tensor_files(graph)
+    gates = _placed_gates(graph)
+    if on_template := [gate for gate in drawn if gate.visit is None]:
+        gates = graph.add(steps.redraw_gates, placed=gates, drawn=on_template, space=space(graph))
+    manual = [gate for gate in drawn if gate.visit is not None]
+    visits = {visit.label: _init_visit_wf(graph, visit, gates, manual) for visit in subject.visits}
+    moved = {visit.label: _deformation(graph, visit) for visit in subject.visits if visit.label != subject.baseline}
+    graph.add(steps.export_gates, gatings=gates, space=space(graph), naming=graph.naming())
+    graph.add(
+        steps.export_measures, visits=visits, deformations=moved, baseline=subject.baseline, naming=graph.naming()
+    )
+    template, days = shared.template(graph), {visit.label: visit.days for visit in subject.visits}
+    tracker = graph.settings.bundles.tracker
+    graph.report(graph.add(report.report_bundles, template=template, visits=visits, days=days, tracker=tracker))
+    placing = {"template": template, "mni": shared.mni(graph), "gatings": gates, "deformations": moved}
+    graph.report(graph.add(report.report_template, **placing))
+
+
+def init_bundles_group_wf(graph: GroupGraph) -> None:
+    if not (tables := [table for member in graph.members for table in member.find(f"*_{steps.TABLE}")]):
+        return
+    rows, design = graph.add(steps.gather_bundles, tables=tables), study_design(graph)
+    summary = graph.add(steps.summarise_bundles, rows=rows, design=design)
+    graph.add(steps.export_group_bundles, rows=rows)
+    graph.add(steps.export_bundle_statistics, summary=summary)
+    graph.report(graph.add(report.report_group_bundles, rows=rows, summary=summary, design=design))
+
+
+def study_design(graph: GroupGraph) -> Design:
+    attributes = {member.label: member.attributes for member in graph.members}
+    return resolve_design(attributes, {member.label: member.days for member in graph.members}, graph.settings.grouping)
+
+
+def protocols(graph: Graph) -> tuple[Protocol, ...]:
+    return load_protocols(graph.settings.bundles.protocols, graph.settings.bundles.bundles)
+
+
+def noddi(graph: SubjectGraph, visit: Visit) -> StepNode | None:
+    """The visit's NODDI maps in the subject space, when they are fitted anyway."""
+    fitted = "dispersion" in graph.settings.analyses or graph.settings.bundles.tracker == "ndtrack"
+    return noddi_in_space(graph, visit) if fitted else None
+
+
+def _init_visit_wf(graph: SubjectGraph, visit: Visit, gates: StepNode, manual: list[DrawnGate]) -> StepNode:
+    label, naming, stopped = visit.label, graph.naming(visit), objection(graph, visit)
+    where = {"space": space(graph), "label": label}
+    gatings = {"alisa": gates}
+    if manual:
+        gatings["manual"] = graph.add(steps.read_manual_gates, label, known=gates, drawn=manual, **where)
+    gatings["atlas"] = _placed_gates(graph, visit)
+    tracking = _tracking(graph, visit) | {"gatings": gatings}
+    about = {"seen": shared.field_of_view(graph, visit), "noddi": noddi(graph, visit), "quality": quality(graph, visit)}
+    found = graph.add(steps.select_bundles, label, **tracking, **where, **about, objection=stopped)
+    formats = graph.settings.general.tract_format
+    graph.add(steps.export_bundles, label, **tracking, found=found, formats=formats, naming=naming)
+    graph.add(export_native_maps, label, field=shared.native_tensors(graph, visit), objection=stopped, naming=naming)
+    return found
+
+
+def _tracking(graph: SubjectGraph, visit: Visit) -> dict[str, Any]:
+    visits, dispersed = graph.subject.visits, graph.settings.bundles.tracker == "ndtrack"
+    fields, seen = [shared.tensors(graph, one) for one in visits], [shared.field_of_view(graph, one) for one in visits]
+    return {
+        "field": shared.tensors(graph, visit),
+        "coverage": graph.add(steps.find_coverage, fields=fields, seen=seen, objections=shared.objections(graph)),
+        "dispersion": ndtrack_field(graph, visit) if dispersed else None,
+        "random_seed": graph.settings.general.random_seed if dispersed else 0,
+    }
+
+
+def _placed_gates(graph: SubjectGraph, visit: Visit | None = None) -> StepNode:
+    scope = visit.label if visit and len(graph.subject.visits) > 1 else ""
+    return graph.add(
+        steps.place_gates, scope, protocols=protocols(graph), mni=shared.mni(graph, visit), space=space(graph)
+    )
+
+
+def _deformation(graph: SubjectGraph, visit: Visit) -> StepNode:
+    pair = (graph.subject.visit(graph.subject.baseline), visit)
+    fields, objections = [shared.tensors(graph, one) for one in pair], [objection(graph, one) for one in pair]
+    return graph.add(
+        steps.check_deformation, visit.label, template=shared.template(graph), fields=fields, objections=objections
+    )
+
+
+def _drawn_gates(graph: SubjectGraph) -> list[DrawnGate]:
+    """Those of the visits and bundles that this run is about."""
+    settings, labels = graph.settings.bundles, [visit.label for visit in graph.subject.visits]
+    if not settings.rois:
+        return []
+    selection = graph.settings.selection
+    all_visits = not (selection.session_label or selection.bids_filter_file or graph.subject.skipped) or labels == [""]
+    drawn = find_drawn_gates(settings.rois, graph.folders.out, graph.subject.label, labels if all_visits else None)
+    left_out = {one.name.lower() for one in load_protocols(settings.protocols)} - {
+        one.name.lower() for one in protocols(graph)
+    }
+    return [gate for gate in drawn if gate.visit in (None, *labels) and gate.tract.lower() not in left_out]
