@@ -9,7 +9,7 @@ from tractlapse.arrays import Array, FloatArray
 from tractlapse.errors import bad_file
 from tractlapse.io.text import read_text
 
-NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|nan)|n/a|na", re.IGNORECASE | re.ASCII)
+NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|nan|inf)|n/a|na", re.IGNORECASE | re.ASCII)
 PLAIN_CHARACTERS = str.maketrans({"\u2212": "-", "\u2013": "-", "\u200b": "", '"': "", "'": "", "[": "", "]": ""})
 
 

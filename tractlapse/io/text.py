@@ -29,12 +29,11 @@ def unreadable(path: Path, error: OSError) -> InputError:
 def read_text(path: Path) -> str:
     """A file in UTF-8, UTF-16 or UTF-32, without its byte-order mark and with every line ending as a newline."""
     try:
-        with path.open("rb") as file:
-            raw = file.read(MAX_TEXT_BYTES + 1)
+        if path.stat().st_size > MAX_TEXT_BYTES:
+            raise bad_file(path, f"is over {MAX_TEXT_BYTES >> 20} MB, too large for a text file", "Check the path")
+        raw = path.read_bytes()
     except OSError as error:
         raise unreadable(path, error) from error
-    if len(raw) > MAX_TEXT_BYTES:
-        raise bad_file(path, f"is over {MAX_TEXT_BYTES >> 20} MB, too large for a text file", "Check the path")
     encoding = _encoding(raw)
     try:
         text = raw.decode(encoding)

@@ -44,20 +44,20 @@ def read_timeline(folder: Path, labels: Sequence[str]) -> Timeline:
         return Timeline({named[0]: 0.0}, "a single visit")
     path = folder / f"{folder.name}_sessions.tsv"
     times, source = _session_times(path, named) if path.exists() or path.is_symlink() else ({}, "")
-    if len(times) < 2:
-        times, source = _scan_times(folder, named), "acq_time in scans.tsv"
+    if len(times) < len(named) and len(scanned := _scan_times(folder, named)) > len(times):
+        times, source = scanned, "acq_time in scans.tsv"
     if len(times) == len(named):
         named.sort(key=times.__getitem__)
     else:
         dated = [times[label] for label in named if label in times]
+        undated = ", ".join(label for label in named if label not in times)
         if any(later < earlier for earlier, later in pairwise(dated)):
-            undated = ", ".join(label for label in named if label not in times)
             cause = f"gives no time for {undated}, and the other visits are not in the order of their names"
             raise bad_file(path, cause, "Add the missing acq_time")
-        source = "their names"
+        source = f"their names, since no time is given for {undated}" if path.exists() or dated else "their names"
     start = times.get(named[0])
     days = {n: round(times[n] - start, 4) if start is not None and n in times else None for n in named}
-    return Timeline(days | {named[0]: 0.0} if len(times) > 1 and start is not None else dict.fromkeys(named), source)
+    return Timeline(days if len(times) > 1 else dict.fromkeys(named), source)
 
 
 def parse_dates(path: Path, cells: Sequence[str]) -> list[float]:

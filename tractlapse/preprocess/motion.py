@@ -6,15 +6,17 @@ import numpy as np
 
 from tractlapse.arrays import BoolArray, FloatArray, IntArray
 from tractlapse.compiled import map_threads
-from tractlapse.preprocess.alignment import Matcher, align_weighted
+from tractlapse.preprocess.alignment import align_weighted
 from tractlapse.preprocess.correction import Motion, Repairs
 from tractlapse.preprocess.course import eddy_course, head_course
-from tractlapse.preprocess.poses import PARAMETERS, RIGID, Frame, Level, Measured, Scale, depth_in
+from tractlapse.preprocess.matching import Matcher, rigid_mean
+from tractlapse.preprocess.poses import EDDY, PARAMETERS, Frame, Level, Measured, Scale, depth_in
 from tractlapse.preprocess.prediction import Predictor
 from tractlapse.scan import Scan
 
 COARSE, FINE = Scale(4.5, 6400, -6), Scale(2.0, 25_600, -5)
 MOST_ROUNDS = 10
+BASELINE_ERROR_MM = 0.05  # of one baseline against another
 TARGET_VOLUMES = 20  # the baselines' target is the mean of about this many of the least weighted volumes, or a shell
 
 
@@ -45,20 +47,20 @@ class MotionFit:
         return level.edges(repairs.volume(self.scan, volume))
 
     def _with_baselines(self, weighted: Measured, repairs: Repairs) -> Measured:
-        """No weighted volume predicts a baseline, so baselines are matched to their mean across contrasts."""
+        """No weighted volume predicts a baseline, so the baselines' mean is matched to theirs across contrasts."""
         others, baselines = np.flatnonzero(self.gradients.weighted), np.flatnonzero(~self.gradients.weighted)
         poses, errors = np.zeros((len(self.volumes), PARAMETERS)), np.zeros((PARAMETERS, *[len(self.volumes)] * 2))
         poses[others], errors[:, others[:, None], others] = weighted.poses, weighted.errors
         if len(baselines):
+            images = [repairs.volume(self.scan, volume) for volume in self.volumes[baselines]]
+            nearest = poses[others[np.abs(others - baselines[:, None]).argmin(1)]]
+            nearest[:, EDDY] = 0
+            mean, moves = rigid_mean(images, self.scan.grid, self.depth, self.frame, nearest - nearest[0], self.threads)
             matcher = Matcher(self.scan.grid, self.depth, self.frame, partial(self._mean_weighted, poses, repairs))
-            poses[baselines, RIGID] = poses[others[np.abs(others - baselines[:, None]).argmin(1)], RIGID]
-            matches = map_threads(
-                lambda index: matcher.match(repairs.volume(self.scan, self.volumes[index]), poses[index]),
-                baselines,
-                self.threads,
-            )
-            poses[baselines], pulls = [match.pose for match in matches], np.array([match.pulls for match in matches])
-            errors[:, baselines[:, None], baselines] = np.einsum("vbp,wbp->pvw", pulls, pulls)
+            pose = matcher.match(mean, nearest[0])
+            poses[baselines] = [self.frame.pose(move) for move in moves @ self.frame.motion(pose[None]).head]
+            shared, own = matcher.variance(mean, pose)[:, None, None], BASELINE_ERROR_MM**2 * np.eye(len(baselines))
+            errors[:, baselines[:, None], baselines] = shared + own
         return Measured(poses, errors, weighted.coupling)
 
     def _mean_weighted(self, poses: FloatArray, repairs: Repairs, level: Level) -> FloatArray:

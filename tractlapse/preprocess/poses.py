@@ -22,6 +22,7 @@ PARAMETERS = 9
 BLOCKS_A_SIDE = 4
 BACKGROUND = 2.0  # times the smoothing
 CROP_MARGIN_MM = 18.0
+RIDGE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,11 @@ class Frame:
         eddy[:, self.phase_axis, 3] = eddy_shifts * eddy[:, self.phase_axis, self.phase_axis]
         from_world = inverse(self.to_world)
         return Motion(self.to_world @ head @ from_world, self.to_world @ eddy @ from_world)
+
+    def pose(self, move: FloatArray) -> FloatArray:
+        """The nine numbers of a rigid world transform."""
+        local = inverse(self.to_world) @ move @ self.to_world
+        return np.asarray(np.r_[local[:3, 3], RADIUS_MM * Rotation.from_matrix(local[:3, :3]).as_rotvec(), 0, 0, 0])
 
     def generators(self) -> FloatArray:
         """(9, 3, 4): each parameter's displacement, as an affine function of the position."""
@@ -141,6 +147,12 @@ class Measured:
     poses: FloatArray  # (volumes, 9)
     errors: FloatArray  # (9, volumes, volumes): covariance between volumes, for each parameter
     coupling: FloatArray  # (9, 9): the cost's curvature, which says how one parameter stands in for another
+
+
+def regular(curvature: FloatArray) -> FloatArray:
+    """With a small ridge, so that a movement which the images do not show is left alone."""
+    ridge = RIDGE * np.trace(curvature) / len(curvature) + 1e-30
+    return np.asarray(curvature + ridge * np.eye(len(curvature)), float)
 
 
 def depth_in(mask: BoolArray, grid: Grid) -> FloatArray:

@@ -5,19 +5,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from tractlapse.arrays import BoolArray, FloatArray, IntArray, unit
+from tractlapse.arrays import BoolArray, IntArray, unit
 from tractlapse.errors import QualityStop
 from tractlapse.geometry import Volume, inverse
 from tractlapse.preprocess import splines
-from tractlapse.preprocess.alignment import Matcher
 from tractlapse.preprocess.correction import Correction, Distortion, Motion
 from tractlapse.preprocess.distortion import fit_field
+from tractlapse.preprocess.matching import rigid_mean
 from tractlapse.preprocess.motion import run_numbers
-from tractlapse.preprocess.poses import PARAMETERS, Frame, Level, depth_in
+from tractlapse.preprocess.poses import PARAMETERS, Frame, depth_in
 from tractlapse.preprocess.resample import Sampler
 from tractlapse.scan import Scan
 
 LEAST_AGREEMENT = 0.7
+MOST_SPREAD_MM = 12.0  # the field's standard deviation in the brain; strong distortion reaches about 3 mm
 LEAST_OVERLAP = 0.5  # of the brain that the reversed image must cover
 MOST_AVERAGED = 6
 
@@ -44,6 +45,10 @@ def with_distortion(
     fit = fit_field(forward, other, mask, axis, ratio)
     if fit.agreement[1] < LEAST_AGREEMENT:
         return _without_field(correction, f"does not match the scan (r = {fit.agreement[1]:.2f})", merged=merged)
+    # A field that is strong enough can pile any image up into any other.
+    if (spread := float(fit.field.sample(scan.grid.points(mask)).std())) > MOST_SPREAD_MM:
+        cause = f"does not match the scan (it would take displacements of ±{spread:.0f} mm)"
+        return _without_field(correction, cause, merged=merged)
     head = correction.motion.head.copy()
     for volumes in groups[1:]:
         head[volumes] = head[volumes] @ fit.corrected_to_reverse
@@ -70,17 +75,12 @@ def _mean_reversed(reverse: Sequence[Scan], mask: Volume, axis: int) -> Volume:
     first = reverse[0]
     alike = [scan for scan in reverse if scan.runs[0].readout_time == first.runs[0].readout_time]
     volumes = [Volume(data, scan.affine) for scan in alike for data in scan.data][:MOST_AVERAGED]
-    total, brain = first.data[0].astype(np.float32), mask.resampled(first.grid, order=0).data > 0
-    if len(volumes) == 1 or not brain.any():
-        return Volume(total, first.affine)
-    frame, points = Frame.around(first.grid, brain, axis), first.grid.points()
-
-    def target(level: Level) -> FloatArray:
-        return np.asarray(level.sample(level.spline(first.data[0]), frame.to_world)[0])
-
-    matcher = Matcher(first.grid, depth_in(brain, first.grid), frame, target)
-    for volume in volumes[1:]:
-        image = splines.sample(splines.coefficients(volume.data), inverse(volume.affine), points).reshape(total.shape)
-        move = frame.motion(matcher.match(image, np.zeros(PARAMETERS)).pose[None]).head[0]
-        total += splines.sample(splines.coefficients(image), inverse(first.affine) @ move, points).reshape(total.shape)
-    return Volume(total / len(volumes), first.affine)
+    points, brain = first.grid.points(), mask.resampled(first.grid, order=0).data > 0
+    if not brain.any():
+        return volumes[0]
+    images = [
+        splines.sample(splines.coefficients(volume.data), inverse(volume.affine), points).reshape(brain.shape)
+        for volume in volumes
+    ]
+    frame, starts = Frame.around(first.grid, brain, axis), np.zeros((len(images), PARAMETERS))
+    return Volume(rigid_mean(images, first.grid, depth_in(brain, first.grid), frame, starts)[0], first.affine)
