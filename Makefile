@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
 
-.PHONY: install demo test lint types benchmark validate
+.PHONY: install demo test test-container lint types benchmark validate
 
 install: $(INSTALLED)
 
@@ -17,6 +17,13 @@ demo: install
 
 test: install
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+# BOOTSTRAP and BASE choose the base image, as in `make test-container BOOTSTRAP=localimage BASE=folder`.
+# Root builds in a user namespace, as anyone else does.
+test-container: install
+	$(if $(filter 0,$(shell id -u)),unshare -Ur) apptainer build --force $(if $(BOOTSTRAP),--build-arg BOOTSTRAP=$(BOOTSTRAP)) \
+		$(if $(BASE),--build-arg BASE=$(BASE)) tractlapse.sif containers/tractlapse.def
+	TRACTLAPSE_IMAGE=$(CURDIR)/tractlapse.sif $(BIN)/pytest tests/container
 
 lint: install types
 	$(BIN)/ruff check .

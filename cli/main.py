@@ -17,7 +17,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     verbose = bool({"-v", "--verbose"} & set(arguments))
     prepare_environment()
     # Slurm ends a job with SIGTERM; treat it as Ctrl-C, so that workers end too.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for interruption in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(interruption, signal.default_int_handler)
     try:
         given, settings = parse(arguments)
         from tractlapse.cli.commands import dispatch  # slow, and --help does not need it

@@ -36,7 +36,7 @@ class Terminal:
             state = f"{outcome.seconds:.1f} s" if outcome.status == "ran" else STATES[outcome.exit_status]
             state = "cached" if outcome.status == "cached" else state
             self.say(f"[{self._done:>3}/{self._total}] {outcome.graph} {outcome.step}: {state}")
-        if self._verbose and outcome.traceback:
+        if self._verbose and outcome.exit_status == 1:
             print(outcome.traceback, file=sys.stderr)
 
 

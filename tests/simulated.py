@@ -7,6 +7,7 @@ import numpy as np
 from tractlapse.differential.change import DECREASE
 from tractlapse.differential.findings import Thresholds, find
 from tractlapse.geometry import inverse, transform
+from tractlapse.io.names import Naming
 from tractlapse.io.scans import read_scan
 from tractlapse.preprocess.correction import Correction
 from tractlapse.preprocess.mask import find_head
@@ -14,6 +15,7 @@ from tractlapse.preprocess.resample import resample_to
 from tractlapse.registration.space import subject_space
 from tractlapse.settings.inputs import Reading
 from tractlapse.simulate.acquisition import Acquisition, head_grid, simulate
+from tractlapse.simulate.dataset import write_study, write_visit
 from tractlapse.simulate.phantom import Injury, Phantom
 from tractlapse.simulate.schemes import multi_shell, single_shell
 from tractlapse.study import RunFiles, Source
@@ -53,3 +55,12 @@ def rescan(data, subject, number):
 def real_scan(image):
     tables = tuple(Source(image.with_name(image.name.replace("nii.gz", ending))) for ending in ("bval", "bvec"))
     return read_scan([RunFiles(Source(image), tables)], Reading())
+
+
+def write_cohort(root, groups):
+    """Two visits a subject; patients are injured at the second."""
+    for number, (subject, group) in enumerate(groups.items()):
+        write_visit(root, Naming(subject, "ses-2"), small_scan(2 * number))
+        write_visit(root, Naming(subject, "ses-10"), small_scan(2 * number + 1, injured=group != "control"))
+    write_study(root, groups, {"ses-2": 0, "ses-10": 200})
+    return root

@@ -108,7 +108,9 @@ class Run:
 
     def _conclude(self, graph: SubjectGraph, outcomes: Sequence[StepOutcome], notes: Sequence[Problem]) -> Ending:
         subject = graph.subject
-        scans = [(visit.label, graph.identified(visit.runs)) for visit in subject.visits]
+        scans = [
+            (visit.label, graph.identified((visit.runs, visit.reversed_runs, visit.mask))) for visit in subject.visits
+        ]
         facts = {
             "basis": provenance.basis_of(scans, self._settings),
             "visits": {visit.label: visit.days for visit in subject.visits},

@@ -3,16 +3,20 @@
 from pathlib import Path
 
 from tractlapse.differential.findings import Thresholds
-from tractlapse.differential.outputs import PairIdentity
+from tractlapse.differential.outputs import BIDS_ENDINGS, PairIdentity
 from tractlapse.interfaces import differential as steps
+from tractlapse.interfaces import differential_group as group
 from tractlapse.interfaces import differential_report as report
 from tractlapse.interfaces.space import build_paper_space
 from tractlapse.io.tracts import find_tracts
+from tractlapse.stats.cohort import resolve_groups
 from tractlapse.study import Source, Visit
-from tractlapse.workflows.graph import SubjectGraph
+from tractlapse.workflows.graph import GroupGraph, SubjectGraph
 from tractlapse.workflows.node import StepNode
 from tractlapse.workflows.space import aligned, heads, space
 from tractlapse.workflows.visit import correction, quality
+
+GROUP_READS = ("qc.json", "summary.json", "sweep.tsv", "decrease_mni.nii.gz")
 
 
 def init_differential_wf(graph: SubjectGraph) -> None:
@@ -20,6 +24,19 @@ def init_differential_wf(graph: SubjectGraph) -> None:
     sections = [_init_pair_wf(graph, followup) for followup in graph.subject.followups]
     for section in [verdict for verdict, *_ in sections] + [detail for _, *details in sections for detail in details]:
         graph.report(section)
+
+
+def init_differential_group_wf(graph: GroupGraph) -> None:
+    files = {
+        (member.label, session): found
+        for member in graph.members
+        for session in member.days
+        if (found := {name: one for name in GROUP_READS for one in member.find(f"*_{BIDS_ENDINGS[name]}", session)})
+    }
+    groups = resolve_groups({member.label: member.attributes for member in graph.members}, graph.settings.grouping)
+    cohort = graph.add(group.gather_differential, files=files, groups=groups.of, control=groups.control)
+    graph.add(group.export_differential, cohort=cohort)
+    graph.report(graph.add(group.report_differential, cohort=cohort, groups=groups.of))
 
 
 def _init_pair_wf(graph: SubjectGraph, followup: Visit) -> list[StepNode]:

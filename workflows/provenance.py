@@ -11,6 +11,7 @@ from tractlapse.errors import bad_file
 from tractlapse.interfaces.fingerprint import digest_of, package_versions
 from tractlapse.io.files import read_record, write_json
 from tractlapse.io.names import Naming
+from tractlapse.io.outputs import published_files
 from tractlapse.settings import Settings
 from tractlapse.version import FORMAT_VERSION, VERSION
 from tractlapse.workflows.engine import StepOutcome
@@ -76,13 +77,23 @@ def conclude(
     others = set(kept.get("files", {})) - set(files) - set(graph.settings.analyses)
     every = [Problem(**problem) for problem in kept.get("problems", []) if problem["analysis"] in others]
     every += problems.values()
+    files = {name: kept["files"][name] for name in sorted(others)} | files
+    outdated = sorted(published_files(graph.folders.out, graph.name) - set(current_files({"files": files})))
+    if outdated:
+        message = (
+            f"{len(outdated)} files from earlier runs are out of date. They are kept, but reports and group tables"
+        )
+        every.append(
+            problems.setdefault(("", ""), Problem("outputs", f"{message} ignore them; the provenance lists them.", 0))
+        )
     used = {name: group for name, group in kept.get("settings", {}).items() if name in others}
     record = {
         "state": STATES[worst_status(every)],
         "problems": [dataclasses.asdict(problem) for problem in every],
         "versions": {"tractlapse": VERSION, "python": platform.python_version(), **package_versions()},
         "settings": describe_settings(graph.settings) | used,
-        "files": {name: kept["files"][name] for name in sorted(others)} | files,
+        "files": files,
+        "outdated_files": outdated,
     }
     write_json(record_path(graph.folders.out, label), record | facts)
     return list(problems.values())

@@ -19,6 +19,8 @@ from tractlapse.tracking.streamlines import Streamlines
 from tractlapse.workflows.node import StepNode
 from tractlapse.workflows.resources import Resources
 
+INTERRUPTIONS = (signal.SIGINT, signal.SIGTERM)
+
 Notify = Callable[[StepNode, str], None]
 
 
@@ -90,8 +92,13 @@ class LocalPlugin(PluginBase):
         self._notify(node, "start")
         sys.stdout.flush()
         process = self._context.Process(target=_run_node, args=(node,))
-        process.start()
-        self._jobs.append(Job(node, process, threads))
+        # Python drops an interrupt that arrives during a fork, so it is held until the worker is on record.
+        signal.pthread_sigmask(signal.SIG_BLOCK, INTERRUPTIONS)
+        try:
+            process.start()
+            self._jobs.append(Job(node, process, threads))
+        finally:
+            signal.pthread_sigmask(signal.SIG_UNBLOCK, INTERRUPTIONS)
 
     def _finish(self, job: Job) -> None:
         job.process.join()
@@ -103,8 +110,9 @@ class LocalPlugin(PluginBase):
 
 
 def _run_node(node: StepNode) -> None:
-    for interruption in (signal.SIGINT, signal.SIGTERM):
+    for interruption in INTERRUPTIONS:
         signal.signal(interruption, signal.SIG_DFL)
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, INTERRUPTIONS)
     succeeded = node.run_recorded()
     sys.stdout.flush()
     os._exit(0 if succeeded else 1)

@@ -12,6 +12,7 @@ from tractlapse.differential.outputs import MNI_GRID, QC_COLUMN
 from tractlapse.differential.sweep import CHANGE_THRESHOLDS, LENGTH_THRESHOLDS
 from tractlapse.geometry import Volume
 from tractlapse.io.tables import VISIT_COLUMNS, Cell, Column
+from tractlapse.quality.check import Check
 
 OUTLIER_Z = 3.5  # modified z-score (Iglewicz and Hoaglin 1993)
 FEWEST_FOR_OUTLIERS = 5
@@ -89,6 +90,8 @@ def gather(followups: Sequence[Followup], groups: Mapping[str, str], control: st
         > 1
     ):
         notes.append("Subjects were run with different seeds, recipes or thresholds, so their findings do not compare.")
+    if control is None and len(set(groups.values())) > 1:
+        notes.append("No group is named like a control, so none is compared with one. Name it with --control-group.")
     rates = group_rates(usable, groups, control) if control else []
     return CohortChange(rows, rates, frequency_map(usable), notes)
 
@@ -110,7 +113,7 @@ def _row(followup: Followup) -> dict[str, Cell]:
         "registration": values.get(("registration", "pair")),
         "neighbour_correlation": values.get(("neighbour_correlation", "followup")),
         "qc": "fail" if any(check["status"] == "fail" for check in troubles) else "pass",
-        "note": " ".join(f"{check['scan']} {check['name']}: {check['message']}" for check in troubles),
+        "note": " ".join(str(Check(**check)) for check in troubles),
     }
 
 

@@ -93,9 +93,7 @@ def summarise(result: Result, pathways: Sequence[Pathway], identity: PairIdentit
         "fdr_is_upper_bound": result.cell.sham is None,
         "median_change": result.median_change,
         "qc": "fail" if result.failed_quality else "pass",
-        "warnings": [
-            f"{check.scan} {check.name}: {check.message}" for check in result.checks if check.status != "pass"
-        ],
+        "warnings": [str(check) for check in result.checks if check.status != "pass"],
         "pathways": [dataclasses.asdict(pathway) for pathway in pathways],
     }
 

@@ -16,7 +16,7 @@ from tractlapse.registration.space import SubjectSpace
 from tractlapse.tracking.streamlines import Streamlines
 
 UNNAMED = "Unnamed"
-MOST_FINDINGS = 10_000  # an even choice of this many stands for all
+MOST_FINDINGS = 5_000  # an even choice of this many stands for all
 MOST_OF_A_BUNDLE = 500
 POINTS_A_FINDING = 8
 REACH_MM = 5.0  # a finding's point belongs to a bundle within this, counting 30° of angle as 4 mm
@@ -73,11 +73,13 @@ def nearest_bundle(streamlines: Streamlines, bundles: list[Streamlines]) -> IntA
     """For each streamline, the index of the bundle that it follows most closely, or -1."""
     along = np.linspace(0.05, 0.95, POINTS_A_FINDING) * streamlines.counts[:, None]
     places = _places(streamlines)[(streamlines.offsets[:-1, None] + along.astype(int)).ravel()]
+    low, high = places[:, :3].min(0) - REACH_MM, places[:, :3].max(0) + REACH_MM
     best, nearest = np.full(len(streamlines), np.inf), np.full(len(streamlines), -1)
     for index, bundle in enumerate(bundles):
-        if not len(bundle):
-            continue
         own = _places(bundle)[::2]
+        own = own[((own[:, :3] > low) & (own[:, :3] < high)).all(1)]
+        if not len(own):
+            continue
         tree = cKDTree(np.r_[own, own * [1, 1, 1, -1, -1, -1]], balanced_tree=False)
         distance = tree.query(places, distance_upper_bound=REACH_MM)[0].reshape(-1, POINTS_A_FINDING)
         score = np.minimum(distance, 2 * REACH_MM).mean(1)

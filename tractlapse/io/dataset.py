@@ -6,7 +6,17 @@ from tractlapse.io.files import write_json, write_text
 from tractlapse.version import VERSION
 
 # What the standard does not cover yet.
-IGNORED = ("*.html", "logs/", "group/", "figures/", "*_provenance.json", "**/dwi/*_desc-*", "**/dwi/*_dwimap.*")
+IGNORED = (
+    "*.html",
+    "logs/",
+    "group/",
+    "figures/",
+    "gates/",
+    "*_xfm.*",
+    "*_provenance.json",
+    "**/dwi/*_desc-*",
+    "**/dwi/*_dwimap.*",
+)
 
 
 def describe_dataset(out: Path) -> None:

@@ -52,3 +52,9 @@ class Ledger:
             write_json(self._record, {"key": key, "files": names})
         finally:
             shutil.rmtree(staging, ignore_errors=True)
+
+
+def published_files(root: Path, owner: str) -> set[str]:
+    """The files still in the output folder that any export of a subject, or of the group, has written."""
+    ledgers = [Ledger(root, f"{owner}/{record.stem}") for record in (root / RECORDS / owner).glob("*.json")]
+    return {name for ledger in ledgers for name in ledger.files() if (root / name).exists()}

@@ -15,7 +15,10 @@ class Check:
     message: str
     scan: str = ""  # "baseline", "followup", "sham" or "pair", once the check is part of a comparison
 
+    def __str__(self) -> str:
+        return f"{self.name.replace('_', ' ').capitalize()}{f' ({self.scan})' if self.scan else ''}: {self.message}"
+
 
 def failures(checks: Iterable[Check]) -> str:
     """Why the checks failed, in one line; empty when none did."""
-    return " ".join(f"{check.scan} {check.name}: {check.message}".strip() for check in checks if check.status == "fail")
+    return " ".join(str(check) for check in checks if check.status == "fail")

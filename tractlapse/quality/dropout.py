@@ -2,15 +2,16 @@
 
 import numpy as np
 
-from tractlapse.arrays import BoolArray, FloatArray
+from tractlapse.arrays import BoolArray, FloatArray, IntArray
 from tractlapse.quality.check import Check, Status
 from tractlapse.quality.neighbours import q_space_neighbours, standardised
 from tractlapse.scan import Scan
 from tractlapse.settings.differential import Recipe
 
 LEAST_BRAIN_SHARE = 1 / 16
-CORRELATION_DROP = 0.1
-SIGNAL_DROP = 0.3
+CORRELATION_DROP, CLEAR_CORRELATION = 0.1, 0.7
+LEAST_DROP, SIGNAL_DROP = 0.1, 0.3
+MOST_PIXELS = 6500
 PAPER_LIMIT = 0.001  # one slice, in a short scan
 DEFAULT_LIMIT = 0.05
 
@@ -35,16 +36,24 @@ def dropout_slices(scan: Scan, mask: BoolArray, *, dimmed: bool = True) -> BoolA
         return np.zeros((len(volumes), 0), bool)
     best, level = np.full((len(volumes), len(slices)), -1.0), np.zeros((len(volumes), len(slices)))
     stack, above = np.moveaxis(scan.data, 1 + scan.slice_axis, 0), None
+    stride = 1 + brain[0].size // MOST_PIXELS
     for n, index in enumerate(slices):
-        pixels = stack[index][volumes].reshape(len(volumes), -1).astype(np.float32)
-        level[:, n], rows = pixels @ brain[index].ravel().astype(np.float32), standardised(pixels)
+        pixels = stack[index, :, ::stride][volumes].reshape(len(volumes), -1).astype(np.float32)
+        level[:, n], rows = pixels @ brain[index, ::stride].ravel().astype(np.float32), standardised(pixels)
         best[:, n] = np.maximum(*(np.einsum("ij,ij->i", rows, rows[other]) for other in nearest.T))
         if above is not None:
             best[:, n - 1 : n + 1] = np.maximum(best[:, n - 1 : n + 1], np.einsum("ij,ij->i", rows, above)[:, None])
         above = rows
+    typical = np.zeros_like(best)
+    # Correlation falls with b, so on a q-space grid a neighbour of lower b would make any slice look worse.
+    for shell in scan.gradients.select(volumes).shells():
+        typical[shell] = np.median(best[shell], axis=0)
+    best -= typical
     related = (sum(_adjacent(best)) + best[nearest].sum(1)) / 4
-    found = related - best > CORRELATION_DROP
-    return np.asarray(found | _dimmed(level) if dimmed else found)
+    kept = _kept_signal(level, nearest)
+    # Near the noise floor a correlation also falls with the fibres' direction, so there it is no evidence.
+    found = (related - best > CORRELATION_DROP) & (kept < 1 - LEAST_DROP) & (typical > CLEAR_CORRELATION)
+    return np.asarray(found | (kept < 1 - SIGNAL_DROP) if dimmed else found)
 
 
 def _adjacent(table: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -52,9 +61,11 @@ def _adjacent(table: FloatArray) -> tuple[FloatArray, FloatArray]:
     return padded[:, :-2], padded[:, 2:]
 
 
-def _dimmed(level: FloatArray) -> BoolArray:
-    """A correlation is blind to a slice that keeps its pattern, so compare its sum with the slices beside it."""
+def _kept_signal(level: FloatArray, nearest: IntArray) -> FloatArray:
+    """Each slice's sum as a share of what its volume, its place and its related slices lead one to expect."""
     relative = np.log(np.maximum(level, 1e-6))
-    relative -= np.median(relative, axis=1, keepdims=True)
-    relative -= np.median(relative, axis=0)
-    return np.asarray(relative - np.minimum(np.maximum(*_adjacent(relative)), 0) < np.log(1 - SIGNAL_DROP))
+    relative -= np.median(relative - relative.mean(1, keepdims=True), axis=0)
+    # Interleaved acquisition can lose every other slice, so a volume's level is that of its brighter half.
+    relative -= np.percentile(relative, 75, axis=1, keepdims=True)
+    expected = np.minimum(np.maximum(*_adjacent(relative)), relative[nearest].mean(1))
+    return np.asarray(np.exp(relative - np.minimum(expected, 0)))

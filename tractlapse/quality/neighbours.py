@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tractlapse.arrays import BoolArray, FloatArray, IntArray, unit
+from tractlapse.arrays import BoolArray, FloatArray, IntArray
 from tractlapse.quality.check import Check
 from tractlapse.scan import Gradients, Scan
 
@@ -23,7 +23,9 @@ def q_space_neighbours(gradients: Gradients) -> IntArray:
 
 def standardised(rows: FloatArray) -> FloatArray:
     """Rows whose dot products are Pearson correlations."""
-    return unit(rows - rows.mean(-1, keepdims=True))
+    centred = rows - rows.mean(-1, keepdims=True)
+    centred /= np.sqrt(np.einsum("ij,ij->i", centred, centred) + 1e-30)[:, None]
+    return np.asarray(centred)
 
 
 def neighbour_correlation(scan: Scan, mask: BoolArray) -> Check:

@@ -69,7 +69,7 @@ def compare_phase_encoding(one: Protocol, other: Protocol, undistorted: tuple[bo
     """Scans that are distorted differently differ along whole pathways."""
     name = "phase_encoding"
     if all(undistorted):
-        return Check(name, "pass", None, "Both scans are corrected for susceptibility distortion.")
+        return Check(name, "pass", None, "Both scans were corrected, here or beforehand.")
     if any(undistorted):
         message = "Only one scan is corrected for susceptibility distortion. Give both a reversed run, or neither."
         return Check(name, "fail", None, message)

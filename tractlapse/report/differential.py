@@ -12,7 +12,7 @@ from tractlapse.differential.verdict import LEAST_SUPPORT_MM3, MAX_FDR
 from tractlapse.registration.space import SubjectSpace
 from tractlapse.report import findings as pictures
 from tractlapse.report.blocks import Block, Heading, Reference, Section, Table, Text, Widget
-from tractlapse.report.wording import HEADLINES, format_fdr
+from tractlapse.report.wording import HEADLINES, format_cell, format_fdr
 from tractlapse.scan import AlignedScan
 
 FLAGGED_SHARE = 0.3
@@ -58,10 +58,15 @@ def verdict_section(result: Result, pathways: Sequence[Pathway], identity: PairI
         ],
         ["False discovery rate", format_fdr(cell.fdr, cell.sham is None), _fdr_note(result)],
     ]
-    banner = {"answer": verdict.answer, "headline": HEADLINES[verdict.answer], "reason": verdict.reason, "facts": facts}
+    banner = {
+        "answer": verdict.answer,
+        "headline": HEADLINES[verdict.answer],
+        "reason": verdict.reason + _mostly_in(result, pathways),
+        "facts": facts,
+    }
     blocks: list[Block] = [Widget("verdict", banner)]
     blocks += [
-        Text(f"{'Failed check' if check.status == 'fail' else 'Caution'}, {check.scan}: {check.message}", "warning")
+        Text(f"{'Failed check' if check.status == 'fail' else 'Caution'}. {check}", "warning")
         for check in result.checks
         if check.status != "pass"
     ]
@@ -78,10 +83,17 @@ def verdict_section(result: Result, pathways: Sequence[Pathway], identity: PairI
     return Section(pair_title(identity), blocks, _methods(result, identity), REFERENCES)
 
 
+def _mostly_in(result: Result, pathways: Sequence[Pathway]) -> str:
+    largest = max(pathways, key=lambda one: one.count, default=None)
+    if result.verdict.answer != "change" or largest is None or largest.name == UNNAMED:
+        return ""
+    return f" Most affected: {largest.name.replace('_', ' ')}."
+
+
 def _fdr_note(result: Result) -> str:
     if result.cell.fdr is not None and result.verdict.decrease.found < LEAST_SUPPORT_MM3:
         return "too few decreases to mean anything"
-    return "of the decreases, from " + ("the sham scan" if result.cell.sham else "the increases")
+    return "from the sham scan" if result.cell.sham else "estimated from the increases"
 
 
 def _pathway_table(pathways: Sequence[Pathway]) -> Table:
@@ -99,12 +111,12 @@ def _pathway_table(pathways: Sequence[Pathway]) -> Table:
         columns,
         [
             [
-                "Unnamed findings" if one.name == UNNAMED else one.name,
+                "Unnamed findings" if one.name == UNNAMED else one.name.replace("_", " "),
                 "fell" if one.direction == "decrease" else "rose",
                 round(one.volume_mm3 / 1000, 1),
                 round(one.mean_change),
                 one.count,
-                ", ".join(f"{value + 0:.0f}" for value in one.centre_mni),
+                ",\N{NO-BREAK SPACE}".join(format_cell(round(value)) for value in one.centre_mni),
                 "; ".join(f"{share:.0%} {FLAGS[flag]}" for flag, share in one.flags.items() if share >= FLAGGED_SHARE)
                 or "–",
             ]
@@ -128,7 +140,8 @@ def _methods(result: Result, identity: PairIdentity) -> str:
         "a change threshold of "
         f"{thresholds.percent:g} %, a length threshold of {thresholds.length_mm:g} mm and two rounds of "
         f"topology-informed pruning. The false discovery rate was estimated from {sham}. A change was declared when "
-        f"findings were seeded from at least {LEAST_SUPPORT_MM3:g} mm³ of white matter at a rate of at most {MAX_FDR:g}."
+        f"findings were seeded from at least {LEAST_SUPPORT_MM3:g} mm³ of deep white matter, at a rate of at most "
+        f"{MAX_FDR:g}."
     )
 
 

@@ -83,7 +83,7 @@ def _frequency(counts: Volume) -> Picture:
         scale = draw_slice(
             panel, shown, view, None, cmap="plasma", vmin=0, vmax=counts.data.max(), interpolation="nearest"
         )
-    colour_bar(axes[0, 1], scale, "Subjects")
+    colour_bar(figure, scale, "Subjects")
     return picture(
         figure, "How many subjects with a verdict of change have a decrease at each place, projected in MNI space."
     )

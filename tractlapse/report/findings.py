@@ -7,9 +7,9 @@ from typing import Any
 import contourpy
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
 
 from tractlapse.arrays import FloatArray, ratio
 from tractlapse.differential.change import FibreChange
@@ -48,7 +48,7 @@ def three_views(streamlines: Streamlines, values: FloatArray, space: SubjectSpac
         for panel, view in zip(row, VIEWS, strict=True):
             draw_slice(panel, anatomy, view, centre[view], vmax=3.2)
             draw_streamlines(panel, streamlines, view, colours, 400)
-    colour_bar(axes[1, 1], scale, f"Anisotropy {word} by (%)")
+    colour_bar(figure, scale, f"Anisotropy {word} by (%)")
     caption = f"Findings with {word} anisotropy, projected onto slices through their middle."
     return picture(figure, f"{caption} Top: by direction ({DIRECTIONS}). Bottom: by severity.")
 
@@ -61,7 +61,7 @@ def comparison_views(change: FibreChange, space: SubjectSpace) -> Picture:
     for panel, height in zip(axes[0], np.percentile(white[:, 2], [30, 55, 80]), strict=True):
         draw_slice(panel, anatomy, AXIAL, height, vmax=3.2)
         scale = draw_slice(panel, percent, AXIAL, height, cmap=DIVERGING, vmin=-60, vmax=60, interpolation="nearest")
-    colour_bar(axes[0, 1], scale, "Change of the first fibre (%)")
+    colour_bar(figure, scale, "Change of the first fibre (%)")
     streamlines = conventional(change, 1500)
     for panel, view in zip(axes[1], VIEWS, strict=True):
         draw_slice(panel, anatomy, view, white[:, view].mean(), vmax=6)
@@ -139,8 +139,8 @@ def _levelled(scan: AlignedScan) -> Volume:
     return upright(Volume(ratio(mean.data, local_mean(mean.data, scan.mask, scan.grid, 15.0)), mean.affine))
 
 
-def colour_bar(panel: Axes, scale: ScalarMappable, label: str) -> None:
-    bar = panel.figure.colorbar(scale, cax=panel.inset_axes((0.2, 0.01, 0.6, 0.03)), orientation="horizontal")
-    bar.ax.tick_params(colors="white", labelsize=7, pad=1, length=2)
-    bar.ax.xaxis.set_ticks_position("top")
-    bar.ax.set_title(label, color="white", fontsize=8, pad=2)
+def colour_bar(figure: Figure, scale: ScalarMappable, label: str) -> None:
+    figure.subplots_adjust(right=0.92)
+    bar = figure.colorbar(scale, cax=figure.add_axes((0.93, 0.25, 0.012, 0.5)))
+    bar.ax.tick_params(colors="white", labelsize=8, length=2)
+    bar.set_label(label, color="white", fontsize=9)

@@ -1,0 +1,37 @@
+"""`tractlapse demo`: simulate a small study, and run the real pipeline on it."""
+
+import dataclasses
+from pathlib import Path
+
+from tractlapse.cli.commands import run_level
+from tractlapse.cli.values import settings_from
+from tractlapse.errors import bad_file
+from tractlapse.io.files import write_text
+from tractlapse.settings import Settings
+from tractlapse.simulate.demo import write_demo
+from tractlapse.workflows.registry import ANALYSES
+from tractlapse.workflows.reports import GROUP, report_path
+from tractlapse.workflows.resources import Resources
+
+NOTICE = "This folder was made by `tractlapse demo`. The scans in it are simulated.\n"
+
+
+def run_demo(out: Path, given: Settings) -> int:
+    bids, masks, results, notice = out / "bids", out / "lesion-masks", out / "results", out / "DEMO.txt"
+    if not notice.exists() and any(folder.exists() for folder in (bids, masks, results)):
+        raise bad_file(out, "holds files that the demo would overwrite", "Give a new folder")
+    if given.running.dry_run:
+        print(f"The demo would simulate a study in {bids} and write its results to {results}.")
+        return 0
+    write_text(notice, NOTICE)
+    if not (bids / "participants.tsv").exists():
+        print(f"Simulating four subjects with two visits each in {bids}", flush=True)
+        write_demo(bids, masks, Resources.of(given.running).cores)
+    chosen = settings_from({"analyses": list(ANALYSES), "lesion_masks": masks, "seeds": 200_000})
+    settings = dataclasses.replace(chosen, running=given.running)
+    status = run_level(bids, results, "participant", settings) or run_level(bids, results, "group", settings)
+    if not status:
+        print(
+            f"\nA patient's report: {report_path(results, 'sub-01')}\nThe group report:   {report_path(results, GROUP)}"
+        )
+    return status

@@ -1,0 +1,56 @@
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from tractlapse.arrays import unit
+from tractlapse.differential.tracing import DifferenceTracker
+from tractlapse.geometry import Grid
+from tractlapse.tracking.core import Walk, random_seeds
+from tractlapse.tracking.fibres import Fibres, track_fibres
+
+GRID = Grid((24, 24, 24), np.diag([2.0, 2, 2, 1]))
+
+
+def fibres_along(directions, mask):
+    padded = np.zeros((mask.sum(), 3, 3), np.float32)
+    padded[:, 0] = unit(directions[mask])
+    return Fibres(GRID, mask, padded), np.tile([True, False, False], (mask.sum(), 1))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_pruning_without_storing_equals_pruning_stored_streamlines(seed):
+    random = np.random.default_rng(seed)
+    smooth = ndimage.gaussian_filter(random.normal(size=(24, 24, 24, 3)), (3, 3, 3, 0))
+    fibres, usable = fibres_along(smooth, np.pad(random.random((22, 22, 22)) < 0.8, 1))
+    tracker, lengths = DifferenceTracker(fibres, usable, 6000, seed), (5, 12, 20)
+    every = tracker.streamlines(np.arange(6000))
+    for length, outcome in zip(lengths, tracker.prune(lengths), strict=True):
+        kept = every.keep(every.counts - 1 >= length)
+        before = len(kept)
+        for _ in range(2):
+            lonely = kept.density(GRID).sample(kept.points, order=0) == 1
+            kept = kept.keep(np.bincount(kept.owners, lonely, len(kept)) == 0)
+        assert 0 < len(kept) < before
+        assert outcome.count == len(kept)
+        assert set(outcome.voxels) == set(np.flatnonzero(kept.density(GRID).data))
+        np.testing.assert_array_equal(tracker.streamlines(tracker.findings(length)[1]).points, kept.points)
+
+
+def test_a_track_ends_where_the_contributing_weights_fall_below_a_half():
+    mask = np.zeros(GRID.shape, bool)
+    mask[5:15, 5:15, 5:15] = True
+    fibres, usable = fibres_along(np.broadcast_to([1.0, 0, 0], (*GRID.shape, 3)), mask)
+    (line,) = track_fibres(fibres, usable, np.array([[20.3, 20, 20]]), Walk())
+    np.testing.assert_allclose(np.sort(line[:, 0]), np.arange(9.3, 29, 1), atol=1e-4)
+
+
+def test_tracks_follow_a_circle_and_do_not_depend_on_threads():
+    offsets = GRID.points().reshape(*GRID.shape, 3) - 23
+    radius = np.hypot(offsets[..., 0], offsets[..., 1])
+    mask = (radius > 10) & (radius < 21) & (offsets[..., 1] > 0)
+    fibres, usable = fibres_along(np.cross(offsets, [0, 0, 1]), mask)
+    seeds = random_seeds(GRID, mask, 10_000)
+    one, three = (track_fibres(fibres, usable, seeds, Walk(), threads) for threads in (1, 3))
+    np.testing.assert_array_equal(one.points, three.points)
+    assert np.median([np.ptp(np.hypot(*(line[:, :2] - 23).T)) for line in one]) < 1.5
+    assert np.median(one.counts) > 35

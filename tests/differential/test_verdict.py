@@ -1,0 +1,23 @@
+import pytest
+
+from tractlapse.differential.verdict import Support, decide
+
+NOTHING = Support(0, 0, 0)
+
+
+@pytest.mark.parametrize(
+    ("decrease", "increase", "true_sham", "answer"),
+    [
+        (NOTHING, NOTHING, False, "no-change"),
+        (Support(7, 7, 0), Support(0, 0, 7), False, "no-change"),  # the paper's control: 74 tracks at an FDR of 0
+        (Support(1400, 1300, 18), Support(18, 10, 1400), False, "change"),
+        (Support(9000, 9000, 6000), Support(6000, 6000, 9000), False, "inconclusive"),
+        (Support(9000, 9000, 0), Support(6000, 6000, 0), True, "inconclusive"),
+        (Support(900, 20, 0), Support(0, 0, 900), False, "inconclusive"),  # at the surface, or a global shift
+        (Support(900, 900, 400), NOTHING, True, "inconclusive"),
+        (Support(0, 0, 900), Support(900, 900, 0), False, "inconclusive"),
+        (NOTHING, Support(900, 900, 0), True, "change"),
+    ],
+)
+def test_the_documented_rule(decrease, increase, true_sham, answer):
+    assert decide(decrease, increase, true_sham=true_sham)[0] == answer

@@ -1,0 +1,101 @@
+import os
+import shutil
+import subprocess
+
+import nibabel as nib
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra import numpy as arrays
+from trx import trx_file_memmap
+
+from tractlapse.geometry import Grid, Volume
+from tractlapse.io import store
+from tractlapse.io.derivatives import write_tracts, write_volume
+from tractlapse.io.files import atomic, content_digest
+from tractlapse.io.tables import Column, read_table, write_table
+from tractlapse.simulate.acquisition import pose
+from tractlapse.tracking.streamlines import Streamlines
+
+OBLIQUE = Grid((20, 30, 25), pose((20, -10, 95), (5, -40, 12)) @ np.diag([-2.0, 1.5, 3, 1]))
+
+
+@given(
+    arrays.arrays(
+        st.sampled_from([bool, np.uint16, np.float16, np.float64]), arrays.array_shapes(min_side=0, min_dims=0)
+    )
+)
+def test_any_array_comes_back_from_the_store(tmp_path_factory, array):
+    path = tmp_path_factory.getbasetemp() / "stored"
+    store.save(path, {("a", 1): [Volume(array.T, np.eye(4)), None, 0.1]})
+    volume, *rest = store.load(path)["a", 1]
+    np.testing.assert_array_equal(volume.data, array.T, strict=True)
+    assert rest == [None, 0.1]
+
+
+def test_writing_to_a_mapped_array_leaves_its_file_alone(tmp_path, monkeypatch):
+    monkeypatch.setattr(store, "MAPPED_BYTES", 8)
+    store.save(tmp_path / "stored", [np.arange(3, dtype=np.uint8), np.arange(10.0)])
+    store.load(tmp_path / "stored")[1][:] = 0
+    np.testing.assert_array_equal(store.load(tmp_path / "stored")[1], np.arange(10.0))
+
+
+def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
+    (tmp_path / "result").write_text("old")
+    with pytest.raises(OSError, match="full"), atomic(tmp_path / "result") as partial:
+        partial.write_text("half")
+        raise OSError("full")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_an_edit_that_keeps_size_and_time_still_changes_the_digest(tmp_path):
+    path, memo = tmp_path / "scan", tmp_path / "memo"
+    digests = []
+    for text in ("one", "two", "six"):
+        path.write_text(text)
+        os.utime(path, (1, 1))
+        digests.append(content_digest(path, memo))
+    assert len(set(digests)) == 3
+
+
+def test_users_text_stays_text_in_tables(tmp_path):
+    texts = ["=1+1", "@x", "-a", "'quoted", 'say "hi"', "<b>é</b>"]
+    rows = [
+        {"name": text, "value": value} for text, value in zip(texts, [-1.5, 2, None, np.nan, True, 1e-9], strict=True)
+    ]
+    write_table(tmp_path / "table.tsv", {"name": Column(""), "value": Column("")}, rows)
+    assert not any(line[0] in "=@-+" for line in (tmp_path / "table.tsv").read_text().splitlines())
+    back = read_table(tmp_path / "table.tsv")
+    assert [row["name"] for row in back] == texts
+    assert [row["value"] for row in back] == [-1.5, 2, None, None, True, 1e-9]
+
+
+@pytest.fixture(params=[0, 1, 2500])
+def written(request, tmp_path):
+    random = np.random.default_rng(0)
+    starts = OBLIQUE.points()[random.integers(0, 15000, request.param)]
+    lines = Streamlines.from_list([start + random.uniform(-0.4, 0.4, (random.integers(2, 9), 3)) for start in starts])
+    write_tracts(tmp_path / "lines", lines, OBLIQUE, ("tck", "trk", "trx"), {"change": lines.points[:, 0]})
+    return lines, tmp_path
+
+
+@pytest.mark.parametrize("ending", ["tck", "trk", "trx"])
+def test_streamlines_are_read_back_in_place(written, ending):
+    lines, folder = written
+    read = (trx_file_memmap.load if ending == "trx" else nib.streamlines.load)(str(folder / f"lines.{ending}"))
+    assert [len(line) for line in read.streamlines] == lines.counts.tolist()
+    if len(lines):
+        np.testing.assert_allclose(read.streamlines.get_data(), lines.points, atol=1e-3)
+    if len(lines) and ending == "trx":
+        np.testing.assert_array_equal(read.data_per_vertex["change"].get_data().ravel(), lines.points[:, 0])
+
+
+@pytest.mark.skipif(not shutil.which("tckmap") and not os.environ.get("CI"), reason="needs MRtrix")
+def test_mrtrix_puts_the_streamlines_on_the_same_voxels(written):
+    lines, folder = written
+    write_volume(folder / "density.nii.gz", lines.density(OBLIQUE))
+    options = ["-quiet", "-upsample", "1", "-template", "density.nii.gz"]
+    subprocess.run(["tckmap", *options, "lines.tck", "mrtrix.nii"], cwd=folder, check=True)
+    ours, theirs = (nib.as_closest_canonical(nib.load(folder / name)) for name in ("density.nii.gz", "mrtrix.nii"))
+    np.testing.assert_array_equal(theirs.get_fdata(), ours.get_fdata())

@@ -1,0 +1,60 @@
+import ast
+import re
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import pytest
+
+import tractlapse
+
+ROOT = Path(__file__).resolve().parents[1]
+LAYERS = ["cli", "workflows", "interfaces", "tractlapse"]
+ENGINES = {"nipype", "pydra", "fileformats", "traits"}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{path}: a relative import escapes the code fingerprint"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_point_down(layer):
+    above = tuple(f"tractlapse.{name}." for name in LAYERS[: LAYERS.index(layer)])
+    files = list((ROOT / layer).rglob("*.py"))
+    assert files
+    for path in files:
+        for name in imports(path):
+            assert not f"{name}.".startswith(above), f"{path} imports {name}"
+            assert layer != "tractlapse" or name.split(".")[0] not in ENGINES, f"{path} imports an engine"
+
+
+def test_every_folder_is_packaged():
+    listed = set(tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"])
+    folders = {path.parent.relative_to(ROOT).parts for layer in LAYERS for path in (ROOT / layer).rglob("*.py")}
+    assert listed == {".".join(parts if parts[0] == "tractlapse" else ("tractlapse", *parts)) for parts in folders}
+
+
+def test_help_needs_no_numerical_library():
+    script = (
+        "import sys, tractlapse.cli.main as m\ntry: m.main(['--help'])\nfinally: print(*sys.modules, file=sys.stderr)"
+    )
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    assert "--change-threshold" in done.stdout
+    assert not {"numpy", "numba", "nipype", "matplotlib"} & set(done.stderr.split())
+
+
+def test_the_public_api_is_documented():
+    page = (ROOT / "docs/python.md").read_text()
+    assert [name for name in tractlapse.__all__ if name not in page] == []
+
+
+def test_links_in_the_docs_lead_somewhere():
+    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+        for target in re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
