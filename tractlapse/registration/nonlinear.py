@@ -14,7 +14,8 @@ from tractlapse.compiled import bare_kernel, map_threads
 from tractlapse.geometry import Grid, Volume, inverse
 from tractlapse.registration.warp import Warp, blend, cell, flow, interpolate
 
-# Voxel size in mm and iterations, coarse to fine.
+Levels = tuple[tuple[float, int], ...]  # voxel size in mm and iterations, coarse to fine
+
 LEVELS = ((8.0, 20), (4.0, 20), (2.0, 10))
 WINDOW_NODES = 1.2  # σ of the local statistics
 FLAT_SHARE = 0.03  # local variance below this share of an image's is noise, and pulls little
@@ -44,7 +45,7 @@ def register(
     start: Warp | None = None,
     fixed_seen: BoolArray | None = None,
     moving_seen: BoolArray | None = None,
-    levels: tuple[tuple[float, int], ...] = LEVELS,
+    levels: Levels = LEVELS,
     threads: int = 1,
 ) -> Warp:
     """The warp from `fixed` to `moving`, which have the same number of channels and positively related contrast.

@@ -1,0 +1,114 @@
+"""Steps of the profiles analysis."""
+
+from pathlib import Path
+
+from tractlapse.bundles.protocols import Protocol
+from tractlapse.geometry import Volume
+from tractlapse.interfaces.base import export, step
+from tractlapse.io.derivatives import write_tracts
+from tractlapse.io.names import Naming
+from tractlapse.io.tables import write_table
+from tractlapse.models.tensor import TensorField
+from tractlapse.profiles import tables
+from tractlapse.profiles.atlas import Brain, build_atlas, register_to_atlas
+from tractlapse.profiles.centreline import Tract, find_tracts
+from tractlapse.profiles.files import NODDI, VISITS, VISITS_COLUMNS, BrainFiles, SubjectFiles, write_atlas, write_noddi
+from tractlapse.profiles.inference import Comparison, compare_profiles
+from tractlapse.profiles.sampling import SubjectProfiles, VisitRecord, sample_profiles
+from tractlapse.quality.check import failures
+from tractlapse.quality.scan import ScanQuality
+from tractlapse.registration.warp import Warp
+from tractlapse.stats.cohort import Design
+from tractlapse.tracking.streamlines import Streamlines
+
+
+@step(base_gb=0.3)
+def record_visit(field: TensorField, quality: ScanQuality, objection: str) -> VisitRecord:
+    """What the group level must know of a visit."""
+    if objection:
+        return VisitRecord(0.0, f"stopped by quality control: {objection}")
+    return VisitRecord(field.bval, "the scan failed quality control" if failures(quality.checks) else "")
+
+
+@export
+def export_visits(folder: Path, visits: dict[str, VisitRecord], naming: Naming) -> None:
+    rows = [
+        {"participant_id": naming.subject, "session_id": label, "b_value": visit.bval or None, "note": visit.note}
+        for label, visit in visits.items()
+    ]
+    write_table(naming.path(folder, VISITS), VISITS_COLUMNS, rows)
+
+
+@export
+def export_noddi_in_space(folder: Path, maps: dict[str, Volume], naming: Naming) -> None:
+    if maps:
+        write_noddi(naming.path(folder, NODDI), maps)
+
+
+@step(base_gb=1.2)
+def build_population_atlas(templates: list[BrainFiles], threads: int) -> Brain:
+    """Register the subjects' templates to their own mean. Those that match MNI space poorly would blur it."""
+    sound = [files for files in templates if not files.read().mni.doubt] or templates
+    return build_atlas([files.read for files in sound], threads)
+
+
+@step(base_gb=0.4)
+def read_population_atlas(files: BrainFiles) -> Brain:
+    """An earlier run's atlas."""
+    return files.read()
+
+
+@step(base_gb=0.8)
+def track_atlas(atlas: Brain, protocols: tuple[Protocol, ...], threads: int) -> list[Tract]:
+    """Each bundle's fibre points and centreline in the atlas."""
+    return find_tracts(atlas, protocols, threads)
+
+
+@step(base_gb=0.7)
+def warp_atlas(atlas: Brain, template: BrainFiles, threads: int) -> Warp:
+    """Register the atlas to a subject's template."""
+    return register_to_atlas(atlas, template.read(), threads)
+
+
+@step(base_gb=0.7)
+def profile_subject(
+    atlas: Brain, tracts: list[Tract], warp: Warp | None, files: SubjectFiles, matching: bool, threads: int
+) -> SubjectProfiles:
+    """Place the tracts in one subject, and sample each visit."""
+    if warp is None:
+        return SubjectProfiles(files.records(), {})
+    subject = files.template.read()
+    profiles = sample_profiles(tracts, atlas, subject, warp, files.maps(), matching=matching, threads=threads)
+    return SubjectProfiles(files.records(), profiles, subject.mni.doubt)
+
+
+@step(base_gb=0.6)
+def compare_along_tracts(
+    subjects: dict[str, SubjectProfiles], design: Design, permutations: int, random_seed: int, threads: int
+) -> list[Comparison]:
+    """Permutation tests at each node."""
+    return compare_profiles(subjects, design, permutations, random_seed, threads)
+
+
+@export
+def export_atlas(folder: Path, atlas: Brain, tracts: list[Tract], formats: tuple[str, ...]) -> None:
+    home, found = folder / "group" / "atlas", [tract for tract in tracts if len(tract.centres)]
+    write_atlas(home, atlas)
+    write_tracts(home / "centrelines", Streamlines.from_list([one.centres for one in found]), atlas.field.grid, formats)
+    write_table(home / "nodes.tsv", tables.TRACT_COLUMNS, tables.node_rows(found, atlas.mni))
+
+
+@export
+def export_profiles(
+    folder: Path, tracts: list[Tract], subjects: dict[str, SubjectProfiles], attributes: dict[str, dict[str, str]]
+) -> None:
+    home = folder / "group"
+    write_table(home / "profiles.tsv", tables.profile_columns(subjects), tables.profile_rows(tracts, subjects))
+    write_table(home / "profiles_matching.tsv", tables.SPREAD_COLUMNS, tables.spread_rows(subjects))
+    tables.write_afq(home / "afq", tracts, subjects, attributes)
+
+
+@export
+def export_profile_tests(folder: Path, tracts: list[Tract], comparisons: list[Comparison], design: Design) -> None:
+    rows = tables.comparison_rows(tracts, comparisons, design)
+    write_table(folder / "group" / "profiles_tests.tsv", tables.TEST_COLUMNS, rows)

@@ -1,0 +1,41 @@
+"""The report sections of the profiles analysis."""
+
+from tractlapse.interfaces.base import step
+from tractlapse.profiles.atlas import Brain
+from tractlapse.profiles.centreline import Tract
+from tractlapse.profiles.files import BrainFiles
+from tractlapse.profiles.inference import Comparison
+from tractlapse.profiles.sampling import SubjectProfiles
+from tractlapse.report.blocks import Section, Text
+from tractlapse.report.profiles import subject_section
+from tractlapse.report.profiles_group import group_section
+from tractlapse.settings.profiles import Profiles
+from tractlapse.stats.cohort import Design
+
+
+@step(base_gb=0.3)
+def report_readiness() -> Section:
+    """Where to find the profiles."""
+    text = "Profiles rest on an atlas of all subjects, so the group level makes them, and adds them to this report."
+    return Section("Preparation for profiles", [Text(text, "note")])
+
+
+@step(base_gb=0.6)
+def report_subject_profiles(
+    tracts: list[Tract], subject: SubjectProfiles, template: BrainFiles, matching: bool
+) -> Section:
+    """A subject's profiles, and its centres before and after matching."""
+    return subject_section(tracts, subject, template.read().field, matching=matching)
+
+
+@step(base_gb=0.7)
+def report_group_profiles(
+    atlas: Brain,
+    tracts: list[Tract],
+    subjects: dict[str, SubjectProfiles],
+    comparisons: list[Comparison],
+    design: Design,
+    settings: Profiles,
+) -> Section:
+    """Profiles by group and visit, and where they differ."""
+    return group_section(atlas, tracts, subjects, comparisons, design, settings)

@@ -1,0 +1,114 @@
+"""A population tensor atlas: the log-Euclidean mean of the subjects' templates, in their mean shape."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from tractlapse.arrays import BoolArray, FloatArray, unit
+from tractlapse.compiled import chunks, map_threads
+from tractlapse.geometry import Grid, Volume, inverse
+from tractlapse.models.tensor import TensorField, anisotropy, exponential, logarithm, reoriented
+from tractlapse.registration.nonlinear import SUPPLE, Levels, register
+from tractlapse.registration.standard import MniMap, mni_grid, register_to_mni, tissue_channels
+from tractlapse.registration.warp import Warp, interpolate
+
+# Each round's levels. The first mean rests on the maps to MNI space, so it is sharp enough to start from.
+ROUNDS = (((4.0, 15),), ((4.0, 10), (2.5, 6)))
+FINAL_LEVELS = ((8.0, 10), (4.0, 20), (2.0, 8))
+SUBJECTS_AT_ONCE = 4
+
+
+@dataclass(frozen=True)
+class Brain:
+    """A subject's template, or the atlas."""
+
+    field: TensorField
+    seen: BoolArray  # the field of view
+    mni: MniMap
+
+
+class LogTensors:
+    """Log-Euclidean interpolation, in which tensors do not swell."""
+
+    def __init__(self, field: TensorField) -> None:
+        self.image = field.image(np.c_[logarithm(field.components), np.ones(len(field.components), np.float32)])
+
+    def at(self, points: FloatArray) -> tuple[FloatArray, BoolArray]:
+        """The logarithms at those of the points that lie in the mask, and which these are."""
+        values = interpolate(self.image, points)
+        inside = (values[:, 6] >= 0.5) & self.image.grid.contains(points)
+        return values[inside, :6] / values[inside, 6:], inside
+
+
+def build_atlas(subjects: Sequence[Callable[[], Brain]], threads: int = 1) -> Brain:
+    """Each of `subjects` loads one template, so that only a few are in memory at a time."""
+    if len(subjects) == 1:
+        return subjects[0]()
+    grid, warps = mni_grid(), [load().mni.warp for load in subjects]
+    for levels in ROUNDS:
+        warps = _improved(subjects, _centred(warps), grid, levels, threads)
+    field, seen = _average(subjects, _centred(warps), grid, threads)
+    return Brain(field, seen, register_to_mni(field, seen, np.eye(4), threads))
+
+
+def register_to_atlas(atlas: Brain, subject: Brain, threads: int = 1) -> Warp:
+    """From the atlas to the subject. It depends on these two alone, so a fixed atlas gives fixed numbers."""
+    if np.array_equal(atlas.field.components, subject.field.components):
+        return Warp.linear(np.eye(4))
+    start = Warp.linear(subject.mni.warp.affine @ inverse(atlas.mni.warp.affine))
+    return _register(features(atlas.field), atlas.seen, subject, start, FINAL_LEVELS, threads)
+
+
+def features(field: TensorField, to_atlas: FloatArray | None = None) -> Volume:
+    """FA shared out by direction, which tells neighbouring tracts apart, and the share of tissue."""
+    directions = field.eigen[1][:, :, 0]
+    squares = (directions if to_atlas is None else unit(directions @ to_atlas[:3, :3].T)) ** 2
+    tissue = tissue_channels(field).data[field.mask][:, 1:]
+    return field.image(np.c_[squares * anisotropy(field.components)[:, None], tissue].astype(np.float32))
+
+
+def _improved(
+    subjects: Sequence[Callable[[], Brain]], warps: Sequence[Warp], grid: Grid, levels: Levels, threads: int
+) -> list[Warp]:
+    """One round: average, and register every subject to the average."""
+    field, seen = _average(subjects, warps, grid, threads)
+    target, pairs = features(field), zip(subjects, warps, strict=True)
+    return map_threads(lambda pair: _register(target, seen, pair[0](), pair[1], levels), pairs, threads)
+
+
+def _register(target: Volume, seen: BoolArray, subject: Brain, start: Warp, levels: Levels, threads: int = 1) -> Warp:
+    moving = features(subject.field, inverse(start.affine))
+    return register(
+        target, moving, SUPPLE, start=start, levels=levels, fixed_seen=seen, moving_seen=subject.seen, threads=threads
+    )
+
+
+def _centred(warps: Sequence[Warp]) -> list[Warp]:
+    """Without their mean velocity, so that the atlas takes the shape of the population and of no template."""
+    mean = (sum(warp.velocity.data.astype(float) for warp in warps) / len(warps)).astype(np.float32)
+    return [Warp(Volume(warp.velocity.data - mean, warp.velocity.affine), warp.affine) for warp in warps]
+
+
+def _average(
+    subjects: Sequence[Callable[[], Brain]], warps: Sequence[Warp], grid: Grid, threads: int
+) -> tuple[TensorField, BoolArray]:
+    """The mean wherever at least half of the subjects that cover a voxel have brain there."""
+    points = grid.points()
+    total, present, covering = np.zeros((len(points), 6)), np.zeros(len(points), int), np.zeros(len(points), int)
+
+    def carry(index: int) -> tuple[FloatArray, BoolArray, BoolArray]:
+        subject, warp = subjects[index](), warps[index]
+        there = warp.apply(points)
+        logs, inside = LogTensors(subject.field).at(there)
+        seen = Volume(subject.seen, subject.field.grid.affine).sample(there, order=0) > 0
+        return reoriented(logs, np.linalg.inv(warp.jacobians(points[inside]))), inside, seen | inside
+
+    for part in chunks(len(subjects), SUBJECTS_AT_ONCE):
+        for logs, inside, seen in map_threads(carry, range(part.start, part.stop), threads):
+            total[inside] += logs
+            present += inside
+            covering += seen
+    mask = (present > 0) & (2 * present >= covering)
+    mean = exponential(total[mask] / present[mask, None])
+    return TensorField.rounded(grid, mask.reshape(grid.shape), mean), (covering > 0).reshape(grid.shape)

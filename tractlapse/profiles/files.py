@@ -1,0 +1,97 @@
+"""What the participant level hands to the group level, and the population atlas as files."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from tractlapse.bundles.tables import B_VALUE, NODDI_COLUMNS, NOTE
+from tractlapse.errors import bad_file
+from tractlapse.geometry import Volume
+from tractlapse.io.derivatives import write_volume
+from tractlapse.io.images import read_volume
+from tractlapse.io.tables import VISIT_COLUMNS, read_table
+from tractlapse.models.tensor import TensorField
+from tractlapse.models.tensor_files import (
+    REMEDY,
+    read_channels,
+    read_mni_map,
+    read_tensors,
+    sidecar,
+    write_mni_map,
+    write_tensors,
+)
+from tractlapse.profiles.atlas import Brain
+from tractlapse.profiles.sampling import VisitMaps, VisitRecord
+from tractlapse.study import Source
+
+VISITS = "desc-profiles_visits.tsv"
+VISITS_COLUMNS = VISIT_COLUMNS | B_VALUE | NOTE
+NODDI = "space-subject_desc-noddi_dwimap.nii.gz"
+ATLAS_TENSORS, ATLAS_SEEN, ATLAS_MNI = "tensor.nii.gz", "fov_mask.nii.gz", "from-mni_velocity.nii.gz"
+
+
+@dataclass(frozen=True)
+class BrainFiles:
+    tensors: Source
+    seen: Source
+    velocity: Source
+    affine: Source
+
+    def read(self) -> Brain:
+        field, seen = read_tensors(self.tensors.path), read_volume(self.seen.path)
+        if seen.grid.shape != field.grid.shape:
+            raise bad_file(self.seen.path, f"is not on the grid of {self.tensors.path.name}", REMEDY)
+        return Brain(field, seen.data > 0, read_mni_map(self.velocity.path, self.affine.path))
+
+
+@dataclass(frozen=True)
+class SubjectFiles:
+    template: BrainFiles
+    visits: Source
+    tensors: dict[str, Source]  # of the visits that quality control let through
+    noddi: dict[str, Source]
+
+    def records(self) -> dict[str, VisitRecord]:
+        return {
+            str(row["session_id"] or ""): VisitRecord(float(row["b_value"] or 0), str(row["note"] or ""))
+            for row in read_table(self.visits.path)
+        }
+
+    def maps(self) -> dict[str, VisitMaps]:
+        return {label: partial(self._read_visit, label) for label in self.tensors}
+
+    def _read_visit(self, label: str) -> tuple[TensorField, Mapping[str, Volume] | None]:
+        field = read_tensors(self.tensors[label].path)
+        if label not in self.noddi:
+            return field, None
+        image = read_channels(self.noddi[label].path, len(NODDI_COLUMNS))
+        return field, {name: Volume(image.data[..., index], image.affine) for index, name in enumerate(NODDI_COLUMNS)}
+
+
+def write_noddi(path: Path, maps: Mapping[str, Volume]) -> None:
+    write_volume(path, Volume(np.stack([maps[name].data for name in NODDI_COLUMNS], -1), maps["ndi"].affine))
+
+
+def write_atlas(folder: Path, atlas: Brain) -> None:
+    write_tensors(folder / ATLAS_TENSORS, atlas.field)
+    write_volume(folder / ATLAS_SEEN, Volume(atlas.seen, atlas.field.grid.affine))
+    write_mni_map(folder / ATLAS_MNI, atlas.mni)
+    write_volume(folder / "fa.nii.gz", atlas.field.fa)
+    write_volume(folder / "colorfa.nii.gz", atlas.field.colour_fa)
+
+
+def find_atlas(folder: Path, out: Path) -> BrainFiles:
+    paths = [folder / ATLAS_TENSORS, folder / ATLAS_SEEN, folder / ATLAS_MNI, sidecar(folder / ATLAS_MNI)]
+    for path in paths:
+        if not path.is_file():
+            raise bad_file(
+                folder, f"has no {path.name}", "Give --population-atlas a copy of a run's group/atlas folder"
+            )
+        if path.resolve().is_relative_to(out.resolve() / "group"):
+            raise bad_file(
+                folder, "is among the outputs, which a run overwrites", "Copy it elsewhere, and give the copy"
+            )
+    return BrainFiles(*map(Source, paths))

@@ -1,0 +1,172 @@
+"""The profile tables, and their form for AFQ tools."""
+
+import csv
+import io
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from tractlapse.arrays import FloatArray
+from tractlapse.bundles.measures import joined
+from tractlapse.bundles.summary import CHANGE_COLUMNS
+from tractlapse.bundles.tables import BUNDLE, DIFFUSIVITY, NODDI_COLUMNS, NOTE, TENSOR_COLUMNS, protocol_note
+from tractlapse.io.files import write_text
+from tractlapse.io.tables import FORMULA_MARKS, VISIT_COLUMNS, Cell, Column, Row
+from tractlapse.profiles.centreline import NODES, Tract
+from tractlapse.profiles.inference import Comparison, profiles_present
+from tractlapse.profiles.sampling import MEASURES, SubjectProfiles
+from tractlapse.registration.standard import MniMap
+from tractlapse.stats.cohort import Design
+
+Subjects = Mapping[str, SubjectProfiles]
+FEWEST_FOR_SD = 3
+
+PLACE = {"node": Column("From 0, at the protocol's first AND gate"), "arc_mm": Column("Along the atlas's tract", "mm")}
+MEASURE_COLUMNS = TENSOR_COLUMNS | {
+    "mode": Column("Tensor mode, from -1 for a disc to 1 for a needle"),
+    "norm": Column("Frobenius norm of the tensor", DIFFUSIVITY),
+}
+MATCH_COLUMNS = {
+    "shift_mm": Column("How far kernel matching moved the node", "mm"),
+    "similarity": Column("Agreement of fibre directions with the atlas there: 0.5 by chance, 1 at best"),
+}
+TEST_COLUMNS = (
+    {name: CHANGE_COLUMNS[name] for name in ("bundle", "measure", "subjects")}
+    | {
+        "term": Column(
+            "time: the group's slope; group, group:time: its first visit and its slope minus the reference's"
+        ),
+        **{name: CHANGE_COLUMNS[name] for name in ("group", "reference", "per")},
+        **PLACE,
+        "estimate": CHANGE_COLUMNS["estimate"],
+        "t": Column("t statistic"),
+        "df": CHANGE_COLUMNS["df"],
+        "p": Column("From the t distribution, uncorrected"),
+        "p_permutation": Column("From permutations, uncorrected"),
+        "p_cluster": Column("Of the node's cluster, corrected along this profile; 1 outside any cluster"),
+        "p_bundles": Column("p_cluster, Bonferroni-corrected for the bundles tested"),
+    }
+    | NOTE
+)
+SPREAD_COLUMNS = (
+    BUNDLE
+    | {name: CHANGE_COLUMNS[name] for name in ("measure", "subjects")}
+    | {
+        "sd_before": Column("Between-subject SD of the templates' profiles without kernel matching, mean over nodes"),
+        "sd_after": Column("The same with it"),
+        "shift_mm": Column("Median shift of the nodes", "mm"),
+    }
+    | NOTE
+)
+TRACT_COLUMNS = BUNDLE | PLACE | {axis: Column("The node in MNI space", "mm") for axis in ("mni_x", "mni_y", "mni_z")}
+
+
+def measure_names(subjects: Subjects) -> list[str]:
+    present = {measure for _, measure in profiles_present(subjects)}
+    return [*MEASURES, *(name for name in NODDI_COLUMNS if name in present)]
+
+
+def profile_columns(subjects: Subjects) -> dict[str, Column]:
+    measures = {name: (MEASURE_COLUMNS | NODDI_COLUMNS)[name] for name in measure_names(subjects)}
+    return VISIT_COLUMNS | BUNDLE | PLACE | measures | MATCH_COLUMNS | NOTE
+
+
+def profile_rows(tracts: Sequence[Tract], subjects: Subjects) -> Iterator[Row]:
+    """A row for every node of every bundle and visit."""
+    for who, subject in subjects.items():
+        first = next((visit.bval for visit in subject.visits.values() if visit.bval), 0.0)
+        for label, visit in subject.visits.items():
+            changed = protocol_note(visit.bval, first) if visit.bval else ""
+            for tract in tracts:
+                note = joined(*dict.fromkeys([visit.note, subject.note, tract.note, changed]))
+                row = {"participant_id": who, "session_id": label, "bundle": tract.name}
+                yield from (row | node for node in _nodes(tract, subject, label, note))
+
+
+def comparison_rows(tracts: Sequence[Tract], comparisons: Sequence[Comparison], design: Design) -> Iterator[Row]:
+    arcs = {tract.name: tract.arc_mm for tract in tracts}
+    for one in comparisons:
+        row: dict[str, Cell] = {
+            name: getattr(one, name) for name in ("bundle", "measure", "subjects", "term", "group", "note")
+        }
+        row |= {"reference": None if one.term == "time" else design.groups.names[0], "per": design.time_unit}
+        if one.tests is None:
+            yield row
+            continue
+        columns = {name: getattr(one.tests, name) for name in ("estimate", "t", "p", "p_permutation", "p_cluster")}
+        columns |= {"p_bundles": one.p_bundles, "arc_mm": arcs[one.bundle]}
+        yield from (row | node | {"df": one.tests.df} for node in _by_node(columns))
+
+
+def node_rows(tracts: Sequence[Tract], mni: MniMap) -> Iterator[Row]:
+    for tract in tracts:
+        x, y, z = mni.to_mni(tract.centres).T
+        for node in _by_node({"arc_mm": tract.arc_mm, "mni_x": x, "mni_y": y, "mni_z": z}):
+            yield {"bundle": tract.name, **node}
+
+
+def spread_rows(subjects: Subjects) -> list[Row]:
+    """What kernel matching does to the variation between subjects."""
+    rows: list[Row] = []
+    for bundle, measure in (pair for pair in profiles_present(subjects) if pair[1] in MEASURES):
+        profiles = [subject.bundles[bundle] for subject in subjects.values() if bundle in subject.bundles]
+        values = np.array([[one.unmatched[measure], one.matched[measure]] for one in profiles], float)
+        known = np.isfinite(values).all(1)
+        row: dict[str, Cell] = {"bundle": bundle, "measure": measure, "subjects": int(known.any(1).sum())}
+        row["shift_mm"] = float(np.median([one.shift_mm for one in profiles]))
+        nodes = np.flatnonzero(known.sum(0) >= FEWEST_FOR_SD)
+        if len(nodes):
+            before, after = np.mean([values[known[:, node], :, node].std(0, ddof=1) for node in nodes], 0).tolist()
+            rows.append(row | {"sd_before": before, "sd_after": after})
+        else:
+            rows.append(row | {"note": f"SD not computed: needs {FEWEST_FOR_SD} subjects"})
+    return rows
+
+
+def write_afq(
+    folder: Path, tracts: Sequence[Tract], subjects: Subjects, attributes: Mapping[str, Mapping[str, str]]
+) -> None:
+    """nodes.csv and subjects.csv, as AFQ-Insight and AFQ-Browser read them."""
+    measures = measure_names(subjects)
+    names = [f"noddi_{name}" if name in NODDI_COLUMNS else f"dti_{name}" for name in measures]
+    found = [tract for tract in tracts if len(tract.centres)]
+    nodes = (
+        [row["participant_id"], row["session_id"] or "ses-1", row["bundle"], row["node"], *map(row.get, measures)]
+        for row in profile_rows(found, subjects)
+    )
+    _write_csv(folder / "nodes.csv", ["subjectID", "sessionID", "tractID", "nodeID", *names], nodes)
+    columns = list(dict.fromkeys(name for row in attributes.values() for name in row if name != "participant_id"))
+    people = ([who, *map(attributes[who].get, columns)] for who in subjects)
+    _write_csv(folder / "subjects.csv", ["subjectID", *columns], people)
+
+
+def _nodes(tract: Tract, subject: SubjectProfiles, label: str, note: str) -> Iterator[dict[str, Cell]]:
+    profile = subject.bundles.get(tract.name)
+    columns = {"arc_mm": tract.arc_mm if len(tract.centres) else np.full(NODES, np.nan)}
+    if profile and label in profile.visits:
+        columns |= profile.visits[label] | {"shift_mm": profile.shift_mm, "similarity": profile.similarity}
+    for node in _by_node(columns):
+        outside = "fa" in node and not np.isfinite(node["fa"])
+        yield {**node, "note": joined("outside the field of view or the brain mask" * outside, note)}
+
+
+def _by_node(columns: Mapping[str, FloatArray]) -> Iterator[dict[str, float]]:
+    for node, values in enumerate(zip(*(column.tolist() for column in columns.values()), strict=True)):
+        yield {"node": node, **dict(zip(columns, values, strict=True))}
+
+
+def _write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Cell]]) -> None:
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(map(_csv_cell, header))
+    writer.writerows(map(_csv_cell, row) for row in rows)
+    write_text(path, text.getvalue())
+
+
+def _csv_cell(value: Cell) -> Cell:
+    if isinstance(value, float):
+        return f"{value:.6g}" if np.isfinite(value) else None
+    if isinstance(value, str) and value.startswith(FORMULA_MARKS) and not value[1:].replace(".", "", 1).isdecimal():
+        return f"'{value}"
+    return None if value == "n/a" else value

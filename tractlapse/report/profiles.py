@@ -1,0 +1,109 @@
+"""A subject's profiles, and its tracts' centres before and after kernel matching."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+
+from tractlapse.arrays import FloatArray
+from tractlapse.bundles.tables import LABELS
+from tractlapse.geometry import Volume
+from tractlapse.io.tables import Cell
+from tractlapse.models.tensor import TensorField
+from tractlapse.profiles.centreline import Tract, arc_length
+from tractlapse.profiles.sampling import SubjectProfiles
+from tractlapse.report.blocks import Block, Picture, Section, Table, Text
+from tractlapse.report.bundles import bright_colours, small_multiples
+from tractlapse.report.drawing import COLOURS, PLANES, SEQUENTIAL, draw_slice, literal, picture
+
+MARGIN_MM = 16.0
+BEFORE_COLOUR = COLOURS[4]
+POOR_SIMILARITY = 0.7
+
+
+def subject_section(
+    tracts: Sequence[Tract], subject: SubjectProfiles, template: TensorField, *, matching: bool
+) -> Section:
+    notes = [f"{label} {visit.note}".strip() for label, visit in subject.visits.items() if visit.note]
+    blocks: list[Block] = [Text(f"Take care: {note}", "warning") for note in (*notes, subject.note) if note]
+    found = [tract for tract in tracts if tract.name in subject.bundles]
+    if found:
+        blocks += [_curves(found, subject, measure) for measure in ("fa", "md")]
+        blocks.append(_centres(found, subject, template, matching=matching))
+    return Section("Profiles", [*blocks, _overview(tracts, subject)])
+
+
+def draw_centres(panel: Any, colours: Volume, centres: FloatArray, title: str) -> tuple[int, int]:
+    """The curved slice through a centreline, seen from the side that shows most of it. Returns the axes shown."""
+    view = int(centres.std(0).argmin())
+    across, up = PLANES[view]
+    middle, reach = (centres.min(0) + centres.max(0)) / 2, np.ptp(centres, axis=0).max() / 2 + MARGIN_MM
+    affine = np.eye(4)
+    affine[:3, 3] = np.where(np.arange(3) == view, 0, middle - reach)
+    shape = tuple(1 if axis == view else int(2 * reach) for axis in range(3))
+    points = np.argwhere(np.ones(shape)) + affine[:3, 3]
+    weights = 1 / (4 + ((points[:, None, [across, up]] - centres[:, [across, up]]) ** 2).sum(2)) ** 2
+    points[:, view] = weights @ centres[:, view] / weights.sum(1)
+    draw_slice(panel, Volume(colours.sample(points).reshape(*shape, 3), affine), view, 0, title)
+    panel.texts[-1].set_fontsize(8)
+    return across, up
+
+
+def visit_colours(count: int) -> list[Any]:
+    return list(colormaps[SEQUENTIAL](np.linspace(0.05, 0.85, count)))
+
+
+def _curves(tracts: Sequence[Tract], subject: SubjectProfiles, measure: str) -> Picture:
+    figure, axes = small_multiples(len(tracts), 1.4)
+    colours, handles = dict(zip(subject.visits, visit_colours(len(subject.visits)), strict=True)), {}
+    for panel, tract in zip(axes, tracts, strict=True):
+        for label, curves in subject.bundles[tract.name].visits.items():
+            (handles[label or "scan"],) = panel.plot(tract.arc_mm, curves[measure], color=colours[label], linewidth=1)
+        panel.set_title(literal(tract.name), fontsize=8)
+        panel.set_xlim(0, tract.arc_mm[-1])
+        panel.locator_params(nbins=4)
+    label_profiles(figure, handles, measure)
+    return picture(figure, f"{LABELS[measure]} along each tract. Every visit is sampled at the same place.")
+
+
+def label_profiles(figure: Any, handles: dict[str, Any], measure: str) -> None:
+    names = [literal(name) for name in handles]
+    figure.legend(handles.values(), names, loc="outside upper center", ncols=6, frameon=False, fontsize=8)
+    figure.supxlabel("Distance from node 0 (mm)", fontsize=9)
+    figure.supylabel(LABELS[measure], fontsize=9)
+
+
+def _centres(tracts: Sequence[Tract], subject: SubjectProfiles, template: TensorField, *, matching: bool) -> Picture:
+    figure, axes = small_multiples(len(tracts), 2.0, dark=True)
+    colours = bright_colours(template)
+    for panel, tract in zip(axes, tracts, strict=True):
+        profile = subject.bundles[tract.name]
+        shown = list(draw_centres(panel, colours, profile.centres, tract.name))
+        if matching:
+            panel.plot(*(profile.centres - profile.shifts)[:, shown].T, color=BEFORE_COLOUR, linewidth=1.2)
+        panel.plot(*profile.centres[:, shown].T, "o-", color="white", linewidth=1, markersize=4, markevery=[0])
+    what = "before (orange) and after (white) kernel matching" if matching else "where the registration puts them"
+    return picture(figure, f"Centres {what}, on curved slices of the template's colour FA. The dot is node 0.")
+
+
+def _overview(tracts: Sequence[Tract], subject: SubjectProfiles) -> Table:
+    rows: list[list[Cell]] = []
+    for tract in tracts:
+        if not (profile := subject.bundles.get(tract.name)):
+            rows.append([tract.title, tract.start, None, None, None, None, tract.note])
+            continue
+        covered = np.isfinite(profile.matched["fa"])
+        scores = profile.similarity[covered & np.isfinite(profile.similarity)]
+        similarity = float(scores.mean()) if len(scores) else None
+        notes = [
+            tract.note,
+            f"{(~covered).sum()} nodes lie outside the field of view or the mask" * (not covered.all()),
+        ]
+        notes.append(
+            "its directions match the atlas poorly" * (similarity is not None and similarity < POOR_SIMILARITY)
+        )
+        sizes = [arc_length(profile.centres)[-1], np.median(profile.shift_mm), profile.shift_mm.max()]
+        rows.append([tract.title, tract.start, *map(float, sizes), similarity, "; ".join(filter(None, notes))])
+    columns = ["Bundle", "Node 0", "Length (mm)", "Median shift (mm)", "Largest shift (mm)", "Similarity", "Note"]
+    return Table("The tracts. Large shifts or a low similarity mean a doubtful registration", columns, rows)

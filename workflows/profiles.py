@@ -1,0 +1,73 @@
+"""The graphs of the profiles analysis. Subjects may run apart, so all that needs the atlas is at the group level."""
+
+from tractlapse.interfaces import profiles as steps
+from tractlapse.interfaces import profiles_report as report
+from tractlapse.io.names import Naming
+from tractlapse.models.tensor_files import FIELD_OF_VIEW, MNI_MAP, SUBJECT_SPACE, TEMPLATE, map_ending
+from tractlapse.profiles.files import NODDI, VISITS, BrainFiles, SubjectFiles, find_atlas
+from tractlapse.study import Source
+from tractlapse.workflows.bundles import noddi, protocols, study_design
+from tractlapse.workflows.graph import GroupGraph, Member, SubjectGraph
+from tractlapse.workflows.node import StepNode
+from tractlapse.workflows.space import objection
+from tractlapse.workflows.tensors import export_tensor_files, tensors
+from tractlapse.workflows.visit import quality
+
+
+def init_profiles_wf(graph: SubjectGraph) -> None:
+    protocols(graph)  # a mistake in them should not wait for the group level
+    export_tensor_files(graph)
+    visits = {}
+    for visit in graph.subject.visits:
+        known = {"field": tensors(graph, visit), "quality": quality(graph, visit), "objection": objection(graph, visit)}
+        visits[visit.label] = graph.add(steps.record_visit, visit.label, **known)
+        if maps := noddi(graph, visit):
+            graph.add(steps.export_noddi_in_space, visit.label, maps=maps, naming=graph.naming(visit))
+    graph.add(steps.export_visits, visits=visits, naming=graph.naming())
+    graph.report(graph.add(report.report_readiness))
+
+
+def init_profiles_group_wf(graph: GroupGraph) -> None:
+    settings, general = graph.settings.profiles, graph.settings.general
+    files = {member.label: found for member in graph.members if (found := _files(member))}
+    if not files:
+        return
+    atlas, design = _atlas(graph, list(files.values())), study_design(graph)
+    tracts = graph.add(steps.track_atlas, atlas=atlas, protocols=protocols(graph))
+    subjects = {label: _subject(graph, label, own, atlas, tracts) for label, own in files.items()}
+    testing = {"permutations": settings.permutations, "random_seed": general.random_seed}
+    comparisons = graph.add(steps.compare_along_tracts, subjects=subjects, design=design, **testing)
+    attributes = {member.label: member.attributes for member in graph.members}
+    graph.add(steps.export_atlas, atlas=atlas, tracts=tracts, formats=general.tract_format)
+    graph.add(steps.export_profiles, tracts=tracts, subjects=subjects, attributes=attributes)
+    results = {"tracts": tracts, "comparisons": comparisons, "design": design}
+    graph.add(steps.export_profile_tests, **results)
+    graph.report(graph.add(report.report_group_profiles, atlas=atlas, subjects=subjects, settings=settings, **results))
+
+
+def _atlas(graph: GroupGraph, subjects: list[SubjectFiles]) -> StepNode:
+    if folder := graph.settings.profiles.population_atlas:
+        return graph.add(steps.read_population_atlas, files=find_atlas(folder, graph.folders.out))
+    usable = [files for files in subjects if files.tensors] or subjects[:1]
+    return graph.add(steps.build_population_atlas, templates=[files.template for files in usable])
+
+
+def _subject(graph: GroupGraph, label: str, files: SubjectFiles, atlas: StepNode, tracts: StepNode) -> StepNode:
+    warp = graph.add(steps.warp_atlas, label, atlas=atlas, template=files.template) if files.tensors else None
+    common = {"tracts": tracts, "matching": not graph.settings.profiles.no_kernel_matching}
+    profiles = graph.add(steps.profile_subject, label, atlas=atlas, warp=warp, files=files, **common)
+    section = graph.add(report.report_subject_profiles, label, subject=profiles, template=files.template, **common)
+    graph.report(section, Naming(label))
+    return profiles
+
+
+def _files(member: Member) -> SubjectFiles | None:
+    def by_visit(ending: str) -> dict[str, Source]:
+        return {label: found[0] for label in member.days if (found := member.find(f"*_{ending}", label))}
+
+    endings = (map_ending(TEMPLATE, "tensor"), FIELD_OF_VIEW, MNI_MAP, MNI_MAP.replace(".nii.gz", ".json"), VISITS)
+    found = [member.find(f"*_{ending}") for ending in endings]
+    if not all(found):
+        return None
+    *template, visits = (sources[0] for sources in found)
+    return SubjectFiles(BrainFiles(*template), visits, by_visit(map_ending(SUBJECT_SPACE, "tensor")), by_visit(NODDI))
