@@ -75,7 +75,7 @@ def test_a_cohort_gives_back_axonal_loss_and_the_intercepts():
 def test_the_correction_removes_most_of_a_crossing_bundles_bias(view):
     plain, crossed = tables(view).patient[0], tables(Block([PLAQUE], crossing=0.3).view()).patient[0]
     for name, sign in (("delta_ad", -1), ("delta_rd", 1)):
-        bias = crossed[f"{name}_raw"] - plain[name]
+        bias = (crossed[f"{name}_raw"] - plain[f"{name}_raw"]) / plain["contrast"]
         assert sign * bias > 0.05
         assert abs(crossed[name] - plain[name]) < 0.3 * abs(bias)
 
@@ -240,6 +240,19 @@ def test_remyelination_shows_on_the_same_fibres(demyelination):
     assert abs(before.lesions[1]["delta_rd"]) < 0.05 and after.lesions[1]["first_session"] == "b"
     assert after.patient[0]["change_rd_myelin"] == pytest.approx(0.2 * 0.7 * (demyelination - 1), abs=0.03)
     assert abs(after.patient[0]["change_ad"]) < 0.03
+
+
+def test_neither_voxel_placement_nor_a_smaller_outline_reads_as_change():
+    coarse, shift = Block([PLAQUE], voxel_mm=3.0, snr=np.inf), np.array([1.5, 0.7, 1.2])
+    centre = tuple(PLAQUE.centre + shift)
+    later = replace(coarse, plaques=[replace(PLAQUE, centre=centre)]).view()
+    timid = Masks(Plaque(centre, 5).mask(np.eye(4), 1.0))
+    core = tables(
+        {"a": coarse.view(), "b": View.of(later.tensors, timid, Placement(pose(shift_mm=shift)))}, "b"
+    ).patient[0]
+    assert core["contrast"] < 0.6
+    assert (core["change_ad"], core["change_rd"]) == pytest.approx((0, 0), abs=0.02)
+    assert (core["delta_ad"], core["delta_rd"]) == pytest.approx(MODEL.forward(PLAQUE.loss), abs=0.05)
 
 
 def test_no_change_is_claimed_across_b_values(view):

@@ -9,16 +9,15 @@ from tractlapse.arrays import BoolArray, FloatArray
 from tractlapse.geometry import Volume
 from tractlapse.lesions.cutting import Cut, Fate, cut, evenly_stepped
 from tractlapse.lesions.hypointensity import NoReference, T1Scale
-from tractlapse.lesions.outlines import Lesion, Outlines, find_outlines
+from tractlapse.lesions.outlines import Lesion, Outlines, find_outlines, outline_shares
 from tractlapse.lesions.pairs import Barriers, Pairs, pair_up
-from tractlapse.lesions.profiles import CORE, SHARE, without_crossings
+from tractlapse.lesions.profiles import CORE, OUTLINE, SHARE, unblurred, without_crossings
 from tractlapse.lesions.tracking import track_around
 from tractlapse.lesions.visit import View, lookup
 from tractlapse.tracking.streamlines import Streamlines
 
-# A fibre's contrast is the share of lesion in its core's voxels less that in its neighbours'. Its ΔAD and ΔRD are
-# too small by this factor, so a lesion keeps the fibres of good contrast, or failing that its best third.
-GOOD_CONTRAST, BEST_SHARE = 0.95, 1 / 3
+# A lesion keeps its fibres of good contrast, or failing that its best third; the others would add only noise.
+GOOD_CONTRAST, BEST_SHARE = 0.4, 1 / 3
 SHOWN_FIBRES = 150
 
 Bundles = Callable[[], Iterable[Streamlines]]  # in the shared space, read one at a time
@@ -30,8 +29,8 @@ class Profile:
 
     lesional: FloatArray
     reference: FloatArray
-    delta: FloatArray  # corrected for crossing fibres
-    contrast: float
+    delta: FloatArray  # corrected for crossing fibres and partial volume
+    contrast: float  # of the core
     t1_loss: tuple[float, float]  # core and rim; NaN without a T1w
 
 
@@ -119,12 +118,12 @@ def _read(
     readings: dict[str, list[Reading]] = {label: [] for label in views}
     if not outlines.lesions:
         return readings
-    pairs = _pairs(list(views.values()), outlines, bundles, random_seed, threads)
+    pairs = _pairs(views, outlines, bundles, random_seed, threads)
     owners, centres = pairs.lesions[pairs.fates == Fate.USED], outlines.centres()
-    delta = without_crossings((pairs.lesional - pairs.reference)[..., :SHARE], pairs.arc)
-    contrast = (pairs.lesional - pairs.reference)[:, CORE, :, SHARE]
+    difference = pairs.lesional - pairs.reference
+    delta, contrast = without_crossings(difference[..., :SHARE], pairs.arc), difference[..., OUTLINE]
     for lesion in outlines.lesions:
-        used = _sharpest(owners == lesion.number, contrast[:, [label in lesion.volumes for label in views]].mean(1))
+        used = _sharpest(owners == lesion.number, contrast[:, CORE].mean(1))
         fates = np.bincount(pairs.fates[pairs.lesions == lesion.number], minlength=len(Fate))
         fates[Fate.PARTIAL_VOLUME], fates[Fate.USED] = fates[Fate.USED] - used.sum(), used.sum()
         fibres = pairs.fibres.keep(used)
@@ -133,15 +132,21 @@ def _read(
             to_scan, scale, profile = view.placement.to_scan, scales[label], None
             if used.any():
                 core, rim = (np.nan if isinstance(scale, str) else scale.loss(to_scan(at)) for at in traversed)
-                means = (part[used, :, visit, :SHARE].mean(0) for part in (pairs.lesional, pairs.reference))
-                sharpness = float(contrast[used, visit].mean())
-                profile = Profile(next(means), next(means), delta[used, :, visit].mean(0), sharpness, (core, rim))
+                parts = pairs.lesional[..., :SHARE], pairs.reference[..., :SHARE], delta, contrast
+                own, other, mean, sharpness = (part[used, :, visit].mean(0) for part in parts)
+                profile = Profile(own, other, unblurred(mean, sharpness), float(sharpness[CORE]), (core, rim))
             lines = Streamlines.from_counts(to_scan(shown.points), shown.counts)
             readings[label].append(Reading(lesion, to_scan(centres[lesion.number])[0], fates.tolist(), lines, profile))
     return readings
 
 
-def _pairs(views: list[View], outlines: Outlines, bundles: Bundles | None, random_seed: int, threads: int) -> Pairs:
+def _pairs(
+    visits: Mapping[str, View], outlines: Outlines, bundles: Bundles | None, random_seed: int, threads: int
+) -> Pairs:
+    views = [
+        replace(view, measures=Volume(np.concatenate([view.measures.data, share.data[..., None]], -1), share.affine))
+        for view, share in zip(visits.values(), outline_shares(outlines, visits), strict=True)
+    ]
     cuts: Iterable[Cut]
     if bundles is None:
         cuts = [Cut.joined(track_around(views, outlines, lambda lines: cut(lines, outlines), random_seed, threads))]

@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from tractlapse.arrays import BoolArray, FloatArray, IntArray, unmask
 from tractlapse.geometry import Grid, Volume, grid_around
-from tractlapse.lesions.visit import View
+from tractlapse.lesions.visit import View, filled_share
 
 LEAST_MM3 = 100
 REACH_MM = 9.0  # a cut fibre and its tube stay this close to the lesion
@@ -94,6 +94,28 @@ def _distance(numbers: IntArray) -> FloatArray:
             wide = tuple(slice(max(side.start - margin, 0), side.stop + margin) for side in box)
             distance[wide] = np.minimum(distance[wide], ndimage.distance_transform_edt(numbers[wide] != number))
     return distance
+
+
+def outline_shares(outlines: Outlines, views: Mapping[str, View]) -> list[Volume]:
+    """How much of each voxel of each visit's scan the lesions' first outlines fill, whatever later masks say."""
+    firsts = np.array([-1] * (outlines.numbers.max() + 1))
+    for lesion in outlines.lesions:
+        firsts[lesion.number] = list(views).index(lesion.first)
+    first_visit = firsts[ndimage.maximum_filter(outlines.numbers, 3)].ravel()
+
+    def inside(points: FloatArray) -> BoolArray:
+        # The masks themselves are exact at the edge, which the 1 mm grid is not.
+        visit, hit = first_visit[outlines.index(points)], np.zeros(len(points), bool)
+        for index, view in enumerate(views.values()):
+            if view.masks.lesion and (own := visit == index).any():
+                hit[own] = view.at(view.masks.lesion, points[own])
+        return hit
+
+    def share(view: View) -> Volume:
+        grid, points = view.brain.grid, view.placement.to_scan(outlines.grid.points(outlines.numbers > 0))
+        return Volume(filled_share(lambda at: inside(view.placement.from_scan(at)), points, grid, 1), grid.affine)
+
+    return [share(view) for view in views.values()]
 
 
 def _around(grid: Grid, marked: list[FloatArray], views: Mapping[str, View]) -> BoolArray:

@@ -16,8 +16,7 @@ from tractlapse.lesions.visit import View, lookup
 from tractlapse.tracking.streamlines import Streamlines
 
 CSF_MARGIN_MM = 1.0
-# The most lesion in a scan's voxel that a neighbour passes through: at first, and for a fibre that finds too few.
-LESION_SHARES = (0.05, 0.25)
+MOST_LESION_SHARE = 0.5  # of what the scan measures at a neighbour's point
 
 
 @dataclass(frozen=True)
@@ -33,7 +32,7 @@ class Barriers:
         points, csf, grey = outlines.grid.points(near), np.zeros_like(near), np.zeros_like(near)
         for view in views:
             in_scan = view.placement.to_scan(points)
-            csf[near] |= lookup(view.csf, in_scan) | ~lookup(view.brain, in_scan)
+            csf[near] |= lookup(view.csf, in_scan) | (view.brain.sample(in_scan) < 0.99)  # where zeros would mix in
             grey[near] |= lookup(view.grey, in_scan)
         # Segmentations of a T1w mistake lesions for grey matter.
         return cls(ndimage.binary_dilation(csf).ravel(), (grey & (outlines.territories == 0)).ravel())
@@ -46,7 +45,7 @@ class Pairs:
     lesions: IntArray
     fates: IntArray
     fibres: Streamlines  # the cut fibres whose fate is USED, to which the profiles belong
-    lesional: FloatArray  # (fibres, 13, visits, AD, RD and lesion share)
+    lesional: FloatArray  # (fibres, 13, visits, channels of `View.measures` and the outline's share)
     reference: FloatArray
     arc: FloatArray  # (fibres, 13) in mm
 
@@ -59,7 +58,8 @@ class Pairs:
 
 def pair_up(cut: Cut, views: Sequence[View], outlines: Outlines, barriers: Barriers, threads: int = 1) -> Pairs:
     points, index = cut.pieces.points, outlines.index(cut.pieces.points)
-    measures = np.stack([view.at(view.measures, points).astype(np.float32) for view in views], 1)
+    measures = np.stack([view.measures.sample(view.placement.to_scan(points)) for view in views], 1)
+    values = measures.reshape(len(points), len(views) * measures.shape[2])
     csf, grey, fates = barriers.csf[index], barriers.grey[index], cut.fates.copy()
     for fate, barrier in ((Fate.CSF, csf), (Fate.GREY_MATTER, grey)):
         going = np.flatnonzero(fates == Fate.USED)
@@ -67,12 +67,15 @@ def pair_up(cut: Cut, views: Sequence[View], outlines: Outlines, barriers: Barri
         passed = np.r_[0, np.cumsum(barrier)]
         fates[going[passed[last + 1] > passed[first]]] = fate
     going, usable = np.flatnonzero(fates == Fate.USED), np.repeat(cut.clean, cut.pieces.counts) & ~csf & ~grey
-    enough, neighbours = _neighbours(cut.pieces, usable, spans(cut.marks[going]), measures, threads)
+    usable &= (measures[..., SHARE] <= MOST_LESION_SHARE).all(1)
+    ends = spans(cut.marks[going])
+    counts, neighbours = reference_values(cut.pieces, usable, ends, values, threads)
+    enough = counts >= LEAST_NEIGHBOURS
     fates[going[~enough]] = Fate.FEW_NEIGHBOURS
     bins = Binning(cut.marks[going[enough]])
     zones, shape = bins.zones(outlines.core.ravel()[index[bins.points]]), (-1, POINTS, *measures.shape[1:])
-    own = measures[bins.points].reshape(neighbours.shape)
-    lesional, reference = (bins.profiles(zones, values).reshape(shape) for values in (own, neighbours))
+    own, neighbours = values[bins.points], neighbours[np.repeat(enough, ends[:, 1] - ends[:, 0] + 1)]
+    lesional, reference = (bins.profiles(zones, part).reshape(shape) for part in (own, neighbours))
     arc = bins.profiles(zones, bins.points[:, None].astype(float))[..., 0]
     # A streamline has no direction of its own, so each is read along the world axis that it follows most.
     chords = points[bins.spans[:, 1]] - points[bins.spans[:, 0]]
@@ -81,17 +84,3 @@ def pair_up(cut: Cut, views: Sequence[View], outlines: Outlines, barriers: Barri
         profile[backwards] = profile[backwards, ::-1]
     fibres = Streamlines(points[bins.points], np.r_[bins.starts, len(bins.points)])
     return Pairs(cut.lesions, fates, fibres, lesional, reference, arc)
-
-
-def _neighbours(
-    pieces: Streamlines, usable: BoolArray, fibres: IntArray, measures: FloatArray, threads: int
-) -> tuple[BoolArray, FloatArray]:
-    """Which fibres have enough neighbours, and the neighbours' mean measures at those fibres' points."""
-    values = measures.reshape(len(measures), measures.shape[1] * measures.shape[2])
-    lengths, enough = fibres[:, 1] - fibres[:, 0] + 1, np.zeros(len(fibres), bool)
-    means = np.zeros((lengths.sum(), values.shape[1]), np.float32)
-    for most in LESION_SHARES:
-        clean, waiting = usable & (measures[..., SHARE] <= most).all(1), ~enough
-        counts, means[np.repeat(waiting, lengths)] = reference_values(pieces, clean, fibres[waiting], values, threads)
-        enough[waiting] = counts >= LEAST_NEIGHBOURS
-    return enough, means[np.repeat(enough, lengths)]

@@ -16,7 +16,7 @@ from tractlapse.scan import Head
 from tractlapse.tracking.streamlines import Streamlines
 
 LEAST_IN_BRAIN = 0.5
-LEAST_CSF_IN_BRAIN = 0.1  # much of it surrounds the brain
+LEAST_TISSUE_IN_BRAIN = 0.1  # much of the CSF, and some cortex, lies outside a tight brain mask
 MOST_OF_BRAIN = 0.5
 MAY_BE_EMPTY = ("lesion", "enhancing")
 MARGIN_MM = 8
@@ -30,7 +30,7 @@ def misplacement(mask: Volume, head: Head, label: str) -> str:
     inside = lookup(Volume(head.mask, head.affine), points[head.grid.contains(points)])
     if not len(inside):
         return "misses the brain: it lies wholly outside the scan's field of view"
-    if inside.mean() < (LEAST_CSF_IN_BRAIN if label == "CSF" else LEAST_IN_BRAIN):
+    if inside.mean() < (LEAST_TISSUE_IN_BRAIN if label in ("GM", "CSF") else LEAST_IN_BRAIN):
         return f"misses the brain: only {inside.mean():.0%} of it lies inside"
     share = inside.sum() * mask.grid.voxel_volume / (head.mask.sum() * head.grid.voxel_volume)
     return (

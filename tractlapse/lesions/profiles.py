@@ -1,4 +1,4 @@
-"""The 13-point profile of a fibre, its correction for crossing fibres, and folding it to seven points."""
+"""The 13-point profile of a fibre, its two corrections, and folding it to seven points."""
 
 import numpy as np
 
@@ -8,7 +8,8 @@ from tractlapse.lesions.cutting import BEYOND
 POSITIONS = ("core", "rim", *(f"{distance}mm" for distance in range(1, BEYOND + 1)))
 POINTS, CORE = 2 * len(POSITIONS) - 1, len(POSITIONS) - 1
 OUTER = np.abs(np.arange(POINTS) - CORE) > 2  # from 2 mm: the voxel at 1 mm often holds some lesion
-AD, RD, SHARE = range(3)
+LEAST_CONTRAST = 0.3  # dividing by less would mostly magnify noise
+AD, RD, SHARE, OUTLINE = range(4)  # the last two: how much of a voxel any lesion, and the measured outlines, fill
 
 
 def spans(marks: IntArray) -> IntArray:
@@ -59,6 +60,16 @@ def without_crossings(delta: FloatArray, arc: FloatArray) -> FloatArray:
     slope = (place[:, OUTER] * coherence).sum(1, keepdims=True) / (place[:, OUTER] ** 2).sum(1, keepdims=True)
     line = coherence.mean(1, keepdims=True) + slope * place
     return np.asarray(delta - line[..., None] * (1, -0.5))
+
+
+def unblurred(delta: FloatArray, contrast: FloatArray) -> FloatArray:
+    """A mean `delta` (13, AD and RD) with its core and rim corrected for partial volume.
+
+    `contrast` (13,) is the share of lesion in what the scan measures along the lesional fibres, less that along their
+    neighbours. Δ is too small by this factor, which differs with each visit's voxels.
+    """
+    inside = np.abs(np.arange(POINTS) - CORE) <= 1
+    return np.asarray(delta / np.where(inside, np.maximum(contrast, LEAST_CONTRAST), 1)[:, None])
 
 
 def folded(profile: FloatArray) -> FloatArray:

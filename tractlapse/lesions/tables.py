@@ -11,11 +11,12 @@ from tractlapse.lesions.analysis import Findings, Profile, Reading
 from tractlapse.lesions.cutting import Fate
 from tractlapse.lesions.model import DamageModel
 from tractlapse.lesions.outlines import LEAST_MM3
-from tractlapse.lesions.profiles import CORE, POINTS, POSITIONS, folded
+from tractlapse.lesions.profiles import CORE, LEAST_CONTRAST, OUTER, POINTS, POSITIONS, folded
 
 Rows = list[dict[str, Cell]]
 UNITS = "µm²/ms"
 SAME_B = 0.1
+INSIDE = 2  # positions: the core and the rim
 
 EXCLUSIONS = {
     Fate.SECOND_LESION: "meet a second lesion",
@@ -24,14 +25,18 @@ EXCLUSIONS = {
     Fate.CSF: "meet CSF or the brain's edge",
     Fate.GREY_MATTER: "meet grey matter",
     Fate.FEW_NEIGHBOURS: "have under 5 lesion-free neighbours",
-    Fate.PARTIAL_VOLUME: "lie in voxels that mix lesion and normal tissue",
+    Fate.PARTIAL_VOLUME: "share their voxels with their neighbours",
 }
 DELTAS = {
-    "delta_ad": Column("AD of lesional fibres less their neighbours', corrected for crossing fibres", UNITS),
-    "delta_rd": Column("RD of lesional fibres less their neighbours', corrected for crossing fibres", UNITS),
+    "delta_ad": Column(
+        "AD of lesional fibres less their neighbours', corrected for crossings and partial volume", UNITS
+    ),
+    "delta_rd": Column(
+        "RD of lesional fibres less their neighbours', corrected for crossings and partial volume", UNITS
+    ),
     "fibres": Column("Lesional fibres used"),
-    "delta_ad_raw": Column("delta_ad before that correction", UNITS),
-    "delta_rd_raw": Column("delta_rd before that correction", UNITS),
+    "delta_ad_raw": Column("delta_ad before both corrections", UNITS),
+    "delta_rd_raw": Column("delta_rd before both corrections", UNITS),
     "ad": Column("AD of the lesional fibres", UNITS),
     "rd": Column("RD of the lesional fibres", UNITS),
     "reference_ad": Column("AD of their neighbours", UNITS),
@@ -49,6 +54,8 @@ DAMAGE = {
     ),
     "change_rd": Column("That change in delta_rd", UNITS),
     "change_rd_myelin": Column("That change in delta_rd_myelin; remyelination makes it negative", UNITS),
+    "change_noise": Column("Typical change 2 to 5 mm outside, on the core's scale: a yardstick for these", UNITS),
+    "contrast": Column("Share of lesion in the core's voxels less that in the neighbours', by which Δ was divided"),
 }
 NOTE = {"note": Column("Why a value is missing, or what limits it")}
 PATIENT_COLUMNS = {
@@ -67,7 +74,6 @@ LESION_COLUMNS = {
     **{axis: Column("Its centre in the scan's world", "mm") for axis in "xyz"},
     **DELTAS,
     **DAMAGE,
-    "contrast": Column("Share of lesion in the core's voxels less that in the neighbours'; Δ is low by this factor"),
     **{f"excluded_{fate.name.lower()}": Column(f"Fibres left out as they {why}") for fate, why in EXCLUSIONS.items()},
     **NOTE,
 }
@@ -132,13 +138,16 @@ def _stacked(profile: Profile) -> FloatArray:
 
 
 def _change(findings: Mapping[str, Findings], label: str, now: Reading) -> FloatArray | None:
+    """(corrected, and raw on the core's scale; 13; AD and RD) since the lesion's first visit."""
     order, lesion = list(findings), now.lesion
     then = findings[lesion.first].readings[lesion.number - 1]
     later = order.index(label) > order.index(lesion.first) and label not in lesion.enhancing
     # Diffusivities fall with the b-value, and not equally in and around a lesion.
     alike = np.isclose(findings[label].bval, findings[lesion.first].bval, rtol=SAME_B)
     if later and alike and now.profile and then.profile and now.shared and then.shared:
-        return folded(now.profile.delta - then.profile.delta)
+        raw = (now.profile.lesional - now.profile.reference) - (then.profile.lesional - then.profile.reference)
+        scale = max(min(now.profile.contrast, then.profile.contrast), LEAST_CONTRAST)
+        return np.stack([now.profile.delta - then.profile.delta, raw / scale])
     return None
 
 
@@ -161,9 +170,11 @@ def _damage(delta: FloatArray, t1_loss: float, model: DamageModel) -> dict[str, 
     return row
 
 
-def _changed(change: FloatArray, model: DamageModel, *, inside: bool) -> dict[str, Cell]:
-    ad, rd = change.tolist()
-    return {"change_ad": ad, "change_rd": rd, "change_rd_myelin": model.invert(ad, rd).rd_myelin if inside else None}
+def _changed(change: FloatArray, position: int, model: DamageModel) -> dict[str, Cell]:
+    ad, rd = folded(change[0])[position].tolist()
+    myelin = model.invert(ad, rd).rd_myelin if position < INSIDE else None
+    noise = float(np.sqrt(np.mean(change[1, OUTER] ** 2))) if position == 0 else None
+    return {"change_ad": ad, "change_rd": rd, "change_rd_myelin": myelin, "change_noise": noise}
 
 
 def _lesion_row(reading: Reading, label: str, change: FloatArray | None, model: DamageModel) -> dict[str, Cell]:
@@ -176,12 +187,13 @@ def _lesion_row(reading: Reading, label: str, change: FloatArray | None, model: 
     if profile is None:
         return row | {"note": _why_no_fibres(reading.fates)}
     row |= _deltas(_stacked(profile)[CORE]) | _damage(profile.delta[CORE], profile.t1_loss[0], model)
+    row["contrast"] = profile.contrast
     if change is not None:
-        row |= _changed(change[0], model, inside=True)
+        row |= _changed(change, 0, model)
     if label not in lesion.volumes:
         return row | {"note": "It is not outlined at this visit, and is left out of the patient's profile."}
     note = None if reading.shared else "No fibre suits every visit, so this visit has its own outline and fibres."
-    return row | {"contrast": profile.contrast, "note": note}
+    return row | {"note": note}
 
 
 def _patient_rows(findings: Findings, label: str, changes: Mapping[int, FloatArray | None], model: DamageModel) -> Rows:
@@ -194,10 +206,11 @@ def _patient_rows(findings: Findings, label: str, changes: Mapping[int, FloatArr
     rows = []
     for index, (position, values) in enumerate(zip(POSITIONS, folded(patient_profile(readings)), strict=True)):
         row = _deltas(values) | {"position": position, "fibres": int(weights.sum()), "lesions": len(readings)}
-        if inside := index < len(t1_loss):
+        if index < INSIDE:
             row |= _damage(values[0], float(t1_loss[index]), model) | {"note": findings.t1_problem}
         if followed:
-            mean = np.average([change[index] for change, _ in followed], 0, [weight for _, weight in followed])
-            row |= _changed(mean, model, inside=inside)
+            mean = np.average([change for change, _ in followed], 0, [weight for _, weight in followed])
+            row |= _changed(mean, index, model)
         rows.append(row)
+    rows[0]["contrast"] = float(np.average([r.profile.contrast for r in readings if r.profile], weights=weights))
     return rows

@@ -1,5 +1,6 @@
 """What one visit shows in and around its lesions. Its maps stay on the scan's own grid, where they are sharpest."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -11,7 +12,8 @@ from tractlapse.geometry import Grid, Volume, transform
 from tractlapse.models.tensor import TensorField
 from tractlapse.models.tissue import fluid_from_tensors, grey_from_tensors
 
-SUBSAMPLES = 4  # along each side of a voxel
+# A lattice of 61 points in a voxel. No two share a coordinate, so that it cannot beat against a mask's own grid.
+OFFSETS = (np.outer(np.arange(61), (1, 4, 14)) % 61 + 0.5) / 61 - 0.5
 
 
 class Placed(Protocol):
@@ -67,7 +69,7 @@ class View:
 
 
 def lookup(volume: Volume, points: FloatArray) -> Array:
-    """The voxel that holds each point, and zero outside. Interpolating would mix a lesion with its surroundings."""
+    """The voxel that holds each point, and zero outside."""
     shape = volume.grid.shape
     i, j, k = np.floor(volume.grid.to_voxel(points) + 0.5).astype(np.intp).T
     inside = (i >= 0) & (i < shape[0]) & (j >= 0) & (j < shape[1]) & (k >= 0) & (k < shape[2])
@@ -78,14 +80,18 @@ def lookup(volume: Volume, points: FloatArray) -> Array:
 
 def occupancy(mask: Volume | None, grid: Grid) -> FloatArray:
     """The share of each voxel of `grid` that `mask` fills."""
-    near = np.zeros(grid.shape, bool)
     if mask is None:
-        return near.astype(np.float32)
-    points = mask.grid.points(mask.data)
-    voxels = np.rint(grid.to_voxel(points[grid.contains(points, 0.49)])).astype(int)
-    near[tuple(voxels.T)] = True
+        return np.zeros(grid.shape, np.float32)
     reach = int(np.ceil(mask.grid.voxel_mm.max() / grid.voxel_mm.min()))
+    return filled_share(lambda points: lookup(mask, points), mask.grid.points(mask.data), grid, reach)
+
+
+def filled_share(inside: Callable[[FloatArray], Array], points: FloatArray, grid: Grid, reach: int) -> FloatArray:
+    """The share of each voxel for which `inside` holds; it is zero further than `reach` voxels from `points`."""
+    near = np.zeros(grid.shape, bool)
+    near[tuple(np.rint(grid.to_voxel(points[grid.contains(points, 0.49)])).astype(int).T)] = True
     near = ndimage.maximum_filter(near, 2 * reach + 1)
-    centres, offsets = np.argwhere(near), (np.argwhere(np.ones((SUBSAMPLES,) * 3)) + 0.5) / SUBSAMPLES - 0.5
-    hits = [lookup(mask, transform(grid.affine, centres + offset)) for offset in offsets]
-    return unmask(np.mean(hits, 0, dtype=np.float32), near)
+    centres = np.argwhere(near)
+    return unmask(
+        np.mean([inside(transform(grid.affine, centres + offset)) for offset in OFFSETS], 0, np.float32), near
+    )

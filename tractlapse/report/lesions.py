@@ -4,13 +4,13 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from tractlapse.geometry import Volume
+from tractlapse.geometry import Volume, grid_around
 from tractlapse.io.tables import Cell, Row
 from tractlapse.lesions.analysis import Findings, Reading
 from tractlapse.lesions.cutting import Fate
 from tractlapse.lesions.model import DamageModel
 from tractlapse.lesions.outlines import LEAST_MM3
-from tractlapse.lesions.profiles import CORE, POINTS, POSITIONS
+from tractlapse.lesions.profiles import CORE, LEAST_CONTRAST, POINTS, POSITIONS
 from tractlapse.lesions.tables import EXCLUSIONS, counted, patient_profile, tabulate, why_empty
 from tractlapse.report.blocks import Block, Heading, Picture, Reference, Section, Table, Text
 from tractlapse.report.drawing import (
@@ -21,14 +21,13 @@ from tractlapse.report.drawing import (
     draw_streamlines,
     panels,
     picture,
-    upright,
 )
 from tractlapse.tracking.streamlines import Streamlines
 
 TITLE = "Lesion profiles"
 SHOWN_LESIONS, LISTED_LESIONS, PICTURED_VISITS = 5, 30, 4
-FEW_FIBRES, LOW_CONTRAST = 20, 0.8
-FIBRE_SLAB_MM, WINDOW_MM = 6.0, 45.0
+FEW_FIBRES = 50
+FIBRE_SLAB_MM, WINDOW_MM, PIXEL_MM = 6.0, 40.0, 0.5
 HEADINGS = {
     "fibres": "Fibres",
     "delta_ad": "ΔAD",
@@ -37,6 +36,7 @@ HEADINGS = {
     "axonal_loss_t1": "From T1w (%)",
     "delta_rd_myelin": "ΔRD from demyelination",
     "change_rd_myelin": "Its change",
+    "change_noise": "Noise of change",
 }
 REFERENCES = (
     Reference(
@@ -61,7 +61,8 @@ def subject_section(
         listing("The lesions' core, in µm²/ms", {"visit": "Visit", "lesions": "Lesions"}, cores),
         Text(
             "Δ is the lesional fibres' diffusivity less that of their lesion-free neighbours. Its split into axonal "
-            "loss and demyelination follows a model of chronic MS lesions; oedema would read as axonal loss.",
+            "loss and demyelination follows a model of chronic MS lesions; oedema would read as axonal loss. "
+            "Single lesions are noisy, and a change under twice its noise means little.",
             "note",
         ),
     ]
@@ -77,10 +78,10 @@ def subject_section(
     source = "dense tensor tracking around each lesion" if tracked else "the given bundles"
     methods = (
         f"Lesions over {LEAST_MM3} mm³ were profiled along single streamlines from {source}, each against at least "
-        "five lesion-free neighbours within a 5 mm tube (Klistorner et al. 2021), with a linear correction for "
-        f"crossing fibres. The model took AD from {model.normal_ad:g} to {model.lost_ad:g} and RD from "
-        f"{model.normal_rd:g} to {model.lost_rd:g} µm²/ms with axonal loss, and {model.demyelinated_rd:g} µm²/ms for "
-        "demyelination."
+        "five lesion-free neighbours within a 5 mm tube (Klistorner et al. 2021), with corrections for partial "
+        f"volume and crossing fibres. The model took AD from {model.normal_ad:g} to {model.lost_ad:g} and "
+        f"RD from {model.normal_rd:g} to {model.lost_rd:g} µm²/ms with axonal loss, and "
+        f"{model.demyelinated_rd:g} µm²/ms for demyelination."
     )
     return Section(TITLE, blocks, methods, REFERENCES)
 
@@ -101,8 +102,8 @@ def _warnings(found: Findings, label: str) -> list[Text]:
     texts = [found.t1_problem]
     if sum(fibres) < FEW_FIBRES:
         texts.append(f"The profile rests on only {sum(fibres)} fibres.")
-    if contrast < LOW_CONTRAST:
-        texts.append(f"The scan's voxels are coarse for these lesions: Δ may be only {contrast:.0%} of its true size.")
+    if contrast < LEAST_CONTRAST:
+        texts.append("The scan's voxels are too coarse for these lesions, so Δ is noisy and too small.")
     return [Text(text, "warning") for text in texts if text]
 
 
@@ -128,12 +129,13 @@ def _lesion_tables(found: Findings, rows: Sequence[Row]) -> list[Table]:
 def _over_anatomy(readings: Sequence[Reading], numbers: Volume, images: Mapping[str, Volume]) -> Picture:
     shown = sorted(readings, key=lambda reading: -reading.fates[Fate.USED])[:SHOWN_LESIONS]
     figure, axes = panels(len(images), max(len(shown), 4), 2.2, dark=True)
-    outline = upright(Volume((numbers.data > 0).astype(np.float32), numbers.affine))
+    lesions = Volume(numbers.data > 0, numbers.affine)
     for row, (title, image) in zip(axes, images.items(), strict=True):
-        straight = upright(image)
         for panel, reading in zip(row, shown, strict=False):
             level = float(reading.centre[AXIAL])
-            draw_slice(panel, straight, AXIAL, level, f"Lesion {reading.lesion.number}, {title}")
+            plane = grid_around(reading.centre + np.outer((-1, 1), (WINDOW_MM, WINDOW_MM, 0)), PIXEL_MM, 0)
+            outline = lesions.resampled(plane)
+            draw_slice(panel, image.resampled(plane), AXIAL, level, f"Lesion {reading.lesion.number}, {title}")
             if title == next(iter(images)):
                 draw_streamlines(panel, _near(reading.fibres, level), AXIAL, COLOURS[5], most=12)
             draw_outline(panel, outline, AXIAL, level, COLOURS[4])
@@ -163,5 +165,6 @@ def _profiles(readings: Sequence[Reading]) -> Picture:
         panel.set_xticks(along, [POSITIONS[abs(point - CORE)] for point in along], rotation=90)
         panel.legend(fontsize=8, frameon=False)
     return picture(
-        figure, "The patient's profile through the lesions. Dotted: before the correction for crossing fibres."
+        figure,
+        "The patient's profile through the lesions. Dotted: before the corrections for crossings and partial volume.",
     )

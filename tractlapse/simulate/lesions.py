@@ -17,14 +17,14 @@ from tractlapse.simulate.phantom import CENTRE, RADII, Phantom
 T1_WHITE, T1_GREY, T1_CSF, T1_SCALP = 3326.0, 2300.0, 863.0, 4500.0  # white matter and CSF as in the paper
 T1_NOISE, T1_SHADING = 50.0, 0.0012  # the shading is a share for each mm
 T1_POSE = pose((3, -2, 4), (2, -3, 4))  # how the head moves between the scans
-# On the edge of a bundle of the standard phantom, away from crossings, so that healthy fibres run beside them.
-PLAQUE_SITES = ((-37.0, -23.0, 31.0), (36.0, -42.0, -4.0))
+# Where the standard phantom's corticospinal tracts are wide, so that healthy fibres run all round a lesion.
+PLAQUE_SITES = ((-24.0, -22.0, 47.0), (24.0, -22.0, 47.0))
 
 
 @dataclass(frozen=True)
 class Plaque:
     centre: tuple[float, float, float]  # in the head
-    radius_mm: float = 6.0
+    radius_mm: float = 5.0
     loss: float = 0.3
     demyelination: float = 1.0
 
