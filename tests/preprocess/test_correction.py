@@ -131,11 +131,13 @@ def test_an_injury_is_not_repaired(still):
     assert not len(corrected(still).repairs.places)
 
 
-def test_a_volume_that_is_dark_throughout_is_replaced(still):
+@pytest.mark.parametrize("every", [1, 2, 3])
+def test_a_volume_may_lose_most_of_its_slices(still, every):
     data = still.data.copy()
-    data[5] //= 3
+    data[5, ..., ::every] //= 2
     repairs = corrected(replace(still, data=data)).repairs
-    assert set(repairs.places[:, 0]) == {5} and len(repairs.places) > 24
+    judged = np.flatnonzero(np.isfinite(repairs.signal[5]))
+    assert len(judged) > 24 and places(repairs.places) == {(5, index) for index in judged if index % every == 0}
 
 
 def test_a_blank_volume_does_not_disturb_the_others(still):

@@ -6,6 +6,7 @@ listed here, one visit at a time; the tests hold the result to `BIDSLayout`'s.
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -40,7 +41,9 @@ class Layout:
 
         self.root = root
         self._configs = [Config.load(name) for name in ("bids", "derivatives")]
-        self._listings: dict[Path, list[Path]] = {}
+        self._list = cache(_listing)
+        # The root of a large study is mostly subjects' folders, which need not be looked at for every image.
+        self._files = cache(lambda folder: [path for path in self._list(folder) if "." in path.name])
         self.filters = self._read_filters(filter_file) if filter_file else {}
 
     def folders(self, parent: Path, prefix: str) -> list[Path]:
@@ -60,7 +63,7 @@ class Layout:
         keys, suffix = name_keys(image).items(), image_stem(image).rsplit("_", 1)[-1]
         found = []
         for folder in reversed(image.relative_to(self.root).parents):
-            files = self._list(self.root / folder, sidecars_only=True)
+            files = self._files(self.root / folder)
             named = [path for path in files if path.name.rsplit("_", 1)[-1].lower() == (suffix + ending).lower()]
             found += sorted((path for path in named if name_keys(path).items() <= keys), key=lambda p: len(p.name))
         return found
@@ -71,22 +74,6 @@ class Layout:
     def admits(self, image: BidsImage, kind: str) -> bool:
         """Whether the filter file's entry for `kind` (dwi, fmap, t1w, flair) lets the image through."""
         return all(_matches(image.entities.get(name), wanted) for name, wanted in self.filters.get(kind, {}).items())
-
-    def _list(self, folder: Path, *, sidecars_only: bool = False) -> list[Path]:
-        if folder not in self._listings:
-            try:
-                paths = sorted(folder.iterdir()) if folder.is_dir() else []
-            except OSError as error:
-                raise unreadable(folder, error) from error
-            self._listings[folder] = [path for path in paths if not path.name.startswith(".")]
-        listing = self._listings[folder]
-        if not sidecars_only:
-            return listing
-        # The root of a large study is mostly subjects' folders, which need not be looked at for every image.
-        key = folder / "*.*"
-        if key not in self._listings:
-            self._listings[key] = [path for path in listing if "." in path.name]
-        return self._listings[key]
 
     def _read_filters(self, path: Path) -> Filters:
         known = {name for config in self._configs for name in config.entities}
@@ -99,6 +86,13 @@ class Layout:
             if unknown := sorted(set(filters[kind.lower()]) - known):
                 raise bad_file(path, f"{unknown[0]!r} is not a BIDS entity", "Use names such as acquisition or run")
         return filters
+
+
+def _listing(folder: Path) -> list[Path]:
+    try:
+        return [path for path in sorted(folder.iterdir()) if not path.name.startswith(".")] if folder.is_dir() else []
+    except OSError as error:
+        raise unreadable(folder, error) from error
 
 
 def _matches(value: Any, wanted: Any) -> bool:

@@ -17,7 +17,8 @@ from tractlapse.preprocess.resample import Sampler
 from tractlapse.scan import Gradients, Scan
 
 DEVIATIONS = 4.0
-LEAST_LOSS = 0.07
+LEAST_LOSS, CERTAIN_LOSS = 0.07, 0.25
+INTACT = 0.8  # slices with less of their signal are kept out of the statistics
 LEAST_AREA_MM2 = 1500.0
 DARKEST_VOLUME = 0.8  # a volume that is darker as a whole has lost signal in every slice
 PEERS = 6  # volumes that a shell needs for that to be told
@@ -109,22 +110,24 @@ def judge_slices(ratios: FloatArray, areas: Array, gradients: Gradients) -> tupl
     """From ratios (volumes, slices): each slice's relative signal, each volume's level, and which slices are lost."""
     baselines = ~gradients.weighted
     ratios = np.where(baselines[:, None] & (baselines.sum() < 2), np.nan, ratios)  # nothing predicts a lone baseline
-    levels = _median(ratios, 1, 1.0)
+    # Every other slice may be lost, as when the head moved during one sweep, so a volume is judged by its brighter ones.
+    bright = _quantile(ratios, 1, 1.0, 0.75)
+    levels = _quantile(np.where(ratios > INTACT * bright, ratios, np.nan), 1, 1.0)
     for shell in gradients.shells():
         if len(shell) >= PEERS:
-            levels[shell] = np.where(levels[shell] < DARKEST_VOLUME, 1, levels[shell])
+            levels[shell] = np.where(levels[shell] < DARKEST_VOLUME * np.median(levels[shell]), 1, levels[shell])
     signal = ratios / np.maximum(levels, 1e-6)
-    signal = signal / np.maximum(_median(signal, 0, 1.0), 1e-6)
+    signal = signal / np.maximum(_quantile(signal, 0, 1.0), 1e-6)
     # Slices through few, aligned fibres vary more with the gradient than others, and volumes more at high b.
-    scatter = MAD_TO_SD * np.abs(signal - 1)
-    typical = max(_median(scatter.reshape(1, -1), 1, 0.0).item(), 1e-6)
-    by_volume = np.clip(_median(scatter, 1, typical) / typical, 1, 3)
-    by_slice = np.maximum(_median(scatter / by_volume, 0, typical), typical * np.sqrt(areas.max() / (areas + 1)))
-    limit = DEVIATIONS * by_volume * by_slice
-    return signal, levels[:, 0], np.asarray(1 - signal > np.maximum(limit, LEAST_LOSS))
+    scatter = np.where(signal > INTACT, MAD_TO_SD * np.abs(signal - 1), np.nan)
+    typical = max(_quantile(scatter.reshape(1, -1), 1, 0.0).item(), 1e-6)
+    by_volume, by_area = np.clip(_quantile(scatter, 1, typical) / typical, 1, 3), np.sqrt(areas.max() / (areas + 1))
+    by_slice = np.maximum(_quantile(scatter / by_volume, 0, typical), typical * by_area)
+    limit = np.clip(DEVIATIONS * by_volume * by_slice, LEAST_LOSS, CERTAIN_LOSS * by_area)
+    return signal, levels[:, 0], np.asarray(1 - signal > limit)
 
 
-def _median(table: FloatArray, axis: int, default: float) -> FloatArray:
-    """The median of the values that are not NaN, keeping the axis."""
+def _quantile(table: FloatArray, axis: int, default: float, share: float = 0.5) -> FloatArray:
+    """Of the values that are not NaN, keeping the axis; `default` where there are none."""
     empty = np.isnan(table).all(axis, keepdims=True)
-    return np.asarray(np.nanmedian(np.where(empty, default, table), axis, keepdims=True))
+    return np.asarray(np.nanquantile(np.where(empty, default, table), share, axis, keepdims=True))

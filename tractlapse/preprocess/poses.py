@@ -21,7 +21,7 @@ RIGID, EDDY = slice(0, 6), slice(6, 9)
 PARAMETERS = 9
 BLOCKS_A_SIDE = 4
 BACKGROUND = 2.0  # times the smoothing
-CROP_MARGIN_MM = 18.0
+CROP_MARGIN_MM = 12.0
 RIDGE = 1e-4
 
 

@@ -18,7 +18,7 @@ from tractlapse.preprocess.resample import Sampler
 from tractlapse.scan import Scan
 
 LEAST_AGREEMENT = 0.7
-MOST_SPREAD_MM = 12.0  # the field's standard deviation in the brain; strong distortion reaches about 3 mm
+MOST_SPREAD_MM = 12.0  # the RMS of the field in the brain; strong distortion reaches about 3 mm
 LEAST_OVERLAP = 0.5  # of the brain that the reversed image must cover
 MOST_AVERAGED = 6
 
@@ -46,7 +46,7 @@ def with_distortion(
     if fit.agreement[1] < LEAST_AGREEMENT:
         return _without_field(correction, f"does not match the scan (r = {fit.agreement[1]:.2f})", merged=merged)
     # A field that is strong enough can pile any image up into any other.
-    if (spread := float(fit.field.sample(scan.grid.points(mask)).std())) > MOST_SPREAD_MM:
+    if (spread := float(np.sqrt(np.mean(fit.field.sample(scan.grid.points(mask)) ** 2)))) > MOST_SPREAD_MM:
         cause = f"does not match the scan (it would take displacements of ±{spread:.0f} mm)"
         return _without_field(correction, cause, merged=merged)
     head = correction.motion.head.copy()
