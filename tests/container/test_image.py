@@ -26,7 +26,7 @@ def contained(bids, out, *arguments, verb="run", flags=("--containall", "--no-ho
 
 
 def test_the_sandbox_is_what_it_claims(bids, tmp_path):
-    probe = 'touch /data/x 2>/dev/null || echo read-only; touch "$HOME/x" 2>/dev/null || echo no-home; grep -c : /proc/net/dev'
+    probe = 'touch /data/x || echo read-only; touch "$HOME/x" || echo no-home; grep -c : /proc/net/dev'
     assert contained(bids, tmp_path, "sh", "-c", probe, verb="exec").split() == ["read-only", "no-home", "1"]
 
 

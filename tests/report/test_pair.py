@@ -140,7 +140,8 @@ def test_the_viewer_shows_a_left_sided_finding_on_the_subjects_left(out, visit, 
     offset = page.locator("canvas").evaluate("""canvas => {
         const pixels = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height - 90).data;
         let total = 0;
-        for (let n = 0; n < pixels.length; n += 4) if (pixels[n] > pixels[n + 2] + 50) total += n / 4 % canvas.width - canvas.width / 2;
+        for (let n = 0; n < pixels.length; n += 4)
+            if (pixels[n] > pixels[n + 2] + 50) total += n / 4 % canvas.width - canvas.width / 2;
         return total;
     }""")
     assert np.sign(offset) == side

@@ -6,7 +6,7 @@ from tractlapse.differential.change import FibreChange, fibre_change
 from tractlapse.errors import QualityStop
 from tractlapse.geometry import Grid
 from tractlapse.quality.check import Check, failures
-from tractlapse.quality.neighbours import compare_correlations
+from tractlapse.quality.neighbours import compare_correlations, corrected_correlation
 from tractlapse.quality.protocol import compare_phase_encoding, compare_protocols
 from tractlapse.quality.registration import registration_check
 from tractlapse.quality.scan import ScanQuality
@@ -42,7 +42,7 @@ def compare(baseline: Side, other: Side, recipe: Recipe, *, stop: bool, threads:
     joint = [
         *compare_protocols(*protocols, recipe),
         compare_phase_encoding(*protocols, (baseline.undistorted, other.undistorted)),
-        compare_correlations(baseline.quality.neighbour_correlation, other.quality.neighbour_correlation),
+        _compare_correlations(baseline, other, recipe),
         registration_check(baseline.scan, other.scan),
     ]
     change = None
@@ -51,6 +51,14 @@ def compare(baseline: Side, other: Side, recipe: Recipe, *, stop: bool, threads:
         joint.append(shift_check(change))
     checks += [replace(check, scan="sham" if other.role == "sham" else "pair") for check in joint]
     return Comparison(tuple(checks), (protocols[0].grid, protocols[1].grid), change)
+
+
+def _compare_correlations(baseline: Side, other: Side, recipe: Recipe) -> Check:
+    """The paper judges the scans as acquired. Motion that was corrected is no reason to stop."""
+    shared = baseline.scan.mask & other.scan.mask
+    if recipe == "paper" or not shared.any():
+        return compare_correlations(baseline.quality.neighbour_correlation, other.quality.neighbour_correlation)
+    return compare_correlations(corrected_correlation(baseline.scan, shared), corrected_correlation(other.scan, shared))
 
 
 def all_checks(followup: Comparison, sham: Comparison | None) -> list[Check]:

@@ -4,7 +4,7 @@ import numpy as np
 
 from tractlapse.arrays import BoolArray, FloatArray, IntArray
 from tractlapse.quality.check import Check
-from tractlapse.scan import Gradients, Scan
+from tractlapse.scan import AlignedScan, Gradients, Scan
 
 MAX_DIFFERENCE = 0.1
 LEAST_CORRELATION = 0.4  # below this, volumes share little but noise
@@ -28,12 +28,23 @@ def standardised(rows: FloatArray) -> FloatArray:
     return np.asarray(centred)
 
 
+def _mean_correlation(rows: FloatArray, gradients: Gradients) -> float:
+    """`rows` holds the brain's voxels of each weighted volume."""
+    rows = standardised(rows)
+    return float(np.einsum("ij,ij->i", rows, rows[q_space_neighbours(gradients)[:, 0]]).mean())
+
+
+def corrected_correlation(scan: AlignedScan, mask: BoolArray) -> float:
+    voxels = np.flatnonzero(mask[scan.mask])
+    signal = scan.signal(voxels[:: 1 + len(voxels) // MOST_VOXELS])
+    return _mean_correlation(np.ascontiguousarray(signal.T[scan.gradients.weighted]), scan.gradients)
+
+
 def neighbour_correlation(scan: Scan, mask: BoolArray) -> Check:
     voxels = np.flatnonzero(mask)
     voxels = voxels[:: 1 + len(voxels) // MOST_VOXELS]
     volumes = np.flatnonzero(scan.gradients.weighted)
-    rows = standardised(np.array([scan.data[volume].ravel()[voxels] for volume in volumes], np.float32))
-    mean = float(np.einsum("ij,ij->i", rows, rows[q_space_neighbours(scan.gradients)[:, 0]]).mean())
+    mean = _mean_correlation(np.array([scan.data[n].ravel()[voxels] for n in volumes], np.float32), scan.gradients)
     if mean < LEAST_CORRELATION:
         message = f"Neighbouring volumes correlate at only {mean:.2f}, as with strong noise, motion or few directions."
         return Check("neighbour_correlation", "warn", mean, message)
@@ -42,7 +53,7 @@ def neighbour_correlation(scan: Scan, mask: BoolArray) -> Check:
 
 def compare_correlations(one: float, other: float) -> Check:
     difference = abs(one - other)
-    message = f"The scans' neighbour correlations are {one:.2f} and {other:.2f}."
+    message = f"The compared scans' neighbour correlations are {one:.2f} and {other:.2f}."
     if difference > MAX_DIFFERENCE:
         message += f" They differ by over {MAX_DIFFERENCE}: the lower scan has more motion or noise. Repeat it."
     return Check("neighbour_correlation", "fail" if difference > MAX_DIFFERENCE else "pass", difference, message)

@@ -8,7 +8,7 @@ import numpy as np
 from tractlapse.arrays import BoolArray, FloatArray, ratio
 from tractlapse.geometry import Grid, Volume, grid_around, inverse, nearest_rotation, transform
 from tractlapse.preprocess.resample import Target
-from tractlapse.registration.heads import Likeness, register_heads, register_together
+from tractlapse.registration.heads import Likeness, register_together
 from tractlapse.registration.linear import rigid
 from tractlapse.registration.mni import affine_to_mni
 from tractlapse.registration.nonlinear import Smoothness, register
@@ -83,14 +83,12 @@ def subject_space(heads: Mapping[str, Head], *, nonlinear: bool = False, threads
 def baseline_space(shared: SubjectSpace, heads: Mapping[str, Head], baseline: str, threads: int = 1) -> SubjectSpace:
     """The paper's space: the baseline's own grid, which only the other scans are resampled onto."""
     likenesses = {label: Likeness.of(head) for label, head in {baseline: heads[baseline], **heads}.items()}
-    placements = {
-        label: Placement(np.eye(4) if label == baseline else register_heads(likenesses[baseline], likeness))
-        for label, likeness in likenesses.items()
-    }
+    to_shared = inverse(shared.placements[baseline].space_to_scan)
+    placements = {label: Placement(shared.placements[label].space_to_scan @ to_shared) for label in likenesses}
     grid = heads[baseline].grid
     if shared.placements[baseline].warp:
         placements = _warped(placements, likenesses, threads, centred=False)
-    to_mni = shared.space_to_mni @ inverse(shared.placements[baseline].space_to_scan)
+    to_mni = shared.space_to_mni @ to_shared
     return SubjectSpace(
         grid, placements, *_average(grid, placements, heads, likenesses), to_mni, shared.mni_correlation
     )

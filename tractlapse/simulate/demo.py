@@ -32,7 +32,7 @@ def write_demo(bids: Path, masks: Path, threads: int = 1) -> None:
         phantom = Phantom(injuries=injuries, anatomy=list(GROUPS).index(subject))
         if subject not in INJURIES:
             return write_visit(bids, naming, simulate(phantom, acquisition))
-        plaque = Plaque(PLAQUE_SITES[0], loss=0.2 + 0.15 * phantom.anatomy, demyelination=0.4 if later else 1.0)
+        plaque = Plaque(PLAQUE_SITES[1], loss=0.2 + 0.15 * phantom.anatomy, demyelination=0.4 if later else 1.0)
         planted = simulate_lesions(phantom, acquisition, [plaque])
         write_volume(naming.path(bids, "T1w.nii.gz", "anat"), planted.t1w)
         write_volume(naming.path(masks, "label-lesion_mask.nii.gz", "anat"), planted.mask)

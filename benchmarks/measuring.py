@@ -1,0 +1,59 @@
+"""What the benchmarks of the whole command share: running it, measuring it, and printing tables."""
+
+import subprocess
+import sys
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+
+ROOT = Path(__file__).resolve().parents[1]
+SHARED = ROOT.parent / "shared"
+sys.path += [str(ROOT / "tests"), str(SHARED / "checks")]
+sys.dont_write_bytecode = True
+
+
+@dataclass(frozen=True)
+class Usage:
+    seconds: float
+    peak_gb: float  # of all processes together, with shared pages counted once
+
+
+def measured(*arguments: object) -> Usage:
+    start, peak = time.perf_counter(), 0
+    process = psutil.Popen([sys.executable, "-m", "tractlapse.cli", *map(str, arguments)], stdout=subprocess.DEVNULL)
+    while True:
+        try:
+            status = process.wait(0.25)
+        except psutil.TimeoutExpired:
+            peak = max(peak, _memory(process))
+        else:
+            assert status == 0, f"exit {status}: {arguments}"
+            return Usage(time.perf_counter() - start, peak / 2**30)
+
+
+def _memory(process: psutil.Process) -> int:
+    try:
+        return sum(one.memory_full_info().pss for one in [process, *process.children(recursive=True)])
+    except psutil.Error:
+        return 0
+
+
+def print_table(*rows: list[object]) -> None:
+    for row in [rows[0], ["---"] * len(rows[0]), *rows[1:]]:
+        print("| " + " | ".join(map(str, row)) + " |")
+    print(flush=True)
+
+
+def run_scripts(names: list[str]) -> int:
+    """Each script in a process of its own, one after the other so that none disturbs another."""
+    if not SHARED.is_dir():
+        sys.exit(f"The benchmarks need the real scans in {SHARED}.")
+    failed = []
+    for name in names:
+        print(f"\n## {name}\n", flush=True)
+        failed += [name] * bool(subprocess.run([sys.executable, ROOT / f"benchmarks/{name}.py"]).returncode)
+    if failed:
+        print(f"Failed: {', '.join(failed)}")
+    return int(bool(failed))

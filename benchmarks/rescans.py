@@ -1,0 +1,66 @@
+"""A subject's scans taken through the pipeline's own steps once, so that many comparisons can share them."""
+
+from dataclasses import replace
+from functools import cache
+
+from measuring import SHARED
+from simulated import real_scan, rescan
+
+from tractlapse.differential.comparison import Side, compare
+from tractlapse.preprocess.estimation import estimate_correction
+from tractlapse.preprocess.mask import find_head
+from tractlapse.preprocess.resample import correct_head, resample_to
+from tractlapse.quality.scan import assess_scan
+from tractlapse.registration.space import baseline_space, subject_space
+
+RECIPES = ("default", "paper")
+SETTINGS = ((30, 40), (20, 40), (20, 30), (15, 40))  # percent, mm
+
+
+def real_visits(subject):
+    data = SHARED / "data"
+    paths = {str(n): rescan(data, subject, n) for n in range(1, 6 if subject == "prisma" else 4)}
+    if subject == "canon":
+        paths |= {name: data / f"awkward/{name}.nii.gz" for name in ("head_turned", "sagittal")}
+    return paths
+
+
+class Rescans:
+    def __init__(self, scans):
+        self.scans, self.qualities, self.corrections, self.heads = scans, {}, {}, {}
+        for label, scan in scans.items():
+            head = find_head(scan)
+            self.qualities[label] = assess_scan(scan, head.mask)
+            self.corrections[label] = estimate_correction(scan, scan.gradients, head.mask, [], (), 1)
+            self.heads[label] = correct_head(scan, self.corrections[label], head)
+        self._shared = subject_space(self.heads)
+        self._space, self._aligned = cache(self._space), cache(self._aligned)
+
+    @classmethod
+    def real(cls, subject, labels=None):
+        return cls(
+            {name: real_scan(path) for name, path in real_visits(subject).items() if not labels or name in labels}
+        )
+
+    def space(self, recipe, baseline):
+        return self._space(baseline if recipe == "paper" else None)
+
+    def side(self, label, recipe, baseline, data=None):
+        """`data` stands in for the scan's own, and takes over its correction and registration."""
+        frame = baseline if recipe == "paper" else None
+        aligned = self._aligned(label, frame) if data is None else self._resample(label, frame, data)
+        return Side("baseline" if label == baseline else "followup", aligned, self.qualities[label], False)
+
+    def compare(self, baseline, followup, recipe):
+        return compare(*(self.side(label, recipe, baseline) for label in (baseline, followup)), recipe, stop=False)
+
+    def _space(self, baseline):
+        return self._shared if baseline is None else baseline_space(self._shared, self.heads, baseline)
+
+    def _aligned(self, label, frame):
+        return self._resample(label, frame, self.scans[label].data)
+
+    def _resample(self, label, frame, data):
+        return resample_to(
+            replace(self.scans[label], data=data), self.corrections[label], self._space(frame).target(label)
+        )

@@ -1,0 +1,10 @@
+"""`make benchmark`: speed and memory, beside a peer where there is one. Give names to run only those."""
+
+import sys
+
+from measuring import run_scripts
+
+SCRIPTS = "pair kernels tracking restore motion nonlinear reading profiles lesions noddi ndtrack bundles cohort hcp"
+
+if __name__ == "__main__":
+    sys.exit(run_scripts(sys.argv[1:] or SCRIPTS.split()))

@@ -1,0 +1,9 @@
+"""`make validate`: how often each method is right. Give names to run only those."""
+
+import sys
+from pathlib import Path
+
+from measuring import run_scripts
+
+if __name__ == "__main__":
+    sys.exit(run_scripts(sys.argv[1:] or sorted(path.stem for path in Path(__file__).parent.glob("validate_*.py"))))
