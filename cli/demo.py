@@ -8,8 +8,8 @@ from tractlapse.cli.values import settings_from
 from tractlapse.errors import bad_file
 from tractlapse.io.files import write_text
 from tractlapse.settings import Settings
+from tractlapse.settings.analysis import ANALYSES
 from tractlapse.simulate.demo import write_demo
-from tractlapse.workflows.registry import ANALYSES
 from tractlapse.workflows.reports import GROUP, report_path
 from tractlapse.workflows.resources import Resources
 

@@ -102,12 +102,16 @@ class Engine:
 
     def _outcome(self, node: StepNode, *, failed: bool) -> StepOutcome:
         record = node.record if node.record.get("run") == self._logs.name else {}
-        place, cost = (node.graph_name, node.name), (record.get("seconds"), record.get("peak_mb"))
+        place = (node.graph_name, node.name)
+        cost = {
+            "copies_out": node.interface.exports,
+            "seconds": record.get("seconds"),
+            "peak_mb": record.get("peak_mb"),
+        }
         if not failed and "error" not in record:
-            return StepOutcome(*place, "ran" if record else "cached", node.interface.exports, *cost)
-        error = record.get("error") or self._silent_failure()
-        details = (error, record.get("exit_status", 1), record.get("traceback", ""))
-        return StepOutcome(*place, "failed", node.interface.exports, *cost, *details)
+            return StepOutcome(*place, "ran" if record else "cached", **cost)
+        failure = {"error": self._silent_failure(), "exit_status": 1, "traceback": ""}
+        return StepOutcome(*place, "failed", **cost | {key: record.get(key, usual) for key, usual in failure.items()})
 
     def _silent_failure(self) -> str:
         if shutil.disk_usage(self._work).free < FULL_DISK_BYTES:

@@ -1,13 +1,12 @@
 """The analyses. Each is a module with `init_<name>_wf` for a subject, `init_<name>_group_wf` for a cohort, or both."""
 
 import importlib
-import importlib.util
 
+from tractlapse.settings.analysis import ANALYSES
 from tractlapse.workflows.graph import Graph, GroupGraph, SubjectGraph
 from tractlapse.workflows.space import require_quality
 from tractlapse.workflows.visit import init_visit_wf
 
-ANALYSES = ("differential", "bundles", "profiles", "lesions", "dispersion")  # in the report's order
 PREPARATION = "preparation"
 
 
@@ -28,7 +27,5 @@ def init_group_wf(graph: GroupGraph) -> None:
 def _add_analyses(graph: Graph, ending: str) -> None:
     for name in (name for name in ANALYSES if name in graph.settings.analyses):
         graph.analysis = name
-        if not importlib.util.find_spec(f"tractlapse.workflows.{name}"):
-            continue
         if factory := getattr(importlib.import_module(f"tractlapse.workflows.{name}"), f"init_{name}_{ending}", None):
             factory(graph)

@@ -5,10 +5,11 @@ from typing import Any
 
 from tractlapse.io.files import read_record, write_text
 from tractlapse.report.page import Page, render
+from tractlapse.settings.analysis import ANALYSES
 from tractlapse.workflows.provenance import member_basis, read_provenance
+from tractlapse.workflows.registry import PREPARATION
 
 GROUP = "group"
-SECTION_ORDER = ("differential", "bundles", "profiles", "lesions", "dispersion", "preparation")
 
 
 def report_path(out: Path, label: str) -> Path:
@@ -23,7 +24,7 @@ def write_report(out: Path, label: str) -> Path:
             files.setdefault(analysis, []).extend(names)
     sections = [
         read_record(out / name) | {"analysis": analysis}
-        for analysis in SECTION_ORDER
+        for analysis in (*ANALYSES, PREPARATION)
         for name in files.get(analysis, [])
         if Path(name).parent == Path(label, "figures")
     ]

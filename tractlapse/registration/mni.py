@@ -8,7 +8,7 @@ import nibabel as nib
 import numpy as np
 from scipy import ndimage
 
-from tractlapse.arrays import BoolArray
+from tractlapse.arrays import Array, BoolArray
 from tractlapse.geometry import Volume
 from tractlapse.registration.heads import COARSE, MIDDLE, Likeness
 from tractlapse.registration.linear import Fit, best_of, refine, turned_starts
@@ -40,7 +40,7 @@ def mni_map(name: str) -> Volume:
     assert package and package.origin
     folder = Path(package.origin).parent / "datasets" / "data"
     image = nib.load(folder / f"mni_icbm152_{name}_tal_nlin_sym_09a_converted.nii.gz")
-    data = np.asarray(image.dataobj, np.float32)
+    data: Array = np.asarray(image.dataobj, np.float32)
     for axis in range(3):
         planes = np.moveaxis(data, axis, 0)
         data = np.moveaxis((planes[1:-2:2] + planes[3::2]) / 4 + planes[2:-1:2] / 2, 0, axis)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 import numpy as np
+from matplotlib.ticker import MaxNLocator
 
 from tractlapse.differential.cohort import CohortChange
 from tractlapse.differential.sweep import CHANGE_THRESHOLDS, LENGTH_THRESHOLDS
@@ -83,7 +84,7 @@ def _frequency(counts: Volume) -> Picture:
         scale = draw_slice(
             panel, shown, view, None, cmap="plasma", vmin=0, vmax=counts.data.max(), interpolation="nearest"
         )
-    colour_bar(figure, scale, "Subjects")
+    colour_bar(figure, scale, "Subjects").locator = MaxNLocator(integer=True)
     return picture(
         figure, "How many subjects with a verdict of change have a decrease at each place, projected in MNI space."
     )

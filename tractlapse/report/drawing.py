@@ -87,7 +87,9 @@ def draw_slice(panel: Axes, volume: Volume, view: int, position_mm: float | None
     elif "cmap" not in style:
         style = {"cmap": "gray", "vmin": 0, "vmax": np.percentile(plane[plane > 0], 99) if plane.any() else 1} | style
     mark_sides(panel, view, title)
-    return panel.imshow(plane, origin="lower", extent=extent, **({"interpolation": "bilinear"} | style))
+    return panel.imshow(
+        plane, origin="lower", extent=extent, interpolation=style.pop("interpolation", "bilinear"), **style
+    )
 
 
 def draw_outline(panel: Axes, mask: Volume, view: int, position_mm: float | None, colour: str) -> None:

@@ -8,6 +8,7 @@ import contourpy
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.cm import ScalarMappable
+from matplotlib.colorbar import Colorbar
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
@@ -139,8 +140,9 @@ def _levelled(scan: AlignedScan) -> Volume:
     return upright(Volume(ratio(mean.data, local_mean(mean.data, scan.mask, scan.grid, 15.0)), mean.affine))
 
 
-def colour_bar(figure: Figure, scale: ScalarMappable, label: str) -> None:
+def colour_bar(figure: Figure, scale: ScalarMappable, label: str) -> Colorbar:
     figure.subplots_adjust(right=0.92)
     bar = figure.colorbar(scale, cax=figure.add_axes((0.93, 0.25, 0.012, 0.5)))
     bar.ax.tick_params(colors="white", labelsize=8, length=2)
     bar.set_label(label, color="white", fontsize=9)
+    return bar

@@ -1,11 +1,12 @@
 """Settings that the analyses share."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, get_args
 
 from tractlapse.settings.options import Options, option
 
 AnalysisName = Literal["differential", "bundles", "profiles", "lesions", "dispersion"]
+ANALYSES: tuple[str, ...] = get_args(AnalysisName)  # in the report's order
 TractFormat = Literal["trx", "tck", "trk"]
 
 
