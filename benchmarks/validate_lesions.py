@@ -55,11 +55,15 @@ def rescans():
     mask = shapes_in(scans[0].head, 4)
     views = {
         "first": view_of(scans[0], mask, DAMAGE),
-        "second": replace(view_of(scans[1], Volume(mask.data, motion @ mask.affine), DAMAGE), placement=Placement(motion)),
+        "second": replace(
+            view_of(scans[1], Volume(mask.data, motion @ mask.affine), DAMAGE), placement=Placement(motion)
+        ),
     }
     tables = tabulate(measure_lesions(views), "second", MODEL)
     followed = [row for row in tables.lesions if "change_rd" in row]
-    print(f"\n| Change between 3 mm rescans | Patient | Each of {len(followed)} lesions, RMS | Within twice its noise |")
+    print(
+        f"\n| Change between 3 mm rescans | Patient | Each of {len(followed)} lesions, RMS | Within twice its noise |"
+    )
     print("|---|---|---|---|")
     for name in ("change_ad", "change_rd", "change_rd_myelin"):
         change, noise = np.array([(row[name], row["change_noise"]) for row in followed]).T

@@ -54,7 +54,7 @@ def native_field(fit: Noddi | str, grey: Volume | None, prior: float) -> Bingham
     """Where ND-Track may run on the visit's own grid."""
     if isinstance(fit, str):
         return None
-    return bingham_field(fit, prior, grey and unmask(lookup(grey, fit.grid.points(fit.mask)), fit.mask))
+    return bingham_field(fit, prior, unmask(lookup(grey, fit.grid.points(fit.mask)), fit.mask) if grey else None)
 
 
 @step()
@@ -65,7 +65,7 @@ def shared_field(
     if isinstance(fit, str):
         return BinghamField(space.grid, np.zeros(space.grid.shape, bool), np.empty((0, 6), np.float32), prior)
     points = space.placements[label].to_scan(fit.grid.points(fit.mask))
-    return bingham_field(fit, prior, grey and unmask(lookup(grey, points), fit.mask))
+    return bingham_field(fit, prior, unmask(lookup(grey, points), fit.mask) if grey else None)
 
 
 @step()
@@ -96,10 +96,12 @@ def track_dispersed(
 
 
 @step(base_gb=0.6)
-def report_dispersion(label: str, fit: Noddi | str, field: BinghamField, visited: list[Visitation]) -> Section:
+def report_dispersion(
+    label: str, fit: Noddi | str, field: BinghamField, visited: list[Visitation], derived: bool
+) -> Section:
     if isinstance(fit, str):
         return report.refusal(label, fit)
-    return report.visit_section(label, fit, field, tables.summary(fit, field.white), visited)
+    return report.visit_section(label, fit, field, tables.summary(fit, field.white), visited, derived=derived)
 
 
 @export

@@ -1,5 +1,6 @@
 """Steps of the lesion profiles."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,10 +11,11 @@ from tractlapse.io.names import Naming
 from tractlapse.io.tables import read_table, write_table
 from tractlapse.lesions import tables
 from tractlapse.lesions.analysis import Findings, measure_lesions
+from tractlapse.lesions.columns import LESION_COLUMNS, PATIENT_COLUMNS, POINT_COLUMNS
 from tractlapse.lesions.model import DamageModel
 from tractlapse.lesions.placing import placed_bundles
 from tractlapse.lesions.tables import Rows
-from tractlapse.lesions.visit import InPlace, Masks, View
+from tractlapse.lesions.visit import InPlace, Masks, Placed, View, with_carried_masks
 from tractlapse.models.tensor import TensorField
 from tractlapse.registration.multimodal import Anatomy
 from tractlapse.registration.space import SubjectSpace
@@ -39,10 +41,13 @@ def profile_lesions(
     threads: int,
 ) -> dict[str, Findings]:
     """Every visit's lesions, on fibres that the visits share. `tracts` names the visit whose world they lie in."""
-    views = {}
-    for label, field in tensors.items():
-        image = anatomy.image if (anatomy := t1w[label]) and anatomy.trusted else None
-        views[label] = View.of(field, Masks(**masks[label]), space.placements[label] if space else InPlace(), image)
+    placements: Mapping[str, Placed] = space.placements if space else dict.fromkeys(tensors, InPlace())
+    given = {label: Masks(own["lesion"], own["enhancing"], own["grey"], own["csf"]) for label, own in masks.items()}
+    images = {label: anatomy.image for label, anatomy in t1w.items() if anatomy and anatomy.trusted}
+    views = {
+        label: View.of(tensors[label], own, placements[label], images.get(label))
+        for label, own in with_carried_masks(given, placements).items()
+    }
     usable = {label: view for label, view in views.items() if not objections[label]}
     bundles = (lambda: placed_bundles([file.path for file in tracts[1]], views[tracts[0]])) if tracts else None
     findings = measure_lesions(usable, bundles, random_seed, threads)
@@ -79,9 +84,9 @@ def export_lesions(folder: Path, subject: str, findings: dict[str, Findings], mo
     for label, found in findings.items():
         naming, rows = Naming(subject, label), tables.tabulate(findings, label, DamageModel(*model))
         for ending, columns, part in (
-            ("desc-patient_lesions.tsv", tables.PATIENT_COLUMNS, rows.patient),
-            ("desc-each_lesions.tsv", tables.LESION_COLUMNS, rows.lesions),
-            ("desc-points_lesions.tsv", tables.POINT_COLUMNS, rows.points),
+            ("desc-patient_lesions.tsv", PATIENT_COLUMNS, rows.patient),
+            ("desc-each_lesions.tsv", LESION_COLUMNS, rows.lesions),
+            ("desc-points_lesions.tsv", POINT_COLUMNS, rows.points),
         ):
             named = (row | {"participant_id": subject, "session_id": label} for row in part)
             write_table(naming.path(folder, ending), columns, named)
@@ -103,7 +108,7 @@ def report_lesions_group(cohort: dict[str, Rows], model: tuple[float, ...]) -> S
 
 @export
 def export_lesions_group(folder: Path, cohort: dict[str, Rows]) -> None:
-    write_table(folder / "group/lesions.tsv", tables.PATIENT_COLUMNS, cohort["rows"])
-    write_table(folder / "group/lesions_each.tsv", tables.LESION_COLUMNS, cohort["each"])
+    write_table(folder / "group/lesions.tsv", PATIENT_COLUMNS, cohort["rows"])
+    write_table(folder / "group/lesions_each.tsv", LESION_COLUMNS, cohort["each"])
     write_table(folder / "group/lesions_tests.tsv", statistics.TEST_COLUMNS, cohort["tests"])
     write_table(folder / "group/lesions_regressions.tsv", statistics.REGRESSION_COLUMNS, cohort["lines"])

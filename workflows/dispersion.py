@@ -31,7 +31,8 @@ def init_dispersion_wf(graph: SubjectGraph) -> None:
         graph.add(steps.export_noddi, label, naming=naming, fit=fit, field=field)
         formats = general.tract_format
         graph.add(steps.export_ndtrack, label, naming=naming, field=field, visited=visited, formats=formats)
-        graph.report(graph.add(steps.report_dispersion, label, label=label, fit=fit, field=field, visited=visited))
+        shown = {"fit": fit, "field": field, "visited": visited, "derived": grey is None}
+        graph.report(graph.add(steps.report_dispersion, label, label=label, **shown))
 
 
 def init_dispersion_group_wf(graph: GroupGraph) -> None:

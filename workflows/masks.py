@@ -22,7 +22,9 @@ def anatomy(graph: SubjectGraph, visit: Visit, kind: Anatomical | None) -> StepN
 
 def mask(graph: SubjectGraph, visit: Visit, file: MaskFile | None) -> StepNode | None:
     """Gives the mask as a boolean `Volume` in the scan's world."""
-    return file and graph.add(
+    if not file:
+        return None
+    return graph.add(
         place_mask,
         scope(visit, file.label),
         file=file,
@@ -37,4 +39,4 @@ def tissue(graph: SubjectGraph, visit: Visit, label: str) -> StepNode | None:
     if root := graph.settings.dispersion.tissue_masks:
         require_any(root, "*_label-GM_mask.nii*", "*_label-GM_*", "*_label-CSF_*", "*aseg*")
     root = root or graph.settings.lesions.lesion_masks
-    return mask(graph, visit, root and find_tissue(root, graph.subject, visit, label))
+    return mask(graph, visit, find_tissue(root, graph.subject, visit, label)) if root else None

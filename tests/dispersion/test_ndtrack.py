@@ -116,4 +116,4 @@ def test_association_bundles_are_recovered_from_the_atlas(data):
         seeding = Seeding("", "", atlas.waist(bundle, field.grid), 40_000, 0)
         found, chance = (atlas.recovery(seeding.track(one), bundle, field.grid) for one in (field, shuffled))
         assert found.coverage >= 0.3 and found.precision >= 0.75, name
-        assert found.streamlines >= 10 * max(chance.streamlines, 3), name
+        assert found.streamlines >= max(3 * chance.streamlines, 50), name

@@ -15,7 +15,7 @@ from tractlapse.lesions.neighbours import reference_values
 from tractlapse.lesions.outlines import find_outlines
 from tractlapse.lesions.profiles import POINTS, Binning, folded, without_crossings
 from tractlapse.lesions.tables import tabulate
-from tractlapse.lesions.visit import Masks, View
+from tractlapse.lesions.visit import Masks, View, with_carried_masks
 from tractlapse.models.tensor import reoriented
 from tractlapse.registration.space import Placement
 from tractlapse.simulate.acquisition import pose
@@ -253,6 +253,13 @@ def test_neither_voxel_placement_nor_a_smaller_outline_reads_as_change():
     assert core["contrast"] < 0.6
     assert (core["change_ad"], core["change_rd"]) == pytest.approx((0, 0), abs=0.02)
     assert (core["delta_ad"], core["delta_rd"]) == pytest.approx(MODEL.forward(PLAQUE.loss), abs=0.05)
+
+
+def test_a_visit_without_a_mask_follows_the_last_one(view):
+    later = moved(Block([replace(PLAQUE, demyelination=0)], seed=1).view(), pose((25, -10, 40), (5, 6, 7)))
+    masks = with_carried_masks({"a": view.masks, "b": Masks()}, {"a": view.placement, "b": later.placement})
+    core = tables({"a": view, "b": View.of(later.tensors, masks["b"], later.placement)}, "b").patient[0]
+    assert core["change_rd"] == pytest.approx(-0.14, abs=0.04) and "that of a is used" in core["note"]
 
 
 def test_no_change_is_claimed_across_b_values(view):

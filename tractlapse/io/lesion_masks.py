@@ -50,7 +50,7 @@ def find_mask(root: Path, subject: Subject, visit: Visit, label: str) -> MaskFil
     """`*_label-<label>_mask` or `_probseg` of a visit. One under dwi/ is preferred to one under anat/."""
     patterns = (f"*_label-{label.lower()}_*mask", f"*_label-{label.lower()}_*probseg")
     path = _first_match(root / subject.label / visit.label, patterns)
-    return path and MaskFile(Source(path), label, _drawn_on(path, visit))
+    return MaskFile(Source(path), label, _drawn_on(path, visit)) if path else None
 
 
 def find_tissue(root: Path, subject: Subject, visit: Visit, label: str) -> MaskFile | None:

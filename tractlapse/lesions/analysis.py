@@ -1,7 +1,7 @@
 """From a subject's visits to each lesion's profile at each of them."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from tractlapse.lesions.outlines import Lesion, Outlines, find_outlines, outline
 from tractlapse.lesions.pairs import Barriers, Pairs, pair_up
 from tractlapse.lesions.profiles import CORE, OUTLINE, SHARE, unblurred, without_crossings
 from tractlapse.lesions.tracking import track_around
-from tractlapse.lesions.visit import View, lookup
+from tractlapse.lesions.visit import Masks, View, lookup
 from tractlapse.tracking.streamlines import Streamlines
 
 # A lesion keeps its fibres of good contrast, or failing that its best third; the others would add only noise.
@@ -57,6 +57,7 @@ class Findings:
     problem: str = ""  # why the visit has no profile at all
     t1_problem: str = ""
     bval: float = 0.0  # of the tensor fit
+    masks: Masks = field(default_factory=Masks)  # the lesion mask alone
 
 
 def measure_lesions(
@@ -78,7 +79,8 @@ def measure_lesions(
         problem = "" if view.masks.lesion else "There is no lesion mask for this visit."
         t1_problem = scale if isinstance(scale := scales[label], str) else ""
         counts = outlines.small[label], outlines.active[label]
-        findings[label] = Findings(readings, _on_scan(view, outlines), *counts, problem, t1_problem, view.tensors.bval)
+        numbers, masks = _on_scan(view, outlines), Masks(view.masks.lesion, carried_from=view.masks.carried_from)
+        findings[label] = Findings(readings, numbers, *counts, problem, t1_problem, view.tensors.bval, masks)
     return findings
 
 
@@ -98,7 +100,8 @@ def _on_scan(view: View, outlines: Outlines) -> Volume:
 
 def _alone(label: str, view: View, outlines: Outlines, lost: list[int]) -> tuple[Outlines, dict[int, int]]:
     """One visit's own outlines of the lesions `lost`, and the number that each has among them."""
-    own, wanted = find_outlines({label: view}), {}
+    own = find_outlines({label: view})
+    wanted: dict[int, int] = {}
     for number in lost:
         overlap = np.bincount(lookup(own.volume(own.numbers), outlines.grid.points(outlines.numbers == number)))[1:]
         # Lesions that have merged are measured once.
@@ -159,4 +162,4 @@ def _pairs(
 def _sharpest(fibres: BoolArray, contrast: FloatArray) -> BoolArray:
     if not fibres.any():
         return fibres
-    return np.asarray(fibres & (contrast >= min(GOOD_CONTRAST, np.quantile(contrast[fibres], 1 - BEST_SHARE))))
+    return np.asarray(fibres & (contrast >= min(GOOD_CONTRAST, float(np.quantile(contrast[fibres], 1 - BEST_SHARE)))))

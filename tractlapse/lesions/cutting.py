@@ -85,7 +85,7 @@ def cut(lines: Streamlines, outlines: Outlines) -> Cut:
     starts = np.flatnonzero((np.diff(kept, prepend=-2) > 1) | (np.diff(owners[kept], prepend=-1) > 0))
     pieces = Streamlines(lines.points[kept], np.r_[starts, len(kept)])
     marks = np.searchsorted(kept, np.c_[first, enters, leaves, last])
-    return Cut(pieces, met[owners[kept[starts]]] == 0, keys & 0xFFFFFFFF, fates, marks)
+    return Cut(pieces, met[owners[kept[starts]]] == 0, keys & 0xFFFFFFFF, fates, np.asarray(marks))
 
 
 def _ends(groups: IntArray, indices: IntArray, count: int) -> tuple[IntArray, IntArray]:

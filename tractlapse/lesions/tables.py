@@ -6,83 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from tractlapse.arrays import FloatArray
-from tractlapse.io.tables import VISIT_COLUMNS, Cell, Column
+from tractlapse.io.tables import Cell
 from tractlapse.lesions.analysis import Findings, Profile, Reading
+from tractlapse.lesions.columns import EXCLUSIONS
 from tractlapse.lesions.cutting import Fate
 from tractlapse.lesions.model import DamageModel
 from tractlapse.lesions.outlines import LEAST_MM3
 from tractlapse.lesions.profiles import CORE, LEAST_CONTRAST, OUTER, POINTS, POSITIONS, folded
 
 Rows = list[dict[str, Cell]]
-UNITS = "µm²/ms"
 SAME_B = 0.1
+FEW_FIBRES = 50
 INSIDE = 2  # positions: the core and the rim
-
-EXCLUSIONS = {
-    Fate.SECOND_LESION: "meet a second lesion",
-    Fate.NO_CORE: "miss the core",
-    Fate.TOO_SHORT: "end within 5 mm of the lesion",
-    Fate.CSF: "meet CSF or the brain's edge",
-    Fate.GREY_MATTER: "meet grey matter",
-    Fate.FEW_NEIGHBOURS: "have under 5 lesion-free neighbours",
-    Fate.PARTIAL_VOLUME: "share their voxels with their neighbours",
-}
-DELTAS = {
-    "delta_ad": Column(
-        "AD of lesional fibres less their neighbours', corrected for crossings and partial volume", UNITS
-    ),
-    "delta_rd": Column(
-        "RD of lesional fibres less their neighbours', corrected for crossings and partial volume", UNITS
-    ),
-    "fibres": Column("Lesional fibres used"),
-    "delta_ad_raw": Column("delta_ad before both corrections", UNITS),
-    "delta_rd_raw": Column("delta_rd before both corrections", UNITS),
-    "ad": Column("AD of the lesional fibres", UNITS),
-    "rd": Column("RD of the lesional fibres", UNITS),
-    "reference_ad": Column("AD of their neighbours", UNITS),
-    "reference_rd": Column("RD of their neighbours", UNITS),
-}
-DAMAGE = {
-    "axonal_loss_t1": Column("Axonal loss from T1w hypointensity in the traversed voxels", "%"),
-    "axonal_loss": Column("Axonal loss from delta_ad, by the model", "%"),
-    "delta_rd_axonal": Column("The part of delta_rd that axonal_loss explains", UNITS),
-    "delta_rd_myelin": Column("The rest of delta_rd, put down to demyelination", UNITS),
-    "model_delta_ad": Column("delta_ad that the model predicts from axonal_loss_t1", UNITS),
-    "model_delta_rd": Column("delta_rd that the model predicts from axonal_loss_t1, with all myelin lost", UNITS),
-    "change_ad": Column(
-        "Change of delta_ad on the same fibres since a lesion was first outlined, at one b-value", UNITS
-    ),
-    "change_rd": Column("That change in delta_rd", UNITS),
-    "change_rd_myelin": Column("That change in delta_rd_myelin; remyelination makes it negative", UNITS),
-    "change_noise": Column("Typical change 2 to 5 mm outside, on the core's scale: a yardstick for these", UNITS),
-    "contrast": Column("Share of lesion in the core's voxels less that in the neighbours', by which Δ was divided"),
-}
-NOTE = {"note": Column("Why a value is missing, or what limits it")}
-PATIENT_COLUMNS = {
-    **VISIT_COLUMNS,
-    "position": Column("core, rim, or the distance outside the lesion"),
-    **DELTAS,
-    "lesions": Column("Lesions with usable fibres"),
-    **DAMAGE,
-    **NOTE,
-}
-LESION_COLUMNS = {
-    **VISIT_COLUMNS,
-    "lesion": Column("Its number, the same at every visit; the values are those of its core"),
-    "first_session": Column("The visit whose outline defines it"),
-    "volume_mm3": Column("Volume in this visit's mask", "mm³"),
-    **{axis: Column("Its centre in the scan's world", "mm") for axis in "xyz"},
-    **DELTAS,
-    **DAMAGE,
-    **{f"excluded_{fate.name.lower()}": Column(f"Fibres left out as they {why}") for fate, why in EXCLUSIONS.items()},
-    **NOTE,
-}
-POINT_COLUMNS = {
-    **VISIT_COLUMNS,
-    "lesion": Column("Its number"),
-    "point": Column("-6 to 6 along the fibre: 0 is the core, ±1 the rim, and ±2 to ±6 lie 1 to 5 mm outside"),
-    **DELTAS,
-}
 
 
 @dataclass(frozen=True)
@@ -115,6 +50,25 @@ def patient_profile(readings: Sequence[Reading]) -> FloatArray:
     """(13, corrected difference, lesional and reference, AD and RD), with each lesion weighted by its fibres."""
     profiles = [_stacked(reading.profile) for reading in readings if reading.profile]
     return np.asarray(np.average(profiles, 0, [reading.fates[Fate.USED] for reading in readings]))
+
+
+def cautions(findings: Findings, label: str) -> list[str]:
+    """What limits a visit's profile."""
+    readings = counted(findings, label)
+    texts = [findings.t1_problem, *_doubts(sum(reading.fates[Fate.USED] for reading in readings), _contrast(readings))]
+    if (lender := findings.masks.carried_from) is not None:
+        texts.append(f"This visit has no mask, so that of {lender} is used, and new lesions go unnoticed.")
+    return [text for text in texts if text]
+
+
+def _contrast(readings: Sequence[Reading]) -> float:
+    contrasts = [reading.profile.contrast for reading in readings if reading.profile]
+    return float(np.average(contrasts, weights=[reading.fates[Fate.USED] for reading in readings]))
+
+
+def _doubts(fibres: int, contrast: float) -> list[str]:
+    few = [f"It rests on fewer than {FEW_FIBRES} fibres."] if fibres < FEW_FIBRES else []
+    return few + (["The voxels are too coarse, so Δ is noisy and too small."] if contrast < LEAST_CONTRAST else [])
 
 
 def why_empty(findings: Findings, label: str) -> str:
@@ -190,10 +144,12 @@ def _lesion_row(reading: Reading, label: str, change: FloatArray | None, model: 
     row["contrast"] = profile.contrast
     if change is not None:
         row |= _changed(change, 0, model)
+    notes = _doubts(reading.fates[Fate.USED], profile.contrast)
     if label not in lesion.volumes:
-        return row | {"note": "It is not outlined at this visit, and is left out of the patient's profile."}
-    note = None if reading.shared else "No fibre suits every visit, so this visit has its own outline and fibres."
-    return row | {"note": note}
+        notes.append("It is not outlined at this visit, and is left out of the patient's profile.")
+    if not reading.shared:
+        notes.append("No fibre suits every visit, so this visit has its own outline and fibres.")
+    return row | {"note": " ".join(notes)}
 
 
 def _patient_rows(findings: Findings, label: str, changes: Mapping[int, FloatArray | None], model: DamageModel) -> Rows:
@@ -201,16 +157,17 @@ def _patient_rows(findings: Findings, label: str, changes: Mapping[int, FloatArr
         return [{"position": at, "fibres": 0, "lesions": 0, "note": why_empty(findings, label)} for at in POSITIONS]
     weights = np.array([reading.fates[Fate.USED] for reading in readings])
     losses = np.ma.masked_invalid([reading.profile.t1_loss for reading in readings if reading.profile])
-    t1_loss = np.ma.average(losses, 0, weights).filled(np.nan)
+    t1_loss = np.ma.filled(np.ma.average(losses, 0, weights), np.nan)
     followed = [(change, r.fates[Fate.USED]) for r in readings if (change := changes[r.lesion.number]) is not None]
-    rows = []
+    rows: Rows = []
     for index, (position, values) in enumerate(zip(POSITIONS, folded(patient_profile(readings)), strict=True)):
-        row = _deltas(values) | {"position": position, "fibres": int(weights.sum()), "lesions": len(readings)}
+        row = _deltas(values)
+        row |= {"position": position, "fibres": int(weights.sum()), "lesions": len(readings)}
         if index < INSIDE:
-            row |= _damage(values[0], float(t1_loss[index]), model) | {"note": findings.t1_problem}
+            row |= _damage(values[0], float(t1_loss[index]), model)
         if followed:
             mean = np.average([change for change, _ in followed], 0, [weight for _, weight in followed])
             row |= _changed(mean, index, model)
         rows.append(row)
-    rows[0]["contrast"] = float(np.average([r.profile.contrast for r in readings if r.profile], weights=weights))
+    rows[0] |= {"contrast": _contrast(readings), "note": " ".join(cautions(findings, label))}
     return rows

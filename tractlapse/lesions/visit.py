@@ -1,14 +1,14 @@
 """What one visit shows in and around its lesions. Its maps stay on the scan's own grid, where they are sharpest."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 from scipy import ndimage
 
 from tractlapse.arrays import Array, FloatArray, unmask
-from tractlapse.geometry import Grid, Volume, transform
+from tractlapse.geometry import Grid, Volume, grid_around, transform
 from tractlapse.models.tensor import TensorField
 from tractlapse.models.tissue import fluid_from_tensors, grey_from_tensors
 
@@ -41,6 +41,7 @@ class Masks:
     enhancing: Volume | None = None
     grey: Volume | None = None
     csf: Volume | None = None
+    carried_from: str | None = None  # the visit that lent its lesion mask, when this one has none
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,20 @@ class View:
         return lookup(volume, self.placement.to_scan(points))
 
 
+def with_carried_masks(masks: Mapping[str, Masks], placements: Mapping[str, Placed]) -> dict[str, Masks]:
+    """A visit without a lesion mask takes the latest one before it, as studies often outline only the baseline."""
+    filled, lender = dict(masks), None
+    for label, own in masks.items():
+        if own.lesion:
+            lender = label
+        elif lender is not None and (mask := masks[lender].lesion) and mask.data.any():
+            there, here = placements[lender], placements[label]
+            grid = grid_around(here.to_scan(there.from_scan(mask.grid.points(mask.data))), 1.0, 3)
+            inside = lookup(mask, there.to_scan(here.from_scan(grid.points()))).reshape(grid.shape)
+            filled[label] = replace(own, lesion=Volume(inside, grid.affine), carried_from=lender)
+    return filled
+
+
 def lookup(volume: Volume, points: FloatArray) -> Array:
     """The voxel that holds each point, and zero outside."""
     shape = volume.grid.shape
@@ -92,6 +107,5 @@ def filled_share(inside: Callable[[FloatArray], Array], points: FloatArray, grid
     near[tuple(np.rint(grid.to_voxel(points[grid.contains(points, 0.49)])).astype(int).T)] = True
     near = ndimage.maximum_filter(near, 2 * reach + 1)
     centres = np.argwhere(near)
-    return unmask(
-        np.mean([inside(transform(grid.affine, centres + offset)) for offset in OFFSETS], 0, np.float32), near
-    )
+    hits = np.array([inside(transform(grid.affine, centres + offset)) for offset in OFFSETS])
+    return unmask(np.asarray(hits.mean(0), np.float32), near)

@@ -90,7 +90,7 @@ def fit_noddi(scan: AlignedScan, noise: float | None = None, threads: int = 1) -
     if reason := unsuitable(scan.gradients):
         raise ValueError(reason)
     fitter = Fitter(scan.gradients)
-    usable = scan.packed[:, ~scan.gradients.weighted].any(1)
+    usable = np.asarray(scan.packed[:, ~scan.gradients.weighted].any(1))
     rows = np.flatnonzero(usable)
     if not len(rows):
         raise ValueError("the brain mask holds no signal")

@@ -38,7 +38,7 @@ class Anatomy:
 
 def register_anatomy(head: Head, image: Volume) -> Anatomy:
     likeness, moving = Likeness.of(head), _coarsened(image)
-    to_image = np.eye(4)
+    to_image: FloatArray = np.eye(4)
     if moving.data.std() == 0:
         return Anatomy(image, to_image, 0.0)
     coarse, centre = likeness.samples(COARSE), _centre(moving)

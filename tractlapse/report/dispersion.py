@@ -46,7 +46,9 @@ def refusal(visit: str, reason: str) -> Section:
     return Section(_title(visit), [Text(f"Not fitted. {reason}", "warning")])
 
 
-def visit_section(visit: str, fit: Noddi, field: BinghamField, row: Row, visited: Sequence[Visitation]) -> Section:
+def visit_section(
+    visit: str, fit: Noddi, field: BinghamField, row: Row, visited: Sequence[Visitation], *, derived: bool
+) -> Section:
     blocks: list[Block] = [
         _maps(fit, field),
         Table("Medians in white matter", [*HEADINGS.values()], [[row.get(name) for name in HEADINGS]]),
@@ -57,6 +59,8 @@ def visit_section(visit: str, fit: Noddi, field: BinghamField, row: Row, visited
         [one.seeding.title, one.seeding.count, one.streamlines, one.mean_length_mm] for one in visited
     ]
     blocks.append(Table("ND-Track", ["Seeds in", "Seeds", "Streamlines", "Mean length (mm)"], tracts))
+    source = "derived from the fit" if derived else "from the given mask"
+    blocks.append(Text(f"Tracks stop in CSF, and in grey matter {source}."))
     for one in visited[:MOST_PICTURES]:
         empty = Text(f"No streamline starts from {one.seeding.title}: is it in white matter?", "warning")
         blocks.append(_projections(one, fit) if one.streamlines else empty)
@@ -110,14 +114,13 @@ def _untilted(affine: np.ndarray) -> np.ndarray:
 def _projections(visited: Visitation, fit: Noddi) -> Picture:
     figure, axes = panels(1, 3, 3.0, dark=True)
     counts = upright(Volume(visited.counts.data.astype(np.float32), visited.counts.affine))
-    share = counts.data / counts.data.max()
+    shown = Volume(np.maximum(counts.data / counts.data.max(), CUT_OFF / 10), counts.affine)
+    scale = colormaps[SEQUENTIAL].with_extremes(under=(0, 0, 0, 0))
     brain = upright(fit.volume(1 - fit.fwf))
     for panel, view in zip(axes[0], (SAGITTAL, CORONAL, AXIAL), strict=True):
         shadow = Volume(brain.data.mean(view, keepdims=True).repeat(brain.grid.shape[view], view), brain.affine)
         draw_slice(panel, shadow, view, None, cmap="gray", vmin=0, vmax=2 * float(shadow.data.max()))
-        style = {"cmap": colormaps[SEQUENTIAL].with_extremes(under=(0, 0, 0, 0)), "norm": LogNorm(CUT_OFF, 1)}
-        shown = Volume(np.maximum(share, CUT_OFF / 10), counts.affine)
-        draw_slice(panel, shown, view, None, interpolation="nearest", **style)
+        draw_slice(panel, shown, view, None, interpolation="nearest", cmap=scale, norm=LogNorm(CUT_OFF, 1))
     return picture(
         figure,
         f"Visitation from {visited.seeding.title}: maximum-intensity projections on a logarithmic scale, from 1 % of "

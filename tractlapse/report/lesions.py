@@ -7,11 +7,12 @@ import numpy as np
 from tractlapse.geometry import Volume, grid_around
 from tractlapse.io.tables import Cell, Row
 from tractlapse.lesions.analysis import Findings, Reading
+from tractlapse.lesions.columns import EXCLUSIONS
 from tractlapse.lesions.cutting import Fate
 from tractlapse.lesions.model import DamageModel
 from tractlapse.lesions.outlines import LEAST_MM3
-from tractlapse.lesions.profiles import CORE, LEAST_CONTRAST, POINTS, POSITIONS
-from tractlapse.lesions.tables import EXCLUSIONS, counted, patient_profile, tabulate, why_empty
+from tractlapse.lesions.profiles import CORE, POINTS, POSITIONS
+from tractlapse.lesions.tables import cautions, counted, patient_profile, tabulate, why_empty
 from tractlapse.report.blocks import Block, Heading, Picture, Reference, Section, Table, Text
 from tractlapse.report.drawing import (
     AXIAL,
@@ -26,7 +27,7 @@ from tractlapse.tracking.streamlines import Streamlines
 
 TITLE = "Lesion profiles"
 SHOWN_LESIONS, LISTED_LESIONS, PICTURED_VISITS = 5, 30, 4
-FEW_FIBRES = 50
+LEAST_RANGE = 0.25  # µm²/ms on an axis, so that noise does not look like a profile
 FIBRE_SLAB_MM, WINDOW_MM, PIXEL_MM = 6.0, 40.0, 0.5
 HEADINGS = {
     "fibres": "Fibres",
@@ -71,7 +72,7 @@ def subject_section(
         blocks += _warnings(found, label)
         pictured = number < PICTURED_VISITS - 1 or number == len(findings) - 1
         if pictured and found.readings and found.numbers:
-            blocks.append(_over_anatomy(found.readings, found.numbers, images[label]))
+            blocks.append(_over_anatomy(found.readings, found.masks.lesion or found.numbers, images[label]))
         if readings := counted(found, label):
             blocks.append(_profiles(readings))
         blocks += _lesion_tables(found, tables[label].lesions)
@@ -95,16 +96,9 @@ def listing(caption: str, first: Mapping[str, str], rows: Sequence[Row]) -> Tabl
 
 
 def _warnings(found: Findings, label: str) -> list[Text]:
-    if not (readings := counted(found, label)):
+    if not counted(found, label):
         return [Text(why_empty(found, label), "note")]
-    fibres = [reading.fates[Fate.USED] for reading in readings]
-    contrast = np.average([reading.profile.contrast for reading in readings if reading.profile], weights=fibres)
-    texts = [found.t1_problem]
-    if sum(fibres) < FEW_FIBRES:
-        texts.append(f"The profile rests on only {sum(fibres)} fibres.")
-    if contrast < LEAST_CONTRAST:
-        texts.append("The scan's voxels are too coarse for these lesions, so Δ is noisy and too small.")
-    return [Text(text, "warning") for text in texts if text]
+    return [Text(text, "warning") for text in cautions(found, label)]
 
 
 def _lesion_tables(found: Findings, rows: Sequence[Row]) -> list[Table]:
@@ -126,10 +120,10 @@ def _lesion_tables(found: Findings, rows: Sequence[Row]) -> list[Table]:
     ]
 
 
-def _over_anatomy(readings: Sequence[Reading], numbers: Volume, images: Mapping[str, Volume]) -> Picture:
+def _over_anatomy(readings: Sequence[Reading], marked: Volume, images: Mapping[str, Volume]) -> Picture:
     shown = sorted(readings, key=lambda reading: -reading.fates[Fate.USED])[:SHOWN_LESIONS]
     figure, axes = panels(len(images), max(len(shown), 4), 2.2, dark=True)
-    lesions = Volume(numbers.data > 0, numbers.affine)
+    lesions = Volume(marked.data > 0, marked.affine)
     for row, (title, image) in zip(axes, images.items(), strict=True):
         for panel, reading in zip(row, shown, strict=False):
             level = float(reading.centre[AXIAL])
@@ -139,6 +133,8 @@ def _over_anatomy(readings: Sequence[Reading], numbers: Volume, images: Mapping[
             if title == next(iter(images)):
                 draw_streamlines(panel, _near(reading.fibres, level), AXIAL, COLOURS[5], most=12)
             draw_outline(panel, outline, AXIAL, level, COLOURS[4])
+            for text in panel.texts:
+                text.set_bbox({"facecolor": "black", "alpha": 0.6, "pad": 1, "linewidth": 0})
             x, y = reading.centre[:2]
             panel.set(xlim=(x - WINDOW_MM, x + WINDOW_MM), ylim=(y - WINDOW_MM, y + WINDOW_MM))
     return picture(figure, "Lesions (orange) and some of the fibres used (blue). The outlines should fit the anatomy.")
@@ -163,6 +159,8 @@ def _profiles(readings: Sequence[Reading]) -> Picture:
     axes[2].set_ylabel("Difference (µm²/ms)")
     for panel in axes:
         panel.set_xticks(along, [POSITIONS[abs(point - CORE)] for point in along], rotation=90)
+        low, high = panel.get_ylim()
+        panel.set_ylim(low - (margin := max(LEAST_RANGE - (high - low), 0) / 2), high + margin)
         panel.legend(fontsize=8, frameon=False)
     return picture(
         figure,
