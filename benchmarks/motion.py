@@ -1,5 +1,6 @@
 """Motion correction beside dipy's `motion_correction`: speed and accuracy on one simulated scan, on one core."""
 
+import logging
 import time
 
 from tractlapse.cli.environment import prepare_environment
@@ -34,6 +35,7 @@ def dipys(scan):
 
 
 def main():
+    logging.disable(logging.WARNING)  # dipy reports every stage
     gradients, grid = single_shell(12, 1000), head_grid(3.0)
     truth = Artefacts(head_motion(len(gradients), 3, 3), eddy_currents(gradients, grid, 1.5))
     scan = simulate_artefacts(Phantom(), Acquisition(gradients, grid), truth)
@@ -43,7 +45,8 @@ def main():
         f"| Motion correction, {len(gradients)} volumes of {' × '.join(map(str, grid.shape))} | CPU s | RMS error, mm |"
     )
     print("|---|---|---|")
-    for name, correct in (("tractlapse, with the search for dropout", ours), ("dipy", dipys)):
+    uncorrected = ("none", lambda scan: Artefacts().rest_to_acquired(len(scan.data)))
+    for name, correct in (uncorrected, ("tractlapse, with the search for dropout", ours), ("dipy", dipys)):
         start = time.process_time()
         found = correct(scan)
         seconds = time.process_time() - start

@@ -11,6 +11,7 @@ from typing import Any, BinaryIO, cast
 import nibabel as nib
 import numpy as np
 from isal import igzip, isal_zlib
+from nibabel.spatialimages import HeaderDataError
 
 from tractlapse.arrays import Array, FloatArray
 from tractlapse.errors import InputError, bad_file
@@ -68,13 +69,15 @@ def read_header(path: Path) -> ImageHeader:
     try:
         dtype, (slope, intercept) = header.get_data_dtype(), header.get_slope_inter()
         offset = max(header.get_data_offset(), header.single_vox_offset)
-    except (KeyError, ValueError, OverflowError, nib.spatialimages.HeaderDataError) as error:
+    except (KeyError, ValueError, OverflowError, HeaderDataError) as error:
         raise bad_file(path, "has a damaged header (data type, scaling or offset)", CONVERT_AGAIN) from error
     if dtype.kind not in "iuf":
         raise bad_file(path, "holds complex or colour values", "Give the magnitude image")
     _, phase_axis, slice_axis = header.get_dim_info()
-    scaling = (1.0, 0.0) if slope is None else (slope, intercept)
-    found = ImageHeader(path, Grid(shape, affine), volumes, dtype, offset, *scaling, phase_axis, slice_axis, notes)
+    slope, intercept = (1.0, 0.0) if slope is None else (slope, intercept)
+    found = ImageHeader(
+        path, Grid(shape, affine), volumes, dtype, offset, slope, intercept, phase_axis, slice_axis, notes
+    )
     _require_whole(found)
     return found
 
@@ -112,7 +115,7 @@ def _opened(path: Path) -> Iterator[BinaryIO]:
             yield cast(BinaryIO, igzip.IGzipFile(fileobj=file)) if compressed else file
     except EOFError as error:
         raise _truncated(path) from error
-    except (igzip.BadGzipFile, isal_zlib.error) as error:
+    except (igzip.BadGzipFile, isal_zlib.error) as error:  # type: ignore[misc]
         raise bad_file(path, f"is damaged ({error})", COPY_AGAIN) from error
     except OSError as error:
         raise unreadable(path, error) from error
@@ -156,7 +159,7 @@ def _placement(path: Path, header: Any) -> tuple[FloatArray, tuple[str, ...]]:
     header["pixdim"][0] = -1 if header["pixdim"][0] < 0 else 1  # the standard reads 0 as 1
     try:
         qform = header.get_qform() if header["qform_code"] > 0 else None
-    except (ValueError, nib.spatialimages.HeaderDataError):
+    except (ValueError, HeaderDataError):
         qform = None
     forms = [form for form in (sform, qform) if form is not None and _is_usable(form)]
     if not forms:

@@ -5,6 +5,7 @@ import io
 import re
 import unicodedata
 from pathlib import Path
+from typing import Any
 
 from tractlapse.errors import bad_file
 from tractlapse.io.tables import MISSING
@@ -82,7 +83,7 @@ def _split(path: Path, key: str) -> tuple[list[str], list[tuple[int, list[str]]]
     raise bad_file(path, f"has no column named {key}", "Add it to the header line")
 
 
-def _reader(text: str, delimiter: str) -> "csv.Reader":
+def _reader(text: str, delimiter: str) -> Any:
     # Spaces before a closing delimiter are common; an unclosed quotation mark would swallow the following rows.
     text = re.sub(r'" +(?=[\t;,|\n]|$)', '"', text)
     return csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=text.count('"') % 2 == 1)

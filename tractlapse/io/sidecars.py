@@ -46,7 +46,7 @@ def table_beside(image: Path, *, shared: bool) -> tuple[Path, ...]:
         (f"{stem}_b_table.txt",),
         *([("bvals", "bvecs"), ("b_table.txt",)] if shared else []),
     ]
-    halves = []
+    halves: list[Path] = []
     for names in choices:
         found = [files[name] for name in names if name in files]
         # Half of the image's own table must not be passed over for the folder's, which may be another scan's.

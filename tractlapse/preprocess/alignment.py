@@ -22,12 +22,13 @@ def align_weighted(
     take one joint step. The Hessian is taken to fall apart into nine independent movements, each with its own
     matrix over volumes.
     """
-    previous, damping, trust = np.zeros_like(poses), 1.0, np.ones(len(level.points))
+    previous, damping = np.zeros_like(poses), 1.0
+    trust: FloatArray = np.ones(len(level.points))
     for _ in range(rounds):
         rows = _sample_all(level, images, level.placements(poses), trust, threads)
         coupling, movements = _movements(level, rows)
         products = _movement_products(level, rows, movements, threads)
-        precision = predictor.precision(sum(product / max(np.trace(product), 1e-30) for product in products))
+        precision = predictor.precision(np.mean([part / max(np.trace(part), 1e-30) for part in products], axis=0))
         measured = rows[:, 0].copy()
         scores = _scores(level, measured, rows, precision, threads) @ movements
         trust = _trust(np.diag(precision).astype(np.float32) @ (measured - rows[:, 0]) ** 2 / trust**2)
@@ -64,7 +65,7 @@ def _movements(level: Level, rows: FloatArray) -> tuple[FloatArray, FloatArray]:
     A round head's outline shows its shifts but not its turns, which therefore rest on what differs between volumes.
     """
     some = rows[:: max(1, len(rows) // 12), 1:]
-    single = regular(sum((design := level.design(slopes)) @ design.T for slopes in some))
+    single = regular(np.sum([(design := level.design(slopes)) @ design.T for slopes in some], axis=0))
     shared = level.design(rows[:, 1:].mean(0))
     return single, linalg.eigh((shared @ shared.T).astype(float), single)[1]
 
@@ -92,10 +93,10 @@ def _scores(level: Level, measured: FloatArray, rows: FloatArray, precision: Flo
     def score(index: int) -> FloatArray:
         predicted = rows[index, 0]
         gain = (measured[index] @ predicted) / max(predicted @ predicted, 1e-30)
-        return level.block_scores(rows[index, 1:] * (measured[index] - gain * predicted)) * precision[index, index]
+        return level.block_scores(rows[index, 1:] * (measured[index] - gain * predicted))
 
     map_threads(predict, chunks(flat.shape[1], POINTS_AT_ONCE), threads)
-    return np.array(map_threads(score, range(len(rows)), threads))
+    return np.asarray(map_threads(score, range(len(rows)), threads) * np.diag(precision)[:, None, None])
 
 
 def _trust(misfit: FloatArray) -> FloatArray:

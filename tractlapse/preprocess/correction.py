@@ -48,7 +48,7 @@ class Repairs:
         rows = np.flatnonzero(self.places[:, 0] == index)
         if not len(rows):
             return np.asarray(scan.data[index])
-        volume = scan.data[index].astype(np.float32)
+        volume: Array = scan.data[index].astype(np.float32)
         np.moveaxis(volume, scan.slice_axis, 0)[self.places[rows, 1]] = self.slices[rows]
         return volume
 

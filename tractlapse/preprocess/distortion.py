@@ -34,7 +34,8 @@ class FieldFit:
 
 def fit_field(forward: Volume, reverse: Volume, mask: BoolArray, axis: int, readout_ratio: float = 1.0) -> FieldFit:
     """The field on `forward`'s grid or a coarser one. `axis` and `mask` belong to `forward`."""
-    frame, pose, field = Frame.around(forward.grid, mask, axis), np.zeros(PARAMETERS), None
+    frame, field = Frame.around(forward.grid, mask, axis), None
+    pose: FloatArray = np.zeros(PARAMETERS)
     # Distortion moves signal but keeps its sum, so sums over a generous region give the two images' gains.
     region = ndimage.binary_dilation(mask, iterations=3)
     region[region] = reverse.grid.contains(forward.grid.points(region))

@@ -18,7 +18,7 @@ def baseline_levels(scan: Scan, correction: Correction, region: BoolArray) -> Fl
     """Each baseline's mean over the same tissue, before any gain; NaN for weighted volumes."""
     sampler = Sampler(scan, dataclasses.replace(correction, gains=np.ones(len(scan.data))), scan.grid.points(region))
     covered, levels = sampler.covered(), np.full(len(scan.data), np.nan)
-    for index in np.flatnonzero(~correction.gradients.weighted) if covered.any() else ():
+    for index in np.flatnonzero(~correction.gradients.weighted).tolist() if covered.any() else ():
         levels[index] = sampler.values(index)[covered].mean(dtype=float)
     return levels
 

@@ -67,7 +67,7 @@ class DropoutSearch:
             voxels = np.moveaxis(np.indices(self.mask.shape), (1 + self.scan.slice_axis, 0), (0, -1))[lost[row]]
             values, valid = shown(row, voxels.reshape(-1, 3))
             values = np.maximum(values * levels[row] / scales[row], 0)
-            return np.where(valid, values, stack.ravel()).reshape(stack.shape).astype(np.float32)
+            return np.asarray(np.where(valid, values, stack.ravel()).reshape(stack.shape), np.float32)
 
         table = np.full((len(self.scan.data), signal.shape[1]), np.nan, np.float32)
         table[self.volumes] = signal
@@ -110,7 +110,7 @@ def judge_slices(ratios: FloatArray, areas: Array, gradients: Gradients) -> tupl
     """From ratios (volumes, slices): each slice's relative signal, each volume's level, and which slices are lost."""
     baselines = ~gradients.weighted
     ratios = np.where(baselines[:, None] & (baselines.sum() < 2), np.nan, ratios)  # nothing predicts a lone baseline
-    # Every other slice may be lost, as when the head moved during one sweep, so a volume is judged by its brighter ones.
+    # Every other slice may be lost, as when the head moved during one sweep, so the brighter ones set the level.
     bright = _quantile(ratios, 1, 1.0, 0.75)
     levels = _quantile(np.where(ratios > INTACT * bright, ratios, np.nan), 1, 1.0)
     for shell in gradients.shells():

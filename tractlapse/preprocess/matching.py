@@ -90,12 +90,12 @@ def rigid_mean(
     images: Sequence[Array], grid: Grid, depth: FloatArray, frame: Frame, starts: FloatArray, threads: int = 1
 ) -> tuple[FloatArray, FloatArray]:
     """The images' mean, lying as the first does, and the move (images, 4, 4) from there to each."""
-    total, poses = images[0].astype(np.float32), [np.zeros(PARAMETERS)]
+    total = images[0].astype(np.float32)
     if len(images) == 1:
         return total, np.eye(4)[None]
     matcher = Matcher(grid, depth, frame, lambda level: level.sample(level.spline(images[0]), frame.to_world)[0])
-    poses += map_threads(lambda index: matcher.match(images[index], starts[index]), range(1, len(images)), threads)
-    moves, points = frame.motion(np.array(poses)).head, grid.points().astype(np.float32)
+    poses = map_threads(lambda index: matcher.match(images[index], starts[index]), range(1, len(images)), threads)
+    moves, points = frame.motion(np.array([np.zeros(PARAMETERS), *poses])).head, grid.points().astype(np.float32)
     for image, move in zip(images[1:], moves[1:], strict=True):
         total += splines.sample(splines.coefficients(image), inverse(grid.affine) @ move, points).reshape(grid.shape)
     return total / len(images), moves

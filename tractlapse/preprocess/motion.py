@@ -69,9 +69,11 @@ class MotionFit:
         placements = level.placements(poses)
 
         def sample(index: int) -> FloatArray:
-            return level.sample(level.spline(repairs.volume(self.scan, self.volumes[index])), placements[index])[0]
+            spline = level.spline(repairs.volume(self.scan, self.volumes[index]))
+            return np.asarray(level.sample(spline, placements[index])[0])
 
-        return np.asarray(np.mean(map_threads(sample, np.flatnonzero(bvals <= 1.1 * limit), self.threads), axis=0))
+        lowest = np.flatnonzero(bvals <= 1.1 * limit).tolist()
+        return np.asarray(np.mean(map_threads(sample, lowest, self.threads), axis=0))
 
 
 def run_numbers(scan: Scan) -> IntArray:

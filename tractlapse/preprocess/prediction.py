@@ -59,7 +59,7 @@ def fit_weights(
         precision = np.linalg.inv(known + (weights @ flat).reshape(size, size))
         explained, expected = flat @ (precision @ products @ precision).ravel(), flat @ precision.ravel()
         weights = weights * np.sqrt(np.maximum(explained, 0) / np.maximum(expected, 1e-30))
-    return weights
+    return np.asarray(weights)
 
 
 def _terms(gradients: Gradients) -> list[FloatArray]:

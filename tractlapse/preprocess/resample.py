@@ -110,7 +110,8 @@ def resample(
     scale = _quantum(scan, correction)
 
     def pack(index: int) -> Array:
-        return np.clip(np.rint(sampler.values(index) / np.float32(scale)), 0, np.iinfo(np.uint16).max).astype(np.uint16)
+        units = np.rint(sampler.values(index) / np.float32(scale))
+        return np.asarray(np.clip(units, 0, np.iinfo(np.uint16).max), np.uint16)
 
     for block in chunks(len(scan.data), VOLUMES_AT_ONCE):
         packed[:, block] = np.array(map_threads(pack, range(block.start, block.stop), threads)).T

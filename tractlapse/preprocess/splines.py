@@ -4,7 +4,7 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
+from llvmlite import ir  # type: ignore[import-untyped]
 from numba import types
 from numba.extending import intrinsic
 from scipy import ndimage
@@ -20,7 +20,7 @@ HALF, ONE, SIXTH, TWO_THIRDS = (np.float32(value) for value in (1 / 2, 1, 1 / 6,
 def coefficients(volume: Array, sigma: Any = (0, 0, 0), stride: Any = (1, 1, 1)) -> FloatArray:
     """Padded spline coefficients of a volume, after optional smoothing (in voxels) and keeping every `stride`-th."""
     x, y, z = (_filter(*values) for values in zip(volume.shape, map(float, sigma), map(int, stride), strict=True))
-    data = np.asarray(volume, np.float32)
+    data: FloatArray = np.asarray(volume, np.float32)
     data = (x @ data.reshape(len(data), -1)).reshape(len(x), *data.shape[1:])
     return np.asarray((y @ data).reshape(-1, data.shape[2]) @ z.T).reshape(len(x), len(y), len(z))
 
@@ -52,7 +52,7 @@ def _filter(size: int, sigma: float, stride: int) -> FloatArray:
     return np.where(np.abs(matrix) < NEGLIGIBLE, 0, matrix).astype(np.float32)
 
 
-@intrinsic
+@intrinsic  # type: ignore[untyped-decorator]
 def _plane(_context: Any, spline: Any, start: Any, along_x: Any, along_y: Any) -> Any:
     """Σᵢⱼ along_x[i] · along_y[j] · c[i, j, 0:4] for the block c of coefficients that begins at flat index `start`.
 

@@ -25,6 +25,7 @@ METHODS = {
                 2016,
                 "Denoising of diffusion MRI using random matrix theory",
                 "NeuroImage",
+                "10.1016/j.neuroimage.2016.08.016",
             ),
         ),
     ),
@@ -37,6 +38,7 @@ METHODS = {
                 2016,
                 "Gibbs-ringing artifact removal based on local subvoxel-shifts",
                 "Magnetic Resonance in Medicine",
+                "10.1002/mrm.26054",
             ),
         ),
     ),
@@ -51,6 +53,7 @@ METHODS = {
                 "An integrated approach to correction for off-resonance effects and subject movement in diffusion "
                 "MR imaging",
                 "NeuroImage",
+                "10.1016/j.neuroimage.2015.10.019",
             ),
         ),
     ),
