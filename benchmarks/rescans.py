@@ -14,7 +14,7 @@ from tractlapse.quality.scan import assess_scan
 from tractlapse.registration.space import baseline_space, subject_space
 
 RECIPES = ("default", "paper")
-SETTINGS = ((30, 40), (20, 40), (20, 30), (15, 40))  # percent, mm
+SETTINGS = ((30, 40), (20, 30), (15, 30), (30, 15))  # percent, mm
 
 
 def real_visits(subject):

@@ -48,16 +48,19 @@ def verdicts(subject):
             comparison = visits.compare(baseline, followup, recipe)
             for setting in SETTINGS:
                 verdict = judge(comparison.change, None, *setting)
-                answers = [verdict.answer] + [decide(verdict.increase, verdict.decrease, true_sham=False)[0]] * mirrored
-                if real and "change" in answers:
-                    print(subject, baseline, followup, recipe, setting, verdict, file=sys.stderr)
+                backwards = decide(
+                    verdict.increase, verdict.decrease, true_sham=False, shifted=comparison.change.shifted
+                )
+                answers = [verdict.answer] + [backwards[0]] * mirrored
+                if "change" in answers and recipe == "default":
+                    print("False alarm:", subject, baseline, followup, setting, file=sys.stderr)
                 for answer in answers:
                     counts[real, recipe, setting, "stopped" if failures(comparison.checks) else answer] += 1
     return counts
 
 
 def main():
-    subjects = ["canon", "prisma", *([] if "real" in sys.argv else range(HEADS))]
+    subjects = ["canon", "prisma", *range(HEADS)]
     with ProcessPoolExecutor(2) as pool:
         counts = sum(pool.map(verdicts, subjects), Counter())
     answers = ("change", "inconclusive", "no-change", "stopped")

@@ -127,3 +127,7 @@ def test_a_shift_of_the_whole_brain_is_not_called_a_change(change):
     verdict = judge(dimmed, None, 30, 40)
     assert verdict.decrease.found > 1000
     assert verdict.answer == "inconclusive"
+
+
+def test_a_change_in_weakly_anisotropic_or_shallow_tissue_alone_is_not_called_a_change(change):
+    assert judge(replace(change, firm=change.firm & (change.change > -10)), None, 30, 40).answer == "inconclusive"

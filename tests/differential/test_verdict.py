@@ -21,3 +21,8 @@ NOTHING = Support(0, 0, 0)
 )
 def test_the_documented_rule(decrease, increase, true_sham, answer):
     assert decide(decrease, increase, true_sham=true_sham)[0] == answer
+
+
+def test_a_shifted_brain_needs_ten_times_the_support():
+    answers = [decide(Support(firm, firm, 0), NOTHING, true_sham=False, shifted=True)[0] for firm in (900, 1100)]
+    assert answers == ["inconclusive", "change"]

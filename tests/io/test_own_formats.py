@@ -35,7 +35,7 @@ def test_any_array_comes_back_from_the_store(tmp_path_factory, array):
 
 
 def test_writing_to_a_mapped_array_leaves_its_file_alone(tmp_path, monkeypatch):
-    monkeypatch.setattr(store, "MAPPED_BYTES", 8)
+    monkeypatch.setattr(store, "WIDE_MAPPED_BYTES", 8)
     store.save(tmp_path / "stored", [np.arange(3, dtype=np.uint8), np.arange(10.0)])
     store.load(tmp_path / "stored")[1][:] = 0
     np.testing.assert_array_equal(store.load(tmp_path / "stored")[1], np.arange(10.0))

@@ -19,6 +19,7 @@ from tractlapse.tracking.fibres import Fibres
 OTSU_SHARE = 0.6
 DECREASE, INCREASE = -1, 1
 MIN_SHARED_VOXELS = 100
+SHIFT_PERCENT = 5.0
 # At the brain's steep outer edge a fraction of a voxel's motion reads as anisotropy, along lines that look like tracts.
 RIM_MM, DEEP_MM = 4.0, 8.0
 
@@ -31,7 +32,7 @@ class FibreChange:
     mask: BoolArray
     directions: Array  # (voxels, 3, 3) float16
     change: Array  # (voxels, 3) float16, percent; NaN where there is no fibre
-    deep: BoolArray  # (voxels,) beyond `DEEP_MM` of the surface
+    firm: BoolArray  # (voxels, 3): deep fibres that are clearly white matter in at least one scan
 
     @property
     def fibres(self) -> Fibres:
@@ -40,6 +41,11 @@ class FibreChange:
     @property
     def median(self) -> float:
         return float(np.median(self.change[:, 0].astype(np.float32)))
+
+    @property
+    def shifted(self) -> bool:
+        """Whether the whole brain changed, which says that the acquisitions differ."""
+        return abs(self.median) > SHIFT_PERCENT
 
     def beyond(self, sign: int, threshold: float) -> BoolArray:
         return np.asarray(sign * self.change.astype(np.float32) > threshold)
@@ -76,10 +82,13 @@ def fibre_change(baseline: AlignedScan, followup: AlignedScan, recipe: Recipe, t
 
     blocks = map_threads(block, chunks(len(rows[0]), VOXELS_A_BLOCK), threads)
     directions, before, after = (np.concatenate(parts) for parts in zip(*blocks, strict=True))
-    strong = before + after > OTSU_SHARE * otsu((before + after)[:, 0])
+    threshold = otsu((before + after)[:, 0])
+    strong = before + after > OTSU_SHARE * threshold
+    # The weak anisotropy of cortex, the cerebellum's above all, changes with the scanner's vibration.
+    firm = (2 * np.maximum(before, after) > threshold) & (depth[covered][:, None] > DEEP_MM)
     white = strong[:, 0]
     if not white.any():
         raise QualityStop("Neither scan shows any anisotropy. Check that both are diffusion-weighted series.")
     change = np.where(strong, percent_change(before, after), np.nan)[white].astype(np.float16)
     kept = (directions * strong[..., None])[white].astype(np.float16)
-    return FibreChange(baseline.grid, unmask(white, covered), kept, change, depth[covered][white] > DEEP_MM)
+    return FibreChange(baseline.grid, unmask(white, covered), kept, change, firm[white])

@@ -13,8 +13,6 @@ from tractlapse.quality.scan import ScanQuality
 from tractlapse.scan import AlignedScan
 from tractlapse.settings.differential import Recipe
 
-SHIFT_PERCENT = 5.0
-
 
 @dataclass(frozen=True)
 class Side:
@@ -67,7 +65,7 @@ def all_checks(followup: Comparison, sham: Comparison | None) -> list[Check]:
 
 def shift_check(change: FibreChange) -> Check:
     message = f"The median change over all white matter is {change.median:+.1f} %."
-    if abs(change.median) <= SHIFT_PERCENT:
+    if not change.shifted:
         return Check("global_shift", "pass", change.median, message)
     message += " The whole brain has shifted, as after a change of scanner, coil or software."
     return Check("global_shift", "warn", change.median, message)

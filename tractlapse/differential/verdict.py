@@ -9,6 +9,7 @@ from tractlapse.differential.tracing import DifferenceTracker
 
 SEEDS_PER_MM3 = 2.0
 LEAST_SUPPORT_MM3 = 100.0
+LEAST_SUPPORT_IF_SHIFTED_MM3 = 1000.0
 MAX_FDR = 0.1
 
 Answer = Literal["change", "no-change", "inconclusive"]
@@ -19,7 +20,7 @@ class Support:
     """The volume of white matter, in mm³, whose seeds end in a finding."""
 
     found: float
-    firm: float  # away from the surface, and with the whole brain's shift taken out
+    firm: float  # in deep, clear white matter, and with the whole brain's shift taken out
     expected: float  # from the sham scan, or else from the opposite sign
 
 
@@ -40,7 +41,7 @@ def judge(change: FibreChange, sham: FibreChange | None, percent: float, length_
     found, firm = {}, {}
     for sign in (DECREASE, INCREASE):
         found[sign] = support_mm3(change, change.beyond(sign, percent), length_mm)
-        centred = change.beyond(sign, percent + sign * change.median) & change.deep[:, None]
+        centred = change.beyond(sign, percent + sign * change.median) & change.firm
         firm[sign] = support_mm3(change, centred, length_mm)
     # A shift inflates one sign and hides the other, so the substitute sham is the larger of its two readings.
     expected = {
@@ -48,10 +49,10 @@ def judge(change: FibreChange, sham: FibreChange | None, percent: float, length_
         for sign in found
     }
     decrease, increase = (Support(found[sign], firm[sign], expected[sign]) for sign in (DECREASE, INCREASE))
-    return Verdict(*decide(decrease, increase, true_sham=sham is not None), decrease, increase)
+    return Verdict(*decide(decrease, increase, true_sham=sham is not None, shifted=change.shifted), decrease, increase)
 
 
-def decide(decrease: Support, increase: Support, *, true_sham: bool) -> tuple[Answer, str]:
+def decide(decrease: Support, increase: Support, *, true_sham: bool, shifted: bool = False) -> tuple[Answer, str]:
     if max(decrease.found, increase.found) < LEAST_SUPPORT_MM3:
         return "no-change", "No pathway changed beyond the thresholds, apart from at most a handful of tracks."
     word, main, opposite = (
@@ -62,9 +63,10 @@ def decide(decrease: Support, increase: Support, *, true_sham: bool) -> tuple[An
             "Anisotropy both fell and rose widely, which points to noise, motion, misalignment "
             "or thresholds that are too low."
         )
-    if main.firm < LEAST_SUPPORT_MM3:
+    if main.firm < (LEAST_SUPPORT_IF_SHIFTED_MM3 if shifted else LEAST_SUPPORT_MM3):
         return "inconclusive", (
-            f"Anisotropy {word} along some tracks, but only at the brain's surface, where artefacts are common, "
+            f"Anisotropy {word} along some tracks, but mostly at the surface or in cortex, where artefacts are common, "
+            ""
             "or little more than in the brain as a whole, as after a change of scanner."
         )
     if main is increase and not true_sham:

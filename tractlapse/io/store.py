@@ -16,7 +16,8 @@ from isal import isal_zlib
 from tractlapse.arrays import Array
 from tractlapse.io.files import atomic
 
-MAPPED_BYTES = 48 << 20  # larger arrays are memory-mapped, smaller ones compressed
+# Large arrays are memory-mapped and others compressed. Wide types are mapped later, as they outgrow the input.
+MAPPED_BYTES, WIDE_MAPPED_BYTES = 48 << 20, 512 << 20
 ALIGNMENT = 64
 
 
@@ -76,13 +77,13 @@ def _write_array(array: Array, file: BinaryIO) -> dict[str, Any]:
         raise TypeError("arrays of Python objects cannot be stored")
     file.write(bytes(-file.tell() % ALIGNMENT))
     start, raw = file.tell(), np.ascontiguousarray(array).reshape(-1).view(np.uint8)
-    if array.nbytes >= MAPPED_BYTES:
+    if mapped := array.nbytes >= (MAPPED_BYTES if array.itemsize <= 2 else WIDE_MAPPED_BYTES):
         file.write(raw.data)
     else:
         # Bytes of equal significance compress better side by side.
         file.write(isal_zlib.compress(raw.reshape(-1, array.itemsize).T.tobytes(), 1))
     entry = {"dtype": array.dtype.str, "shape": array.shape, "start": start, "bytes": file.tell() - start}
-    return entry | {"mapped": array.nbytes >= MAPPED_BYTES}
+    return entry | {"mapped": mapped}
 
 
 def _read_array(entry: dict[str, Any], file: BinaryIO) -> Array:
@@ -91,4 +92,4 @@ def _read_array(entry: dict[str, Any], file: BinaryIO) -> Array:
         return np.asarray(np.memmap(file, dtype, "c", entry["start"], shape))
     file.seek(entry["start"])
     planes = np.frombuffer(isal_zlib.decompress(file.read(entry["bytes"])), np.uint8).reshape(dtype.itemsize, -1)
-    return np.stack(list(planes), axis=1).view(dtype).reshape(shape)
+    return np.asarray(np.stack(list(planes), axis=1).view(dtype).reshape(shape))

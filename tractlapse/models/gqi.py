@@ -20,7 +20,7 @@ VOXELS_A_BLOCK = 512  # a block's distributions stay in the processor's cache
 def gqi_matrix(gradients: Gradients, axes: FloatArray) -> FloatArray:
     """ψ(u) = Σᵢ Wᵢ sinc(σ √(6D bᵢ) ⟨gᵢ, u⟩), as a matrix (axes, volumes)."""
     q = SAMPLING_LENGTH * np.sqrt(SIX_D * gradients.bvals)[:, None] * gradients.directions
-    return np.sinc(axes @ q.T / np.pi)
+    return np.asarray(np.sinc(axes @ q.T / np.pi))
 
 
 def balanced_gqi_matrix(gradients: Gradients, axes: FloatArray, sphere: HalfSphere) -> FloatArray:

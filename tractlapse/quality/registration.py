@@ -19,7 +19,7 @@ def registration_check(one: AlignedScan, other: AlignedScan) -> Check:
     if inner.sum() < 100:
         return Check("registration", "fail", 0.0, "The scans hardly overlap. Check that they show the same head.")
     details = [_detail(scan, shared)[inner] for scan in (one, other)]
-    correlation = float(np.nan_to_num(np.corrcoef(details)[0, 1]))
+    correlation = float(np.nan_to_num(np.corrcoef(details[0], details[1])[0, 1]))
     overlap = float(shared.sum() / (one.mask | other.mask).sum())
     message = f"After alignment the anatomy correlates at {correlation:.2f}, over {overlap:.0%} of the imaged brain."
     status: Status = "warn" if overlap < LEAST_OVERLAP else "pass"

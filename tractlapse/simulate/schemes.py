@@ -12,7 +12,7 @@ def even_directions(count: int, turn: float = 0.0) -> FloatArray:
     """Axes spread by electrostatic repulsion (Jones et al. 1999), from a spiral rotated by `turn` radians."""
     height = (np.arange(count) + 0.5) / count
     angle, radius = turn + np.pi * (3 - np.sqrt(5)) * np.arange(count), np.sqrt(1 - height**2)
-    axes = np.c_[radius * np.cos(angle), radius * np.sin(angle), height]
+    axes: FloatArray = np.c_[radius * np.cos(angle), radius * np.sin(angle), height]
     for _ in range(100):
         offsets = axes[:, None] - np.r_[axes, -axes]
         force = (offsets / (np.linalg.norm(offsets, axis=-1, keepdims=True) ** 3 + 1e-9)).sum(1)

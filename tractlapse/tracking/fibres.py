@@ -48,7 +48,7 @@ def follow_fibres(
         row = entry >> 2
         x, y, z = float(directions[row, 0]), float(directions[row, 1]), float(directions[row, 2])
     low_i, low_j, low_k = np.uint32(i), np.uint32(j), np.uint32(k)
-    part_i, part_j, part_k = i - low_i, j - low_j, k - low_k
+    part_i, part_j, part_k = i - float(low_i), j - float(low_j), k - float(low_k)
     total, sum_x, sum_y, sum_z = 0.0, 0.0, 0.0, 0.0
     for corner in range(8):
         up_i, up_j, up_k = np.uint32(corner >> 2), np.uint32((corner >> 1) & 1), np.uint32(corner & 1)
