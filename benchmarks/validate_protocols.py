@@ -7,12 +7,12 @@ from tractlapse.cli.environment import prepare_environment
 
 prepare_environment()
 ROOT = Path(__file__).resolve().parents[1]
-sys.path.insert(0, str(ROOT / "tests"))
+sys.path.append(str(ROOT / "tests"))
 
 from named_bundles import score_protocols
 
 
-def main() -> None:
+def main():
     print("| Protocol | Kept of its own bundle | Most kept of another bundle | That bundle |\n|---|---|---|---|")
     for title, (own, other, name) in score_protocols(ROOT.parent / "shared/data/atlas/bundles").items():
         print(f"| {title} | {own:.0%} | {other:.0%} | {name if other else ''} |")

@@ -55,7 +55,7 @@ def find_coverage(fields: list[TensorField], seen: list[BoolArray], objections: 
     return Coverage.of([fields[index].mask for index in chosen], [seen[index] for index in chosen])
 
 
-@step(base_gb=0.7)
+@step(base_gb=0.5)
 def select_bundles(
     field: TensorField,
     coverage: Coverage,
@@ -79,7 +79,7 @@ def select_bundles(
     return measure_bundles(view, _tracker(field, coverage, dispersion, random_seed), gatings, threads)
 
 
-@step(base_gb=0.6)
+@step(base_gb=0.4)
 def check_deformation(
     template: TensorField, fields: list[TensorField], objections: list[str], threads: int
 ) -> Deformation | None:

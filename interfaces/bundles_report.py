@@ -14,7 +14,7 @@ from tractlapse.report.bundles_group import group_section
 from tractlapse.stats.cohort import Design
 
 
-@step(base_gb=0.6)
+@step(base_gb=0.4)
 def report_bundles(
     template: TensorField, visits: dict[str, VisitBundles], days: dict[str, float | None], tracker: str
 ) -> Section:
@@ -22,7 +22,7 @@ def report_bundles(
     return bundles_section(template, visits, days, tracker)
 
 
-@step(base_gb=0.6)
+@step(base_gb=0.4)
 def report_template(
     template: TensorField, mni: MniMap, gatings: list[Gating], deformations: dict[str, Deformation | None]
 ) -> Section:
@@ -30,7 +30,7 @@ def report_template(
     return template_section(template, mni, gatings, deformations)
 
 
-@step(base_gb=0.6)
+@step(base_gb=0.4)
 def report_group_bundles(rows: list[Row], summary: Summary, design: Design) -> Section:
     """Trajectories and statistics."""
     return group_section(rows, summary, design)

@@ -45,7 +45,7 @@ def export_noddi_in_space(folder: Path, maps: dict[str, Volume], naming: Naming)
         write_noddi(naming.path(folder, NODDI), maps)
 
 
-@step(base_gb=1.2)
+@step(base_gb=0.6)
 def build_population_atlas(templates: list[BrainFiles], threads: int) -> Brain:
     """Register the subjects' templates to their own mean. Those that match MNI space poorly would blur it."""
     sound = [files for files in templates if not files.read().mni.doubt] or templates
@@ -58,19 +58,19 @@ def read_population_atlas(files: BrainFiles) -> Brain:
     return files.read()
 
 
-@step(base_gb=0.8)
+@step(base_gb=0.5)
 def track_atlas(atlas: Brain, protocols: tuple[Protocol, ...], threads: int) -> list[Tract]:
     """Each bundle's fibre points and centreline in the atlas."""
     return find_tracts(atlas, protocols, threads)
 
 
-@step(base_gb=0.7)
+@step(base_gb=0.5)
 def warp_atlas(atlas: Brain, template: BrainFiles, threads: int) -> Warp:
     """Register the atlas to a subject's template."""
     return register_to_atlas(atlas, template.read(), threads)
 
 
-@step(base_gb=0.7)
+@step(base_gb=0.5)
 def profile_subject(
     atlas: Brain, tracts: list[Tract], warp: Warp | None, files: SubjectFiles, matching: bool, threads: int
 ) -> SubjectProfiles:

@@ -20,7 +20,7 @@ def report_readiness() -> Section:
     return Section("Preparation for profiles", [Text(text, "note")])
 
 
-@step(base_gb=0.6)
+@step(base_gb=0.4)
 def report_subject_profiles(
     tracts: list[Tract], subject: SubjectProfiles, template: BrainFiles, matching: bool
 ) -> Section:
@@ -28,7 +28,7 @@ def report_subject_profiles(
     return subject_section(tracts, subject, template.read().field, matching=matching)
 
 
-@step(base_gb=0.7)
+@step(base_gb=0.4)
 def report_group_profiles(
     atlas: Brain,
     tracts: list[Tract],

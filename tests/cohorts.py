@@ -1,5 +1,7 @@
 """Simulated studies on the phantom of neighbouring tracts, for tests and validation scripts."""
 
+from collections import Counter
+
 import numpy as np
 from scipy.spatial import cKDTree
 
@@ -11,7 +13,8 @@ from tractlapse.bundles.tracking import Tracker
 from tractlapse.models.restore import fit_restore
 from tractlapse.profiles.atlas import Brain
 from tractlapse.profiles.centreline import find_tracts
-from tractlapse.profiles.sampling import sample_profiles
+from tractlapse.profiles.inference import compare_profiles
+from tractlapse.profiles.sampling import Profile, SubjectProfiles, VisitRecord, sample_profiles
 from tractlapse.registration.standard import MniMap
 from tractlapse.registration.warp import Warp
 from tractlapse.settings.analysis import Grouping
@@ -95,3 +98,33 @@ def smooth_noise(random, *shape):
     """Profiles of 50 nodes that are correlated along the tract, as real ones are."""
     kernel = np.exp(-0.5 * ((np.arange(50)[:, None] - np.arange(-10, 60)) / 3) ** 2)
     return random.normal(size=(*shape, 70)) @ kernel.T / np.sqrt((kernel[0] ** 2).sum())
+
+
+def as_subjects(groups, values, bvals=None):
+    """Profiles of one bundle from (subjects, visits, nodes)."""
+    subjects, still = {}, np.zeros((values.shape[2], 3))
+    for who, own in zip(groups, values, strict=True):
+        visits = {f"ses-{index + 1}": {"fa": curve} for index, curve in enumerate(own)}
+        records = {label: VisitRecord(bvals[index] if bvals else 1000.0) for index, label in enumerate(visits)}
+        profile = Profile(still, still, still[:, 0], visits, visits["ses-1"], visits["ses-1"])
+        subjects[who] = SubjectProfiles(records, {"Tube": profile})
+    return subjects
+
+
+def null_rejections(studies, permutations):
+    """How often each corrected test rejects when age matters, and differs between the groups, but nothing else does.
+
+    Subjects differ far more than their visits do, and in their slopes too, which a test of single visits would miss.
+    """
+    random, groups, rejections = np.random.default_rng(0), two_groups(10), Counter()
+    for study in range(studies):
+        age = random.normal(50, 8, 20) + 6 * (np.arange(20) >= 10)
+        levels, slopes = (
+            0.04 * smooth_noise(random, 20, 1) - 0.004 * age[:, None, None],
+            0.01 * smooth_noise(random, 20, 1),
+        )
+        values = 0.7 + levels + slopes * np.arange(3)[:, None] + 0.01 * smooth_noise(random, 20, 3)
+        design = design_of(groups, (0, 365.25, 730.5), age=age)
+        for one in compare_profiles(as_subjects(groups, values), design, permutations, study):
+            rejections[one.term, one.group] += bool(one.stretches())
+    return {test: count / studies for test, count in rejections.items()}

@@ -22,7 +22,7 @@ BUILT_IN = Path(__file__).with_name("protocols.toml")
 NAME = re.compile(r"[A-Za-z][A-Za-z0-9]{0,47}")  # names become parts of BIDS file names
 RESERVED = {"nan", "inf", "infinity", "true", "false"}  # a table's reader would not take these for names
 REMEDY = "See the protocol format in docs/bundles.md"
-UNBOUNDED_MM = 1000.0
+UNBOUNDED_MM, THINNEST_MM = 1000.0, 2.0
 
 
 @dataclass(frozen=True)
@@ -170,7 +170,10 @@ def _check_keys(table: Any, kinds: Mapping[str, type]) -> None:
 
 
 def _thickened(source: Source) -> Volume:
-    """A mask of at least 2 mm in each direction, so that a gate of one fine slice has no holes on a coarser grid."""
+    """The mask, grown where its voxels are fine, so that a gate of one slice has no holes on a coarser grid."""
     mask = read_volume(source.path)
-    sizes = [2 * math.ceil((2 / size - 1) / 2 - 1e-6) + 1 for size in mask.grid.voxel_mm]
-    return Volume(ndimage.maximum_filter(mask.data > 0, sizes), mask.affine)
+    reach = [math.ceil((THINNEST_MM / size - 1) / 2 - 1e-6) for size in mask.grid.voxel_mm]
+    affine = mask.affine.copy()
+    affine[:3, 3] -= affine[:3, :3] @ reach
+    padded = np.pad(mask.data > 0, np.c_[reach, reach])
+    return Volume(ndimage.maximum_filter(padded, [2 * one + 1 for one in reach]), affine)

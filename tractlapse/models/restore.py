@@ -17,7 +17,7 @@ OUTLIER_SIGMAS = 3.0
 OUTLIER_SHARE = 1 / 3  # of the redundant measurements; leaving out more makes the fit itself unsound
 NOISE_SCALE_MM = 8.0
 MAD_TO_SIGMA = 1.4826
-DIFFUSIVITY_RANGE = (0.001, 10.0)
+DIFFUSIVITY_RANGE = (0.001, 4.0)  # µm²/ms; free water has 3
 ITERATIONS, REWEIGHTINGS, CONVERGED = 20, 10, 1e-3
 VOXELS_A_CHUNK = 4096
 
@@ -27,10 +27,13 @@ def fit_restore(scan: AlignedScan, threads: int = 1) -> TensorField:
     gradients = scan.gradients.select(volumes)
     design, parts = design_matrix(gradients), chunks(len(scan.packed), VOXELS_A_CHUNK)
     fits, noise = np.zeros((len(scan.packed), PARAMETERS)), np.zeros(len(scan.packed))
+    fastest_decay = np.exp(-gradients.bvals / 1000 * DIFFUSIVITY_RANGE[1]) * gradients.weighted
 
     def signal(part: slice) -> FloatArray:
-        # The floor keeps the logarithm finite where the signal is lost in the rounding.
-        return np.ascontiguousarray(np.maximum(scan.packed[part][:, volumes], 0.5), np.float64)
+        # A signal of zero, from a scanner that subtracts its noise floor, would ask for an infinite diffusivity.
+        values = np.maximum(scan.packed[part][:, volumes], 0.5)
+        least = values[:, ~gradients.weighted].mean(1, keepdims=True) * fastest_decay
+        return np.ascontiguousarray(np.maximum(values, least), np.float64)
 
     def fit_all(part: slice) -> None:
         _fit_all(design, signal(part), fits[part])

@@ -45,11 +45,16 @@ def build_atlas(subjects: Sequence[Callable[[], Brain]], threads: int = 1) -> Br
     """Each of `subjects` loads one template, so that only a few are in memory at a time."""
     if len(subjects) == 1:
         return subjects[0]()
-    grid, warps = mni_grid(), [load().mni.warp for load in subjects]
+    field, seen = mean_shape(subjects, mni_grid(), threads)
+    return Brain(field, seen, register_to_mni(field, seen, np.eye(4), threads))
+
+
+def mean_shape(subjects: Sequence[Callable[[], Brain]], grid: Grid, threads: int = 1) -> tuple[TensorField, BoolArray]:
+    """The mean tensors on a grid that lies roughly in MNI space, and what the subjects cover of it."""
+    warps = [load().mni.warp for load in subjects]
     for levels in ROUNDS:
         warps = _improved(subjects, _centred(warps), grid, levels, threads)
-    field, seen = _average(subjects, _centred(warps), grid, threads)
-    return Brain(field, seen, register_to_mni(field, seen, np.eye(4), threads))
+    return _average(subjects, _centred(warps), grid, threads)
 
 
 def register_to_atlas(atlas: Brain, subject: Brain, threads: int = 1) -> Warp:

@@ -122,17 +122,25 @@ def tract_of(name: str, title: str, start: str, lines: Streamlines, note: str = 
     return Tract(name, title, start, centres, near[kept], note)
 
 
+def _oriented(lines: Streamlines) -> tuple[Streamlines, str]:
+    """One gate gives no direction, so streamlines run up the axis on which their ends lie farthest apart."""
+    spans = lines.points[lines.offsets[1:] - 1] - lines.points[lines.offsets[:-1]]
+    axis = int(np.abs(spans).mean(0).argmax())
+    turned = [line[::-1] if span[axis] < 0 else line for line, span in zip(lines, spans, strict=True)]
+    return Streamlines.from_list(turned), f"the {('left', 'posterior', 'inferior')[axis]} end"
+
+
 def _tract(protocol: Protocol, gating: Gating, lines: Streamlines, atlas: Brain) -> Tract:
     grid, none = atlas.field.grid, np.empty((0, 3))
+    start = protocol.start or f"the gate {gating.required[0].label}"
     lines = between_gates(lines, gating, grid)
     lines = lines.keep(lines.counts > SHORTEST_MM)
-    if len(gating.required) < 2:
-        why = "a profile runs between two AND gates, and this protocol has one"
-    elif obstacle := gating.obstacle(grid, atlas.seen):
+    if obstacle := gating.obstacle(grid, atlas.seen):
         why = obstacle
     elif len(lines) < FEWEST_STREAMLINES:
         why = f"only {len(lines)} streamlines of the atlas run between the gates"
     else:
-        start = protocol.start or f"the gate {gating.required[0].label}"
+        if len(gating.required) == 1:
+            lines, start = _oriented(lines)
         return tract_of(protocol.name, protocol.title, start, lines, gating.note)
     return Tract(protocol.name, protocol.title, protocol.start, none, none, why)

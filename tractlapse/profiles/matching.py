@@ -19,13 +19,14 @@ from tractlapse.tracking.tensor import principal_projector
 
 KERNEL = 2.0 * (np.argwhere(np.ones((5, 5, 5))) - 2)  # mm
 PLANE = 15 / 16 * (np.argwhere(np.ones((17, 17))) - 8)
+BETWEEN = 15 / 64 * (np.argwhere(np.ones((5, 5))) - 2)  # a finer search around the best of the plane
 KERNEL_FA = 0.2
-FEWEST_VOXELS = 5
+FEWEST_VOXELS, LEAST_COVERED = 5, 0.9
 CHANCE = 0.5  # the mean of s over all directions, which stands in where the subject has no data
 SHIFT_COST = 0.0003  # of the mean similarity for each mm²: within a wide tract S is flat, and noise would choose
 KNOT_SPACING_MM = 15.0
 OUTLIER_MM, REWEIGHTINGS = 1.5, 6
-STIFFNESS, ANCHOR = 0.3, 0.01  # on the spline's second differences and size, in units of one centre's weight
+PENALTIES = (0.01, 0.1, 0.2)  # on the spline's size, slope and bend, in units of one centre's weight
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Match:
     centres: FloatArray
     points: FloatArray
     shifts: FloatArray  # (nodes, 3), already applied
-    similarity: FloatArray  # at each centre, from 1/4 to 1; NaN where the kernel holds no white matter
+    similarity: FloatArray  # at each centre, from 1/4 to 1; NaN where the kernel has nothing to match
 
 
 def carried(tract: Tract, warp: Warp) -> Match:
@@ -48,11 +49,15 @@ def kernel_match(tract: Tract, warp: Warp, atlas: LogTensors, subject: LogTensor
     start = carried(tract, warp)
     positions = start.centres[:, None] + KERNEL
     directions, weights = _kernels(positions, warp, atlas)
-    moves = PLANE @ _normal_planes(start.centres)
-    scores = _similarity(subject, positions, directions, weights, moves)
-    best = (scores - SHIFT_COST * (PLANE**2).sum(1)).argmax(1)
-    usable = (weights > 0).sum(1) >= FEWEST_VOXELS
-    shifts = regularised(start.centres, moves[np.arange(len(best)), best], usable.astype(float))
+    planes, moves = _normal_planes(start.centres), np.zeros_like(start.centres)
+    for offsets, cost in ((PLANE, SHIFT_COST), (BETWEEN, 0)):
+        tried = moves[:, None] + offsets @ planes
+        scores = _similarity(subject, positions, directions, weights, tried) - cost * (tried**2).sum(2)
+        moves = tried[np.arange(len(tried)), scores.argmax(1)]
+    # A kernel that leaves the field of view would be drawn into it, and be measured in the wrong place.
+    covered = subject.at(positions.reshape(-1, 3))[1].reshape(weights.shape)
+    usable = ((weights > 0).sum(1) >= FEWEST_VOXELS) & ((weights * covered).sum(1) >= LEAST_COVERED * weights.sum(1))
+    shifts = regularised(start.centres, moves, usable.astype(float))
     memberships = tract.memberships
     points = start.points + ratio(memberships.T @ shifts, memberships.sum(0)[:, None])
     reached = _similarity(subject, positions, directions, weights, shifts[:, None])[:, 0]
@@ -63,8 +68,8 @@ def regularised(centres: FloatArray, shifts: FloatArray, trust: FloatArray) -> F
     """The shifts on a robust B-spline, so that a centre that went astray follows its neighbours."""
     arc = arc_length(centres)
     basis = spline_basis(arc, arc[-1], KNOT_SPACING_MM)
-    bends = np.diff(np.eye(basis.shape[1]), 2, axis=0)
-    penalty, weights = STIFFNESS * bends.T @ bends + ANCHOR * np.eye(basis.shape[1]), trust
+    differences = [np.diff(np.eye(basis.shape[1]), order, axis=0) for order in range(3)]
+    penalty, weights = sum(cost * one.T @ one for cost, one in zip(PENALTIES, differences, strict=True)), trust
     for _ in range(REWEIGHTINGS):
         smooth = basis @ np.linalg.solve(basis.T * weights @ basis + penalty, basis.T * weights @ shifts)
         weights = trust / (1 + ((shifts - smooth) ** 2).sum(1) / OUTLIER_MM**2)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from tractlapse.arrays import BoolArray, FloatArray
-from tractlapse.geometry import Grid, Volume, grid_around, inverse
+from tractlapse.geometry import Grid, Volume, grid_around, inverse, transform
 from tractlapse.models.tensor import TensorField
 from tractlapse.registration.linear import Samples, refine
 from tractlapse.registration.mni import mni_tissues
@@ -18,13 +18,14 @@ FLUID_MD = (1.15, 2.2)  # likewise for fluid, in multiples of the median, since 
 SMOOTHNESS = Smoothness(6.0, 3.0)
 LEVELS = ((8.0, 15), (4.0, 25), (2.5, 10))
 MARGIN_MM, RIM_VOXELS = 8.0, 3
-TRUSTED_CORRELATION = 0.55
+LIKENESS_MM = 3.0
+TRUSTED_CORRELATION = 0.65  # five real heads reach 0.76 to 0.86, and at most 0.61 when turned the wrong way
 
 
 @dataclass(frozen=True)
 class MniMap:
     warp: Warp  # from MNI to the subject space
-    correlation: float  # of the white matter, after registration
+    correlation: float  # of the white matter with MNI's
 
     @property
     def doubt(self) -> str:
@@ -63,6 +64,11 @@ def register_to_mni(field: TensorField, seen: BoolArray, space_to_mni: FloatArra
     fixed = standard.resampled(grid_around(maps.grey.grid.points(maps.brain), 2.0, MARGIN_MM))
     start = Warp.linear(inverse(to_mni))
     warp = register(fixed, subject, SMOOTHNESS, start=start, moving_seen=seen, levels=LEVELS, threads=threads)
-    points = field.grid.points(field.mask)[::7]
-    own, expected = subject.smoothed(1.5).sample(points)[:, 0], maps.white.sample(warp.apply_inverse(points))
-    return MniMap(warp, float(np.corrcoef(own, expected)[0, 1]) if own.std() * expected.std() > 0 else 0.0)
+    return MniMap(warp, _likeness(subject, maps.white, field.grid.points(field.mask)[::7], to_mni))
+
+
+def _likeness(subject: Volume, white: Volume, points: FloatArray, to_mni: FloatArray) -> float:
+    """Judged after the affine alone, since a warp can make even a head that lies upside down look right."""
+    own = subject.smoothed(LIKENESS_MM).sample(points)[:, 0]
+    expected = white.smoothed(LIKENESS_MM).sample(transform(to_mni, points))
+    return float(np.corrcoef(own, expected)[0, 1]) if own.std() * expected.std() > 0 else 0.0

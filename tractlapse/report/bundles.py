@@ -50,6 +50,7 @@ TRACKERS = {
 METHOD_STYLES = {"alisa": (COLOURS[0], "o-"), "manual": (COLOURS[2], "s--"), "atlas": (COLOURS[1], "x:")}
 AND_COLOUR, NOT_COLOUR = COLOURS[6], COLOURS[5]
 MOST_VISITS_DRAWN = 10
+OFF_MIDLINE_MM = 5.0
 COLUMNS = 5
 
 
@@ -103,8 +104,28 @@ def colour_views(field: TensorField, what: str) -> Picture:
 def small_multiples(count: int, row_inches: float, *, dark: bool = False) -> tuple[Any, list[Any]]:
     figure, axes = panels(math.ceil(count / COLUMNS), COLUMNS, row_inches, dark=dark)
     for panel in axes.flat[count:]:
-        panel.set_visible(False)
+        panel.remove()
+    if not dark:
+        # Fixed margins, in inches: a computed layout of this many panels takes longer than the analysis.
+        height = len(axes) * row_inches + 0.7
+        figure.set_layout_engine(None)
+        figure.set_figheight(height)
+        figure.subplots_adjust(0.075, 0.55 / height, 0.98, 1 - 0.6 / height, 0.3, 0.55)
     return figure, list(axes.flat[:count])
+
+
+def name_panel(panel: Any, name: str) -> None:
+    panel.set_title(literal(name), fontsize=8, y=1)
+    panel.locator_params(nbins=3)
+
+
+def label_panels(figure: Any, across: str, up: str, legend: Mapping[str, Any]) -> None:
+    figure.supxlabel(across, fontsize=9, y=0.05 / figure.get_figheight())
+    figure.supylabel(up, fontsize=9, x=0.005)
+    if legend:
+        figure.legend(
+            legend.values(), map(literal, legend), loc="upper center", ncols=6, frameon=False, fontsize=8, borderpad=0
+        )
 
 
 def _overview(alisa: Mapping[str, Sequence[Measured]]) -> Table:
@@ -132,10 +153,10 @@ def _by_visit(template: TensorField, alisa: Mapping[str, Sequence[Measured]]) ->
     fa, centre = template.fa, np.median(template.grid.points(template.mask), 0)
     for row, label in zip(axes, labels, strict=True):
         lines = Streamlines.joined([one.shown for one in alisa[label]])
-        left = (
-            np.add.reduceat(lines.points[:, 0] - centre[0], lines.offsets[:-1]) < 0 if len(lines) else np.empty(0, bool)
+        left, right = (
+            np.bincount(lines.owners, side * (lines.points[:, 0] - centre[0]) > OFF_MIDLINE_MM) > 0 for side in (-1, 1)
         )
-        views = [(SAGITTAL, lines.keep(left), "left"), (SAGITTAL, lines.keep(~left), "right")]
+        views = [(SAGITTAL, lines.keep(left), "left"), (SAGITTAL, lines.keep(right), "right")]
         for panel, (view, shown, side) in zip(row, [*views, (CORONAL, lines, ""), (AXIAL, lines, "")], strict=True):
             draw_slice(panel, fa, view, centre[view], f"{label} {side}", cmap="gray", vmin=0, vmax=2)
             draw_streamlines(panel, shown, view, most=400)
@@ -150,20 +171,19 @@ def _over_time(visits: Mapping[str, VisitBundles], days: Mapping[str, float | No
         if any(measure in one.values for one in same):
             curves.setdefault(same[0].bundle, {})[same[0].method] = [one.values.get(measure, np.nan) for one in same]
     figure, axes = small_multiples(len(curves), 1.4)
+    handles = {}
     for panel, (bundle, by_method) in zip(axes, curves.items(), strict=True):
         for method, values in by_method.items():
             colour, style = METHOD_STYLES[method]
-            panel.plot(times, values, style, color=colour, markersize=3.5, linewidth=1)
+            (handles[method],) = panel.plot(times, values, style, color=colour, markersize=3.5, linewidth=1)
         # A tight axis would make noise look like change.
         middle, reach = np.nanmean(list(by_method.values())), 0.3 if measure == "volume_mm3" else 0.08
         panel.set_ylim(min(panel.get_ylim()[0], middle * (1 - reach)), max(panel.get_ylim()[1], middle * (1 + reach)))
-        panel.set_title(literal(bundle), fontsize=8)
-        panel.locator_params(nbins=4, integer=False)
+        name_panel(panel, bundle)
         if not dated:
             panel.set_xticks(times[:: math.ceil(len(times) / 6)])
-    figure.supxlabel("Days since the first visit" if dated else "Visit", fontsize=9)
-    figure.supylabel(LABELS[measure], fontsize=9)
-    key = "Blue: the template's gates (alisa). Orange: MNI gates for each visit (atlas). Green: your own (manual)."
+    label_panels(figure, "Days since the first visit" if dated else "Visit", LABELS[measure], handles)
+    key = "Gates are the template's (alisa), MNI's for each visit on its own (atlas), or yours (manual)."
     return picture(figure, f"{LABELS[measure]} over time. {key}")
 
 

@@ -10,8 +10,8 @@ from tractlapse.bundles.summary import Measurements, Summary
 from tractlapse.bundles.tables import LABELS, METHODS
 from tractlapse.io.tables import Cell, Row
 from tractlapse.report.blocks import Block, Heading, Picture, Section, Table, Text
-from tractlapse.report.bundles import ALISA, small_multiples
-from tractlapse.report.drawing import COLOURS, literal, picture
+from tractlapse.report.bundles import ALISA, label_panels, name_panel, small_multiples
+from tractlapse.report.drawing import COLOURS, picture
 from tractlapse.stats.cohort import Design
 
 LEVEL = 0.05
@@ -61,13 +61,11 @@ def _trajectories(data: Measurements, design: Design, measure: str) -> Picture |
             times = [design.times[subject][visit] + (design.time_unit == "visit") for visit in visits]
             style = {"color": group_colour(design, subject), "alpha": max(0.15, len(series) ** -0.3), "markersize": 2.5}
             (handles[design.groups.of.get(subject, "")],) = panel.plot(times, visits.values(), "o-", lw=0.9, **style)
-        panel.set_title(literal(bundle), fontsize=8)
-        panel.locator_params(nbins=4)
-    if names := [name for name in design.groups.names if name in handles]:
-        lines = [handles[name] for name in names]
-        figure.legend(lines, map(literal, names), loc="outside upper center", ncols=6, frameon=False, fontsize=9)
-    figure.supxlabel("Years since the first visit" if design.time_unit == "year" else "Visit", fontsize=9)
-    figure.supylabel(LABELS[measure], fontsize=9)
+        name_panel(panel, bundle)
+    legend = {name: handles[name] for name in design.groups.names if name in handles}
+    label_panels(
+        figure, "Years since the first visit" if design.time_unit == "year" else "Visit", LABELS[measure], legend
+    )
     return picture(figure, f"{LABELS[measure]} of each bundle, with a line for each subject.")
 
 

@@ -14,9 +14,10 @@ from tractlapse.models.tensor import TensorField
 from tractlapse.profiles.centreline import Tract, arc_length
 from tractlapse.profiles.sampling import SubjectProfiles
 from tractlapse.report.blocks import Block, Picture, Section, Table, Text
-from tractlapse.report.bundles import bright_colours, small_multiples
-from tractlapse.report.drawing import COLOURS, PLANES, SEQUENTIAL, draw_slice, literal, picture
+from tractlapse.report.bundles import bright_colours, label_panels, name_panel, small_multiples
+from tractlapse.report.drawing import COLOURS, PLANES, SEQUENTIAL, draw_slice, picture
 
+ARC_LABEL = "Distance from node 0 (mm)"
 MARGIN_MM = 16.0
 BEFORE_COLOUR = COLOURS[4]
 POOR_SIMILARITY = 0.7
@@ -60,18 +61,10 @@ def _curves(tracts: Sequence[Tract], subject: SubjectProfiles, measure: str) -> 
     for panel, tract in zip(axes, tracts, strict=True):
         for label, curves in subject.bundles[tract.name].visits.items():
             (handles[label or "scan"],) = panel.plot(tract.arc_mm, curves[measure], color=colours[label], linewidth=1)
-        panel.set_title(literal(tract.name), fontsize=8)
+        name_panel(panel, tract.name)
         panel.set_xlim(0, tract.arc_mm[-1])
-        panel.locator_params(nbins=4)
-    label_profiles(figure, handles, measure)
+    label_panels(figure, ARC_LABEL, LABELS[measure], handles)
     return picture(figure, f"{LABELS[measure]} along each tract. Every visit is sampled at the same place.")
-
-
-def label_profiles(figure: Any, handles: dict[str, Any], measure: str) -> None:
-    names = [literal(name) for name in handles]
-    figure.legend(handles.values(), names, loc="outside upper center", ncols=6, frameon=False, fontsize=8)
-    figure.supxlabel("Distance from node 0 (mm)", fontsize=9)
-    figure.supylabel(LABELS[measure], fontsize=9)
 
 
 def _centres(tracts: Sequence[Tract], subject: SubjectProfiles, template: TensorField, *, matching: bool) -> Picture:

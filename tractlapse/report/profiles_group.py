@@ -14,10 +14,10 @@ from tractlapse.profiles.centreline import NODES, Tract
 from tractlapse.profiles.inference import LEVEL, Comparison, series
 from tractlapse.profiles.tables import Subjects, measure_names, spread_rows
 from tractlapse.report.blocks import Block, Heading, Picture, Reference, Section, Table, Text
-from tractlapse.report.bundles import colour_views, small_multiples
+from tractlapse.report.bundles import colour_views, label_panels, name_panel, small_multiples
 from tractlapse.report.bundles_group import TERMS, design_notes
-from tractlapse.report.drawing import COLOURS, literal, picture
-from tractlapse.report.profiles import label_profiles, visit_colours
+from tractlapse.report.drawing import COLOURS, picture
+from tractlapse.report.profiles import ARC_LABEL, visit_colours
 from tractlapse.settings.profiles import Profiles
 from tractlapse.stats.cohort import Design
 
@@ -122,10 +122,9 @@ def _bands(
             (handles[f"{group} visit {visit + 1}".strip()],) = panel.plot(tract.arc_mm, mean, style, color=colour, lw=1)
             panel.fill_between(tract.arc_mm, mean - error, mean + error, color=colour, alpha=0.15, linewidth=0)
         _mark(panel, tract, [one for one in comparisons if (one.bundle, one.measure) == (tract.name, measure)], names)
-        panel.set_title(literal(tract.name), fontsize=8)
+        name_panel(panel, tract.name)
         panel.set_xlim(0, tract.arc_mm[-1])
-        panel.locator_params(nbins=4)
-    label_profiles(figure, handles, measure)
+    label_panels(figure, ARC_LABEL, LABELS[measure], handles)
     marks = (
         " Bars mark significant stretches: from the top, a difference at baseline, a difference in change, and change. "
         "Thick bars hold across bundles; thin ones only within their profile."

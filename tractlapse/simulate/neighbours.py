@@ -13,7 +13,7 @@ from tractlapse.simulate.schemes import single_shell
 
 ARCH_MM, SIDE_MM, TUBE_MM = 60.0, 8.0, 3.5  # radius of the arch, distance from the midline, radius of a tube
 SHEET_MM = (-11.5, -3.5)  # its faces, measured up from the tubes' axes
-EDGE_MM = 0.6
+EDGE_MM = 0.32  # a logistic edge that blurs as much as a voxel of 2 mm
 TUBE_MD, SHEET_MD, GREY_MD = 0.75, 0.8, 1.0
 SHEET_FA = 0.8
 
