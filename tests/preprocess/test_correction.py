@@ -140,13 +140,12 @@ def test_a_volume_may_lose_most_of_its_slices(still, every):
     assert len(judged) > 24 and places(repairs.places) == {(5, index) for index in judged if index % every == 0}
 
 
-def test_a_blank_volume_does_not_disturb_the_others(still):
+def test_a_blank_volume_is_replaced_and_moves_nothing(still):
     data = still.data.copy()
     data[5] = 0
     correction = corrected(replace(still, data=data))
     assert set(correction.repairs.places[:, 0]) == {5}
-    kept = np.delete(correction.motion.corrected_to_acquired, 5, 0)
-    assert placement_error(kept, np.tile(np.eye(4), (12, 1, 1)), still.grid.points(find_head(still).mask)).max() < 0.3
+    assert error(still, correction, Artefacts()) < 0.15
 
 
 def test_what_is_ignored_or_cannot_be_estimated_is_left(still):

@@ -34,7 +34,7 @@ def align_weighted(
         trust = _trust(np.diag(precision).astype(np.float32) @ (measured - rows[:, 0]) ** 2 / trust**2)
         solved = [_solve(precision * product, scores[..., index]) for index, product in enumerate(products)]
         step = np.array([shifts for shifts, _ in solved]).T @ movements.T
-        step -= np.median(step, axis=0)
+        step = (step - np.median(step, axis=0)) * measured.any(1, keepdims=True)  # a blank volume stays where it is
         if np.vdot(step, previous) < -0.5 * np.vdot(previous, previous):  # overshooting
             damping *= 0.6
         previous, lengths = step, np.linalg.norm(step, axis=1, keepdims=True)
@@ -110,6 +110,7 @@ def _solve(links: FloatArray, scores: FloatArray) -> tuple[FloatArray, FloatArra
     # Moving all volumes together costs nothing, which fixes the diagonal.
     hessian = links - np.diag(links.sum(1))
     firmness = np.maximum(np.abs(np.diag(hessian)), LEAST_CURVATURE * np.diag(links)) + 1e-30
+    firmness = np.maximum(firmness, LEAST_CURVATURE * np.median(firmness))
     together = np.sqrt(firmness / firmness.sum())
     normalised = hessian / np.sqrt(np.outer(firmness, firmness))
     curvature, modes = np.linalg.eigh(normalised + 1e3 * np.outer(together, together))

@@ -18,7 +18,7 @@ from tractlapse.preprocess.resample import Sampler
 from tractlapse.scan import Scan
 
 LEAST_AGREEMENT = 0.7
-MOST_SPREAD_MM = 12.0  # the RMS of the field in the brain; strong distortion reaches about 3 mm
+ROUGH_MM = 8.0  # smoothing that hides distortion
 LEAST_OVERLAP = 0.5  # of the brain that the reversed image must cover
 MOST_AVERAGED = 6
 
@@ -42,19 +42,24 @@ def with_distortion(
         ratio = time * other.grid.voxel_mm[axis] / (main * scan.grid.voxel_mm[axis]) if time and main else 1.0
     if other.grid.contains(scan.grid.points(mask)).mean() < LEAST_OVERLAP:
         return _without_field(correction, "covers too little of the brain", merged=merged)
+    # A strong enough field piles any image up into any other, so they must be roughly alike to begin with.
+    if (likeness := _rough_likeness(forward, other)) < LEAST_AGREEMENT:
+        return _without_field(correction, f"does not match the scan (r = {likeness:.2f})", merged=merged)
     fit = fit_field(forward, other, mask, axis, ratio)
     if fit.agreement[1] < LEAST_AGREEMENT:
         return _without_field(correction, f"does not match the scan (r = {fit.agreement[1]:.2f})", merged=merged)
-    # A field that is strong enough can pile any image up into any other.
-    if (spread := float(np.sqrt(np.mean(fit.field.sample(scan.grid.points(mask)) ** 2)))) > MOST_SPREAD_MM:
-        cause = f"does not match the scan (it would take displacements of ±{spread:.0f} mm)"
-        return _without_field(correction, cause, merged=merged)
     head = correction.motion.head.copy()
     for volumes in groups[1:]:
         head[volumes] = head[volumes] @ fit.corrected_to_reverse
         shares[volumes] *= -1
     distortion = Distortion(fit.field, np.outer(shares, unit(scan.affine[:3, axis])), fit.agreement)
     return replace(correction, motion=Motion(head, correction.motion.eddy), distortion=distortion).having("distortion")
+
+
+def _rough_likeness(one: Volume, other: Volume) -> float:
+    points = one.grid.points()[::7]
+    values = [image.smoothed(ROUGH_MM).sample(points[other.grid.contains(points, 0)]) for image in (one, other)]
+    return float(np.corrcoef(values)[0, 1]) if all(part.size and np.ptp(part) for part in values) else 0.0
 
 
 def _without_field(correction: Correction, cause: str, *, merged: bool) -> Correction:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
+from scipy.spatial.transform import Rotation
 
 from tractlapse.arrays import BoolArray, FloatArray, IntArray, unit
 from tractlapse.geometry import Grid, inverse, transform
@@ -14,6 +15,7 @@ from tractlapse.simulate.phantom import CENTRE, RADII, Phantom
 PHASE_AXIS, SLICE_AXIS = 1, 2
 FINER = 2  # the tissue is drawn this much finer than the voxels, which then average it
 READOUT_TIME = 0.05
+RIPPLE_MM = 300.0  # wavelength of the coil's uneven gain
 # Centre, width in mm and relative strength of the fields near the frontal sinus and the two ear canals.
 AIR_CAVITIES = (((0, 45, -18), 20.0, 1.0), ((52, -20, -28), 17.0, -0.7), ((-52, -20, -28), 17.0, -0.7))
 
@@ -84,12 +86,15 @@ def simulate_artefacts(phantom: Phantom, acquisition: Acquisition, artefacts: Ar
     to_head = inverse(artefacts.rest_to_acquired(len(gradients)) @ acquisition.head_to_scanner)
     phase = artefacts.phase_sign * unit(grid.affine[:3, PHASE_AXIS])
     data, voxels = np.empty((len(gradients), *grid.shape), np.float32), grid.points()
+    coil = np.random.default_rng([acquisition.seed, 1])
+    wave, start = 2 * np.pi * unit(coil.normal(size=3)) / RIPPLE_MM, coil.uniform(0, 2 * np.pi)
+    gain = acquisition.gain * (1 + acquisition.gain_ripple * np.sin(voxels @ wave + start))  # fixed to the coil
     for volume, (bval, direction) in enumerate(zip(gradients.bvals, gradients.directions, strict=True)):
         image[near] = tissue_signal(tissue, bval, direction @ motion[volume, :3, :3])
         blurred = ndimage.gaussian_filter(image, 0.3 * FINER, truncate=2)
         points, density = _undistort(transform(to_head[volume], voxels), to_head[volume, :3, :3] @ phase, artefacts)
         clean = density * ndimage.map_coordinates(blurred, fine.to_voxel(points).T, order=1)
-        clean *= acquisition.gain * np.linalg.det(to_head[volume]) * (1 - artefacts.drift * volume / (len(data) - 1))
+        clean *= gain * np.linalg.det(to_head[volume]) * (1 - artefacts.drift * volume / (len(data) - 1))
         clean = clean.reshape(grid.shape)
         if artefacts.dropouts is not None:
             clean[..., artefacts.dropouts[artefacts.dropouts[:, 0] == volume, 1]] *= artefacts.dropout_signal
@@ -103,8 +108,6 @@ def placement_error(found: FloatArray, truth: FloatArray, points: FloatArray) ->
 
     Which pose of the head counts as its place is a free choice, so one rigid move common to all volumes is removed.
     """
-    from scipy.spatial.transform import Rotation
-
     moved = transform((inverse(truth) @ found).mean(0), points)
     common = np.eye(4)
     common[:3, :3] = Rotation.align_vectors(moved - moved.mean(0), points - points.mean(0))[0].as_matrix()
