@@ -31,6 +31,6 @@ def report_template(
 
 
 @step(base_gb=0.4)
-def report_group_bundles(rows: list[Row], summary: Summary, design: Design) -> Section:
+def report_group_bundles(rows: list[Row], summary: Summary, design: Design, titles: dict[str, str]) -> Section:
     """Trajectories and statistics."""
-    return group_section(rows, summary, design)
+    return group_section(rows, summary, design, titles)

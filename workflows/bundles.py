@@ -44,7 +44,8 @@ def init_bundles_group_wf(graph: GroupGraph) -> None:
     summary = graph.add(steps.summarise_bundles, rows=rows, design=design)
     graph.add(steps.export_group_bundles, rows=rows)
     graph.add(steps.export_bundle_statistics, summary=summary)
-    graph.report(graph.add(report.report_group_bundles, rows=rows, summary=summary, design=design))
+    titles = {one.name: one.title for one in load_protocols(graph.settings.bundles.protocols)}
+    graph.report(graph.add(report.report_group_bundles, rows=rows, summary=summary, design=design, titles=titles))
 
 
 def study_design(graph: GroupGraph) -> Design:

@@ -108,7 +108,7 @@ def test_matching_can_be_switched_off_and_unseen_nodes_have_no_value(atlas):
 def test_the_edge_of_the_field_of_view_does_not_draw_centres_in(atlas):
     subject = brain_of(Neighbours())
     slab = subject.field.within(subject.field.grid.points()[:, 2].reshape(subject.seen.shape) > -5)
-    assert profiles_of(*atlas, dataclasses.replace(subject, field=slab))["Left"].shift_mm.max() < 0.5
+    assert profiles_of(*atlas, dataclasses.replace(subject, field=slab))["Left"].shifts[:, 2].max() < 0.5
 
 
 def test_a_planted_difference_is_found_at_its_nodes_and_marked(atlas):

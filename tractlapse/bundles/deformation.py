@@ -38,7 +38,7 @@ def fa_skeleton(field: TensorField) -> BoolArray:
     slopes = np.gradient(smooth)
     hessian = [np.gradient(slopes[row], axis=column)[candidates] for row, column in zip(ROWS, COLUMNS, strict=True)]
     across = eigen(np.stack(hessian, -1))[1][:, :, 2]
-    voxels, ridge = np.argwhere(candidates), np.zeros_like(candidates)
+    voxels, ridge = np.argwhere(candidates), np.zeros(candidates.shape, bool)
     sides = [ndimage.map_coordinates(smooth, (voxels + sign * across).T, order=1) for sign in (1, -1)]
     ridge[candidates] = (smooth[candidates] > sides[0]) & (smooth[candidates] >= sides[1])
     return ridge

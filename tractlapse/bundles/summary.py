@@ -139,8 +139,8 @@ def _methods(data: Measurements) -> list[Row]:
         bundle, measure, names = place
         for one in outcomes:
             compared = " ".join([names[index] for index in one.methods] or names)
-            row = {"scope": scope, "bundle": bundle, "measure": measure, "subjects": count, "methods": compared}
-            scopes[scope].append(asdict(one) | row)
+            row: Row = {"scope": scope, "bundle": bundle, "measure": measure, "subjects": count, "methods": compared}
+            scopes[scope].append({**asdict(one), **row})
 
     automatic = ("alisa", "atlas")
     for bundle, measure in ((bundle, measure) for bundle in data.bundles for measure in data.measures):

@@ -65,7 +65,7 @@ class Tracker:
 
         def sort(lines: Streamlines, seeds: IntArray) -> list[Selection]:
             passing = selector.passing(lines)
-            some = passing.any(1)
+            some = np.asarray(passing.any(1))
             lines, seeds = lines.keep(some), seeds[some]
             return [Selection(lines.keep(chosen), seeds[chosen]) for chosen in passing[some].T]
 

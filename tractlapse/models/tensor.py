@@ -93,7 +93,8 @@ def mode(components: FloatArray) -> FloatArray:
     """3√6 det(Ã/‖Ã‖), from -1 for a disc to 1 for a needle (Ennis and Kindlmann 2006)."""
     deviatoric = _deviatoric(components)
     xx, yy, zz, xy, xz, yz = ratio(deviatoric, norm(deviatoric)[:, None]).T
-    return np.clip(3 * 6**0.5 * (xx * yy * zz + 2 * xy * xz * yz - xx * yz**2 - yy * xz**2 - zz * xy**2), -1, 1)
+    determinant = xx * yy * zz + 2 * xy * xz * yz - xx * yz**2 - yy * xz**2 - zz * xy**2
+    return np.asarray(np.clip(3 * 6**0.5 * determinant, -1, 1))
 
 
 def eigen(components: FloatArray) -> tuple[FloatArray, FloatArray]:

@@ -44,7 +44,7 @@ def write_tensors(path: Path, field: TensorField) -> None:
 
 def read_tensors(path: Path, bval: float = 0.0) -> TensorField:
     image = read_channels(path, 6)
-    mask = image.data.any(-1)
+    mask = np.asarray(image.data.any(-1))
     if not mask.any():
         raise bad_file(path, "is empty", REMEDY)
     return TensorField(image.grid, mask, np.ascontiguousarray(image.data[mask][:, np.argsort(STORED_ORDER)]), bval)

@@ -91,7 +91,7 @@ def _register(target: Volume, seen: BoolArray, subject: Brain, start: Warp, leve
 
 def _centred(warps: Sequence[Warp]) -> list[Warp]:
     """Without their mean velocity, so that the atlas takes the shape of the population and of no template."""
-    mean = (sum(warp.velocity.data.astype(float) for warp in warps) / len(warps)).astype(np.float32)
+    mean = np.asarray(sum(warp.velocity.data.astype(float) for warp in warps) / len(warps), np.float32)
     return [Warp(Volume(warp.velocity.data - mean, warp.velocity.affine), warp.affine) for warp in warps]
 
 

@@ -101,7 +101,7 @@ def spline_basis(arc: FloatArray, length: float, spacing_mm: float) -> FloatArra
 
 
 def arc_length(line: FloatArray) -> FloatArray:
-    return np.r_[0, np.cumsum(np.linalg.norm(np.diff(line, axis=0), axis=1))][: len(line)]
+    return np.cumsum(np.linalg.norm(np.diff(line, axis=0, prepend=line[:1]), axis=1))
 
 
 def evenly(line: FloatArray, count: int) -> FloatArray:

@@ -89,9 +89,8 @@ def _kernels(positions: FloatArray, warp: Warp, atlas: LogTensors) -> tuple[Floa
     directions, white = np.zeros((len(there), 3)), np.zeros(len(there), bool)
     directions[inside] = unit((warp.jacobians(there[inside]) @ eigen(logs)[1][:, :, :1])[..., 0])
     white[inside] = (anisotropy(tensors) > KERNEL_FA) & (mode(tensors) > 0)
-    directions = directions.reshape(positions.shape)
-    at_centre = directions[:, len(KERNEL) // 2, None]
-    return directions, white.reshape(positions.shape[:2]) * similarity(directions, at_centre)
+    kernels = directions.reshape(positions.shape)
+    return kernels, white.reshape(positions.shape[:2]) * similarity(kernels, kernels[:, len(KERNEL) // 2, None])
 
 
 def _normal_planes(centres: FloatArray) -> FloatArray:
@@ -133,7 +132,7 @@ def _sum_similarity(
                 xx, yy, zz = blend(logs, x, y, z, 0), blend(logs, x, y, z, 1), blend(logs, x, y, z, 2)
                 xy, xz, yz = blend(logs, x, y, z, 3), blend(logs, x, y, z, 4), blend(logs, x, y, z, 5)
                 mean = (xx + yy + zz) / 3
-                a, b, c, d, e, f = principal_projector(xx - mean, yy - mean, zz - mean, 1.0 * xy, 1.0 * xz, 1.0 * yz)
+                a, b, c, d, e, f = principal_projector(xx - mean, yy - mean, zz - mean, xy, xz, yz)
                 along = a * u * u + b * v * v + c * w * w + 2 * (d * u * v + e * u * w + f * v * w)
                 defined = a + b + c > 1e-9
                 sums[node, q] += weights[node, p] * (0.75 * along / (a + b + c) + 0.25 if defined else CHANCE)

@@ -16,7 +16,7 @@ from tractlapse.registration.warp import Warp
 WHITE_FA = (0.10, 0.40)  # from no white matter to all
 FLUID_MD = (1.15, 2.2)  # likewise for fluid, in multiples of the median, since MD depends on the b-value
 SMOOTHNESS = Smoothness(6.0, 3.0)
-LEVELS = ((8.0, 15), (4.0, 25), (2.5, 10))
+LEVELS = ((8.0, 10), (4.0, 16), (2.5, 6))
 MARGIN_MM, RIM_VOXELS = 8.0, 3
 LIKENESS_MM = 3.0
 TRUSTED_CORRELATION = 0.65  # five real heads reach 0.76 to 0.86, and at most 0.61 when turned the wrong way
@@ -61,7 +61,7 @@ def register_to_mni(field: TensorField, seen: BoolArray, space_to_mni: FloatArra
     points = field.grid.points(near)[::11]
     samples = Samples(points, subject.smoothed(2.0).sample(points))
     to_mni = refine(samples, standard.smoothed(2.0), space_to_mni, 15, stiffness=0.02).fixed_to_moving
-    fixed = standard.resampled(grid_around(maps.grey.grid.points(maps.brain), 2.0, MARGIN_MM))
+    fixed = standard.resampled(grid_around(maps.grey.grid.points(maps.brain), 2.0, MARGIN_MM), order=0)
     start = Warp.linear(inverse(to_mni))
     warp = register(fixed, subject, SMOOTHNESS, start=start, moving_seen=seen, levels=LEVELS, threads=threads)
     return MniMap(warp, _likeness(subject, maps.white, field.grid.points(field.mask)[::7], to_mni))

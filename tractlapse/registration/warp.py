@@ -41,7 +41,7 @@ class Warp:
         """(n, 3, 3): a direction u at a fixed point is J u in the moving world."""
         grid = self.velocity.grid
         moved = grid.to_voxel(flow(self.velocity, grid.points(), 1.0)).reshape(*grid.shape, 3)
-        in_voxels = np.stack(np.gradient(moved, axis=(0, 1, 2)), -1).reshape(*grid.shape, 9)
+        in_voxels = np.stack([np.gradient(moved, axis=axis) for axis in range(3)], -1).reshape(*grid.shape, 9)
         local = interpolate(Volume(in_voxels, grid.affine), points).reshape(-1, 3, 3)
         return np.asarray((self.affine @ grid.affine)[:3, :3] @ local @ inverse(grid.affine)[:3, :3], np.float32)
 

@@ -1,6 +1,7 @@
 """A subject's bundles: at each visit, over time, and the template and gates that they rest on."""
 
 import math
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -51,6 +52,7 @@ METHOD_STYLES = {"alisa": (COLOURS[0], "o-"), "manual": (COLOURS[2], "s--"), "at
 AND_COLOUR, NOT_COLOUR = COLOURS[6], COLOURS[5]
 MOST_VISITS_DRAWN = 10
 OFF_MIDLINE_MM = 5.0
+LEAST_SPANS = {"volume_mm3": 0.6}  # as a share of the value; 0.15 for the others
 COLUMNS = 5
 
 
@@ -110,13 +112,21 @@ def small_multiples(count: int, row_inches: float, *, dark: bool = False) -> tup
         height = len(axes) * row_inches + 0.7
         figure.set_layout_engine(None)
         figure.set_figheight(height)
-        figure.subplots_adjust(0.075, 0.55 / height, 0.98, 1 - 0.6 / height, 0.3, 0.55)
+        figure.subplots_adjust(0.075, 0.55 / height, 0.98, 1 - 0.6 / height, 0.3, 0.65)
     return figure, list(axes.flat[:count])
 
 
-def name_panel(panel: Any, name: str) -> None:
-    panel.set_title(literal(name), fontsize=8, y=1)
+def finish_panel(panel: Any, title: str, measure: str) -> None:
+    """A tight axis would make noise look like change, so each has a least span."""
+    low, high = panel.get_ylim()
+    span = max(high - low, LEAST_SPANS.get(measure, 0.15) * abs(high + low) / 2)
+    panel.set_ylim((high + low - span) / 2, (high + low + span) / 2)
+    panel.set_title(literal(wrapped(title)), fontsize=8, y=1, pad=3)
     panel.locator_params(nbins=3)
+
+
+def wrapped(title: str) -> str:
+    return textwrap.fill(title, 28, max_lines=2, placeholder="…")
 
 
 def label_panels(figure: Any, across: str, up: str, legend: Mapping[str, Any]) -> None:
@@ -159,7 +169,7 @@ def _by_visit(template: TensorField, alisa: Mapping[str, Sequence[Measured]]) ->
         views = [(SAGITTAL, lines.keep(left), "left"), (SAGITTAL, lines.keep(right), "right")]
         for panel, (view, shown, side) in zip(row, [*views, (CORONAL, lines, ""), (AXIAL, lines, "")], strict=True):
             draw_slice(panel, fa, view, centre[view], f"{label} {side}", cmap="gray", vmin=0, vmax=2)
-            draw_streamlines(panel, shown, view, most=400)
+            draw_streamlines(panel, shown, view, most=250)
     return picture(figure, "The bundles at each visit, over the template. They should look alike.")
 
 
@@ -169,17 +179,14 @@ def _over_time(visits: Mapping[str, VisitBundles], days: Mapping[str, float | No
     curves: dict[str, dict[str, list[Any]]] = {}
     for same in zip(*(visit.bundles for visit in visits.values()), strict=True):
         if any(measure in one.values for one in same):
-            curves.setdefault(same[0].bundle, {})[same[0].method] = [one.values.get(measure, np.nan) for one in same]
+            curves.setdefault(same[0].title, {})[same[0].method] = [one.values.get(measure, np.nan) for one in same]
     figure, axes = small_multiples(len(curves), 1.4)
     handles = {}
     for panel, (bundle, by_method) in zip(axes, curves.items(), strict=True):
         for method, values in by_method.items():
             colour, style = METHOD_STYLES[method]
             (handles[method],) = panel.plot(times, values, style, color=colour, markersize=3.5, linewidth=1)
-        # A tight axis would make noise look like change.
-        middle, reach = np.nanmean(list(by_method.values())), 0.3 if measure == "volume_mm3" else 0.08
-        panel.set_ylim(min(panel.get_ylim()[0], middle * (1 - reach)), max(panel.get_ylim()[1], middle * (1 + reach)))
-        name_panel(panel, bundle)
+        finish_panel(panel, bundle, measure)
         if not dated:
             panel.set_xticks(times[:: math.ceil(len(times) / 6)])
     label_panels(figure, "Days since the first visit" if dated else "Visit", LABELS[measure], handles)
@@ -195,7 +202,7 @@ def _gates(template: TensorField, gatings: Sequence[Gating]) -> Picture:
         points = grid.points(gate.mask(grid) & template.mask)
         view = int(points.std(0).argmin())
         position = float(np.median(points[:, view]))
-        draw_slice(panel, colours, view, position, f"{gating.name}\n{gate.name}")
+        draw_slice(panel, colours, view, position, textwrap.fill(f"{gating.title}: {gate.name}", 26))
         panel.texts[-1].set_fontsize(6.5)
         for one in gating.gates:
             if one is gate or not one.required:

@@ -1,7 +1,7 @@
 """The cohort's bundles: trajectories, change, reliability and the comparison of methods."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from tractlapse.bundles.summary import Measurements, Summary
 from tractlapse.bundles.tables import LABELS, METHODS
 from tractlapse.io.tables import Cell, Row
 from tractlapse.report.blocks import Block, Heading, Picture, Section, Table, Text
-from tractlapse.report.bundles import ALISA, label_panels, name_panel, small_multiples
+from tractlapse.report.bundles import ALISA, finish_panel, label_panels, small_multiples
 from tractlapse.report.drawing import COLOURS, picture
 from tractlapse.stats.cohort import Design
 
@@ -18,14 +18,16 @@ LEVEL = 0.05
 TERMS = {"time": "change", "group:time": "difference in change", "group": "difference at baseline"}
 
 
-def group_section(rows: Sequence[Row], summary: Summary, design: Design) -> Section:
+def group_section(rows: Sequence[Row], summary: Summary, design: Design, titles: Mapping[str, str]) -> Section:
     data = Measurements(rows)
     blocks: list[Block] = [*design_notes(design, list(data.first_bvals.values()))]
-    blocks += [drawn for measure in ("fa", "md") if (drawn := _trajectories(data, design, measure))]
-    blocks += [Heading("Change over time"), *_change(summary.change, design)]
+    blocks += [drawn for measure in ("fa", "md") if (drawn := _trajectories(data, design, measure, titles))]
+    blocks += [Heading("Change over time"), *_change(_titled(summary.change, titles), design)]
     blocks += [Heading("Reliability"), *_reliability(summary.reliability)]
-    blocks += [Heading("Do the ways of placing gates differ?"), *_methods(summary.methods)]
-    missing = Counter((row["bundle"], row["note"]) for row in rows if row["method"] == "alisa" and row["fa"] is None)
+    blocks += [Heading("Do the ways of placing gates differ?"), *_methods(_titled(summary.methods, titles))]
+    missing = Counter(
+        (row["bundle"], row["note"]) for row in _titled(rows, titles) if row["method"] == "alisa" and row["fa"] is None
+    )
     if missing:
         listed: list[list[Cell]] = [[*what, count] for what, count in missing.most_common(40)]
         blocks.append(Table("Bundles that could not be measured", ["Bundle", "Reason", "Visits"], listed))
@@ -50,7 +52,11 @@ def group_colour(design: Design, subject: str) -> str:
     return COLOURS[design.groups.names.index(group) % (len(COLOURS) - 1)] if group else COLOURS[-1]
 
 
-def _trajectories(data: Measurements, design: Design, measure: str) -> Picture | None:
+def _titled(rows: Sequence[Row], titles: Mapping[str, str]) -> list[Row]:
+    return [{**row, "bundle": titles.get(str(row["bundle"]), row["bundle"])} for row in rows]
+
+
+def _trajectories(data: Measurements, design: Design, measure: str, titles: Mapping[str, str]) -> Picture | None:
     every = {bundle: series for bundle in data.bundles if (series := data.series(bundle, "alisa", measure))}
     if not every:
         return None
@@ -61,7 +67,7 @@ def _trajectories(data: Measurements, design: Design, measure: str) -> Picture |
             times = [design.times[subject][visit] + (design.time_unit == "visit") for visit in visits]
             style = {"color": group_colour(design, subject), "alpha": max(0.15, len(series) ** -0.3), "markersize": 2.5}
             (handles[design.groups.of.get(subject, "")],) = panel.plot(times, visits.values(), "o-", lw=0.9, **style)
-        name_panel(panel, bundle)
+        finish_panel(panel, titles.get(bundle, bundle), measure)
     legend = {name: handles[name] for name in design.groups.names if name in handles}
     label_panels(
         figure, "Years since the first visit" if design.time_unit == "year" else "Visit", LABELS[measure], legend
@@ -114,9 +120,8 @@ def _methods(rows: Sequence[Row]) -> list[Block]:
     text = Text(f"{len(found)} of {len(tested)} tests find a difference after Bonferroni's correction.")
     names = ("scope", "bundle", "measure", "methods", "question", "test", "p_bonferroni")
     columns = ["Scope", "Bundle", "Measure", "Methods", "Question", "Test", "Corrected p"]
-    return [text, Table("Differences", columns, [[row[name] for name in names] for row in found[:60]])][
-        : 1 + bool(found)
-    ]
+    table = Table("Differences", columns, [[row[name] for name in names] for row in found[:60]])
+    return [text, table] if found else [text]
 
 
 def _is_significant(row: Row) -> bool:

@@ -14,7 +14,7 @@ from tractlapse.models.tensor import TensorField
 from tractlapse.profiles.centreline import Tract, arc_length
 from tractlapse.profiles.sampling import SubjectProfiles
 from tractlapse.report.blocks import Block, Picture, Section, Table, Text
-from tractlapse.report.bundles import bright_colours, label_panels, name_panel, small_multiples
+from tractlapse.report.bundles import bright_colours, finish_panel, label_panels, small_multiples, wrapped
 from tractlapse.report.drawing import COLOURS, PLANES, SEQUENTIAL, draw_slice, picture
 
 ARC_LABEL = "Distance from node 0 (mm)"
@@ -61,7 +61,7 @@ def _curves(tracts: Sequence[Tract], subject: SubjectProfiles, measure: str) -> 
     for panel, tract in zip(axes, tracts, strict=True):
         for label, curves in subject.bundles[tract.name].visits.items():
             (handles[label or "scan"],) = panel.plot(tract.arc_mm, curves[measure], color=colours[label], linewidth=1)
-        name_panel(panel, tract.name)
+        finish_panel(panel, tract.title, measure)
         panel.set_xlim(0, tract.arc_mm[-1])
     label_panels(figure, ARC_LABEL, LABELS[measure], handles)
     return picture(figure, f"{LABELS[measure]} along each tract. Every visit is sampled at the same place.")
@@ -72,7 +72,7 @@ def _centres(tracts: Sequence[Tract], subject: SubjectProfiles, template: Tensor
     colours = bright_colours(template)
     for panel, tract in zip(axes, tracts, strict=True):
         profile = subject.bundles[tract.name]
-        shown = list(draw_centres(panel, colours, profile.centres, tract.name))
+        shown = list(draw_centres(panel, colours, profile.centres, wrapped(tract.title)))
         if matching:
             panel.plot(*(profile.centres - profile.shifts)[:, shown].T, color=BEFORE_COLOUR, linewidth=1.2)
         panel.plot(*profile.centres[:, shown].T, "o-", color="white", linewidth=1, markersize=4, markevery=[0])

@@ -14,7 +14,7 @@ from tractlapse.profiles.centreline import NODES, Tract
 from tractlapse.profiles.inference import LEVEL, Comparison, series
 from tractlapse.profiles.tables import Subjects, measure_names, spread_rows
 from tractlapse.report.blocks import Block, Heading, Picture, Reference, Section, Table, Text
-from tractlapse.report.bundles import colour_views, label_panels, name_panel, small_multiples
+from tractlapse.report.bundles import colour_views, finish_panel, label_panels, small_multiples
 from tractlapse.report.bundles_group import TERMS, design_notes
 from tractlapse.report.drawing import COLOURS, picture
 from tractlapse.report.profiles import ARC_LABEL, visit_colours
@@ -73,6 +73,7 @@ def _methods(settings: Profiles, comparisons: Sequence[Comparison]) -> str:
 
 def _findings(tracts: Sequence[Tract], comparisons: Sequence[Comparison], design: Design) -> list[Block]:
     tested, arcs = [one for one in comparisons if one.tests], {tract.name: tract.arc_mm for tract in tracts}
+    titles = {tract.name: tract.title for tract in tracts}
     untested = {(one.term, one.group): one.note for one in comparisons}
     for one in tested:
         untested.pop((one.term, one.group), None)
@@ -83,7 +84,7 @@ def _findings(tracts: Sequence[Tract], comparisons: Sequence[Comparison], design
     if not tested:
         return blocks
     rows: list[list[Any]] = [
-        [one.bundle, LABELS[one.measure], TERMS[one.term], one.group or "all", f"{part.start}–{part.stop - 1}"]
+        [titles[one.bundle], LABELS[one.measure], TERMS[one.term], one.group or "all", f"{part.start}–{part.stop - 1}"]
         + [float(value) for value in (*arcs[one.bundle][[part.start, part.stop - 1]], one.tests.estimate[part].mean())]
         + [float(one.tests.p_cluster[part.start]), float(one.p_bundles[part.start])]
         for one in tested
@@ -122,7 +123,7 @@ def _bands(
             (handles[f"{group} visit {visit + 1}".strip()],) = panel.plot(tract.arc_mm, mean, style, color=colour, lw=1)
             panel.fill_between(tract.arc_mm, mean - error, mean + error, color=colour, alpha=0.15, linewidth=0)
         _mark(panel, tract, [one for one in comparisons if (one.bundle, one.measure) == (tract.name, measure)], names)
-        name_panel(panel, tract.name)
+        finish_panel(panel, tract.title, measure)
         panel.set_xlim(0, tract.arc_mm[-1])
     label_panels(figure, ARC_LABEL, LABELS[measure], handles)
     marks = (

@@ -28,7 +28,8 @@ class Neighbours:
 
     def axis(self, y: FloatArray, side: int = -1) -> FloatArray:
         """Points on a tube's axis, as displaced."""
-        return np.c_[np.full(len(y), side * SIDE_MM), y, np.sqrt(ARCH_MM**2 - y**2) - ARCH_MM] + self._shift(y)
+        at_rest = np.column_stack([np.full(len(y), side * SIDE_MM), y, np.sqrt(ARCH_MM**2 - y**2) - ARCH_MM])
+        return at_rest + self._shift(y)
 
     def scan(self, snr: float = 30.0, seed: int = 0) -> AlignedScan:
         grid, gradients = phantom_grid(), single_shell(30, baselines=3)
@@ -50,7 +51,7 @@ class Neighbours:
     def _shift(self, y: FloatArray) -> FloatArray:
         share = (1 + np.sin(np.clip(y / 40, -1, 1) * np.pi / 2)) / 2
         size, angle = (np.interp(share, (0, 1), ends) for ends in (self.shifts_mm, np.radians(self.shift_degrees)))
-        return np.c_[size * np.cos(angle), 0 * y, size * np.sin(angle)]
+        return np.column_stack([size * np.cos(angle), 0 * y, size * np.sin(angle)])
 
 
 def phantom_grid() -> Grid:

@@ -93,7 +93,7 @@ def resolve_design(
 
 def _visit_numbers(days: Mapping[str, Mapping[str, float | None]]) -> dict[str, dict[str, float]]:
     """Where subjects share a schedule, a missed visit leaves a gap."""
-    schedule = list(max(days.values(), key=len))
+    schedule = max((list(visits) for visits in days.values()), key=len)
     times = {}
     for subject, visits in days.items():
         on_schedule = [visit for visit in schedule if visit in visits] == list(visits)

@@ -68,7 +68,8 @@ def _relabelled(basis: FloatArray, count: int, random: np.random.Generator, *, f
     """(count, columns, subjects). Moving the design's rows is the same as moving the data's, and cheaper."""
     if flip:
         return np.asarray(basis.T * random.choice([-1.0, 1.0], (count, 1, len(basis))))
-    return basis[random.permuted(np.tile(np.arange(len(basis)), (count, 1)), axis=1)].swapaxes(1, 2)
+    orders = random.permuted(np.tile(np.arange(len(basis)), (count, 1)), axis=1)
+    return np.asarray(basis[orders].swapaxes(1, 2))
 
 
 def _t_values(bases: FloatArray, residuals: FloatArray, df: int) -> FloatArray:

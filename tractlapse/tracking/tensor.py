@@ -54,7 +54,7 @@ def lattice_seeds(field: TensorField, spacing_mm: float, limits: Limits) -> Floa
 
 
 @inline_kernel
-def principal_projector(xx: float, yy: float, zz: float, xy: float, xz: float, yz: float) -> Any:
+def principal_projector(xx: Any, yy: Any, zz: Any, xy: Any, xz: Any, yz: Any) -> Any:
     """A positive multiple of v₁v₁ᵀ, for a tensor without trace: the adjugate of λ₁ - D, with λ₁ by Cardano."""
     spread = (xx * xx + yy * yy + zz * zz) / 6 + (xy * xy + xz * xz + yz * yz) / 3
     determinant = xx * (yy * zz - yz * yz) + xy * (2 * xz * yz - zz * xy) - yy * xz * xz
@@ -99,7 +99,7 @@ def follow_tensor(
     deviation = dx * dx + dy * dy + dz * dz + 2 * (xy * xy + xz * xz + yz * yz)
     if inside < 0.5 or not 1.5 * deviation > least_fa2 * (deviation + 3 * mean * mean):
         return STOP
-    pxx, pyy, pzz, pxy, pxz, pyz = principal_projector(dx, dy, dz, float(xy), float(xz), float(yz))
+    pxx, pyy, pzz, pxy, pxz, pyz = principal_projector(dx, dy, dz, xy, xz, yz)
     at_seed = x == 0 and y == 0 and z == 0
     if at_seed:
         x, y, z = (1.0, 0.0, 0.0) if pxx >= max(pyy, pzz) else (0.0, 1.0, 0.0) if pyy >= pzz else (0.0, 0.0, 1.0)
