@@ -39,7 +39,9 @@ def corrected(scan, **options):
 
 def error(scan, correction, artefacts):
     points = scan.grid.points(find_head(scan).mask)[::20]
-    errors = placement_error(correction.motion.corrected_to_acquired, artefacts.rest_to_acquired(len(scan.data)), points)
+    errors = placement_error(
+        correction.motion.corrected_to_acquired, artefacts.rest_to_acquired(len(scan.data)), points
+    )
     return np.sqrt(np.mean(errors**2))
 
 
@@ -92,9 +94,10 @@ def test_b_vectors_turn_with_the_head(restless):
     found = correction.corrected_gradients.directions[1:]
     truth = FEW.rotated(inverse(artefacts.motion)[:, :3, :3]).directions[1:]
     # Angles between directions do not depend on which pose counts as the head's place.
-    assert np.abs(found @ found.T - truth @ truth.T).max() < 0.2 * np.abs(
-        FEW.directions[1:] @ FEW.directions[1:].T - truth @ truth.T
-    ).max()
+    assert (
+        np.abs(found @ found.T - truth @ truth.T).max()
+        < 0.2 * np.abs(FEW.directions[1:] @ FEW.directions[1:].T - truth @ truth.T).max()
+    )
 
 
 def test_lost_slices_are_found_and_restored(restless):
@@ -162,7 +165,9 @@ def test_drift_is_removed():
 
 def test_bunched_baselines_give_a_runs_gain_but_no_drift():
     levels = np.r_[100, 99, 98, np.full(7, np.nan), 198, np.full(9, np.nan)]
-    gains, drifted = steady_gains(Scan(np.zeros((20, 1, 1, 1)), np.eye(4), None, (Run(10), Run(10))), levels, drift=True)
+    gains, drifted = steady_gains(
+        Scan(np.zeros((20, 1, 1, 1)), np.eye(4), None, (Run(10), Run(10))), levels, drift=True
+    )
     assert not drifted
     np.testing.assert_allclose(gains, np.repeat([1, 0.5], 10), rtol=1e-3)
 

@@ -47,12 +47,16 @@ def test_slopes_are_the_derivatives():
     spline, points = splines.coefficients(blob(GRID.points()).reshape(GRID.shape)), CENTRE + noise((50, 3)) / 3000
     rows = splines.sample_with_slopes(spline, inverse(GRID.affine), points)
     np.testing.assert_allclose(rows[0], blob(points), atol=1)
-    np.testing.assert_allclose(rows[1:], [(blob(points + h) - blob(points - h)) / 0.02 for h in 0.01 * np.eye(3)], atol=1)
+    np.testing.assert_allclose(
+        rows[1:], [(blob(points + h) - blob(points - h)) / 0.02 for h in 0.01 * np.eye(3)], atol=1
+    )
 
 
 def test_wild_positions_stay_within_the_image():
     points = np.array([[np.nan, 0, 0], [1e30, -1e30, 0], [np.inf, 1, 1]])
-    np.testing.assert_allclose(splines.sample(splines.coefficients(np.ones((3, 3, 3))), np.eye(4), points), 1, atol=1e-5)
+    np.testing.assert_allclose(
+        splines.sample(splines.coefficients(np.ones((3, 3, 3))), np.eye(4), points), 1, atol=1e-5
+    )
 
 
 @pytest.mark.parametrize("slices", [2, 22])
@@ -77,7 +81,9 @@ def test_all_transforms_compose():
     eddy[:, :3] += np.outer(phase, [0.02, -0.03, 0.01, 0.5])
     field, signs, gains = np.r_[slope, -slope @ CENTRE], np.array([1, 1, 1, -1, -1, 0.5, 1]), np.linspace(1, 1.2, 7)
     total = eddy @ heads + signs[:, None, None] * np.outer(np.r_[phase, 0], field)
-    data = [blob(transform(inverse(m), GRID.points())) / np.linalg.det(m) / g for m, g in zip(total, gains, strict=True)]
+    data = [
+        blob(transform(inverse(m), GRID.points())) / np.linalg.det(m) / g for m, g in zip(total, gains, strict=True)
+    ]
     scan = Scan(np.reshape(data, (7, *GRID.shape)).astype(np.float32), GRID.affine, GRADIENTS)
     shifts = Volume((GRID.points() @ slope + field[3]).reshape(GRID.shape), GRID.affine)
     distortion = Distortion(shifts, np.outer(signs, phase), (0, 0))

@@ -59,7 +59,7 @@ def with_distortion(
 def _rough_likeness(one: Volume, other: Volume) -> float:
     points = one.grid.points()[::7]
     values = [image.smoothed(ROUGH_MM).sample(points[other.grid.contains(points, 0)]) for image in (one, other)]
-    return float(np.corrcoef(values)[0, 1]) if all(part.size and np.ptp(part) for part in values) else 0.0
+    return float(np.corrcoef(values[0], values[1])[0, 1]) if all(part.size and np.ptp(part) for part in values) else 0.0
 
 
 def _without_field(correction: Correction, cause: str, *, merged: bool) -> Correction:
