@@ -1,6 +1,8 @@
 import pytest
 
-from tractlapse.differential.verdict import Support, decide
+from tractlapse.differential.result import tempered
+from tractlapse.differential.verdict import Support, Verdict, decide
+from tractlapse.quality.check import Check
 
 NOTHING = Support(0, 0, 0)
 
@@ -26,3 +28,15 @@ def test_the_documented_rule(decrease, increase, true_sham, answer):
 def test_a_shifted_brain_needs_ten_times_the_support():
     answers = [decide(Support(firm, firm, 0), NOTHING, true_sham=False, shifted=True)[0] for firm in (900, 1100)]
     assert answers == ["inconclusive", "change"]
+
+
+@pytest.mark.parametrize(
+    ("check", "answer"),
+    [
+        (Check("registration", "warn", 0.95, "Little overlap"), "change"),
+        (Check("registration", "warn", 0.76, ""), "inconclusive"),
+        (Check("dropout", "fail", 0.2, ""), "inconclusive"),
+    ],
+)
+def test_no_change_is_declared_on_doubtful_scans(check, answer):
+    assert tempered(Verdict("change", "", NOTHING, NOTHING), [check]).answer == answer

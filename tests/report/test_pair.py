@@ -101,15 +101,16 @@ def test_the_users_atlas_names_the_findings(out, data, tmp_path):
 def test_a_failed_check_stops_marks_or_is_repaired(data, tmp_path):
     scans = rescan(data, "canon", 1), data / "awkward/wrong_bvec.nii.gz"
     with pytest.raises(QualityStop, match="x, y, -z"):
-        run_pair(*scans, tmp_path, seeds=20000, preprocessed=True)
-    tractlapse("pair", *scans, "-o", tmp_path, "--seeds", 20000, "--preprocessed", "--qc-policy", "warn", "--fix-bvecs")
-    checks = {(one["name"], one["scan"]): one for one in json.loads((tmp_path / "qc.json").read_text())["checks"]}
-    assert "--fix-bvecs applied" in checks["gradient_orientation", "followup"]["message"]
-    # This scan's phase encoding is also reversed, which its sidecar does not say.
-    assert checks["registration", "pair"]["status"] == "fail"
+        run_pair(*scans, tmp_path, seeds=20000)
+    tractlapse("pair", *scans, "-o", tmp_path, "--seeds", 20000, "--qc-policy", "warn")
     assert read_pair(tmp_path).summary["qc"] == "fail"
-    assert read_pair(tmp_path).verdict != "change"
     assert {row["qc"] for row in table(tmp_path / "sweep.tsv")} == {"fail"}
+    assert "Quality control failed" in (tmp_path / "report.html").read_text()
+    repaired = run_pair(*scans, tmp_path, seeds=20000, fix_bvecs=True)
+    assert any("--fix-bvecs applied" in warning for warning in repaired.summary["warnings"])
+    # This scan's phase encoding is also reversed, which its sidecar does not say.
+    assert any(warning.startswith("Registration") for warning in repaired.summary["warnings"])
+    assert repaired.verdict != "change"
 
 
 def test_the_report_opens_with_the_answer_and_its_controls_work(out, visit):

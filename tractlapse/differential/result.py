@@ -1,5 +1,6 @@
 """Everything that one comparison found at the chosen thresholds."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from tractlapse.compiled import map_threads
@@ -9,6 +10,7 @@ from tractlapse.differential.findings import Findings, Thresholds, find
 from tractlapse.differential.sweep import Cell
 from tractlapse.differential.verdict import Verdict, judge
 from tractlapse.quality.check import Check, failures
+from tractlapse.quality.registration import poorly_aligned
 
 
 @dataclass(frozen=True)
@@ -31,10 +33,18 @@ def evaluate(followup: Comparison, sham: Comparison | None, thresholds: Threshol
     decrease, increase, *false = map_threads(lambda side: find(*side, thresholds, threads), sides, threads)
     extents = (decrease.extent, increase.extent, false[0].extent if false else None)
     verdict, checks = judge(change, sham_change, thresholds.percent, thresholds.length_mm), all_checks(followup, sham)
+    cell = Cell(thresholds.percent, thresholds.length_mm, *extents)
+    return Result(decrease, increase, cell, change.median, tempered(verdict, checks), tuple(checks))
+
+
+def tempered(verdict: Verdict, checks: Sequence[Check]) -> Verdict:
+    """No change is declared on scans that failed a check or do not line up."""
+    answer = "inconclusive" if verdict.answer == "change" else verdict.answer
     if failures(checks):
-        answer = "inconclusive" if verdict.answer == "change" else verdict.answer
-        verdict = replace(
+        return replace(
             verdict, answer=answer, reason=f"Quality control failed, so do not rely on this: {verdict.reason}"
         )
-    cell = Cell(thresholds.percent, thresholds.length_mm, *extents)
-    return Result(decrease, increase, cell, change.median, verdict, tuple(checks))
+    if verdict.answer == "change" and any(map(poorly_aligned, checks)):
+        reason = "Anisotropy differs along some pathways, but the scans line up poorly, which gives such findings too."
+        return replace(verdict, answer=answer, reason=reason)
+    return verdict

@@ -32,6 +32,10 @@ def registration_check(one: AlignedScan, other: AlignedScan) -> Check:
     return Check("registration", status, correlation, message)
 
 
+def poorly_aligned(check: Check) -> bool:
+    return check.name == "registration" and (check.value or 0) < WARN_BELOW
+
+
 def _detail(scan: AlignedScan, mask: BoolArray) -> FloatArray:
     """The band-passed log ratio of the b = 0 image to the mean DWI, which no coil or gain affects."""
     weighted = scan.gradients.weighted
