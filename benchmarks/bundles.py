@@ -2,12 +2,12 @@
 
 import tempfile
 
-from measuring import SHARED, measured, print_table
+from measuring import DATA, measured, print_table
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as out:
         options = ("--analyses", "bundles", "--participant-label", "prisma", "--nprocs", 2)
-        usage = measured(SHARED / "data/rescans", out, "participant", *options)
+        usage = measured(DATA / "rescans", out, "participant", *options)
     print_table(
         ["Bundles", "Seconds", "GB"], ["`sub-prisma`, five visits", f"{usage.seconds:.0f}", f"{usage.peak_gb:.1f}"]
     )

@@ -4,11 +4,8 @@ import sys
 import tempfile
 from pathlib import Path
 
-from tractlapse.cli.environment import prepare_environment
-
-prepare_environment()
-
 from measuring import measured, print_table
+
 from running import table
 from simulated import scan_of
 

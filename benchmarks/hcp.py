@@ -4,12 +4,9 @@ import sys
 import tempfile
 from pathlib import Path
 
-from tractlapse.cli.environment import prepare_environment
-
-prepare_environment()
+from measuring import measured, print_table
 
 import numpy as np
-from measuring import measured, print_table
 from simulated import ARCUATE
 
 from tractlapse.compiled import map_threads

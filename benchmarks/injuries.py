@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, replace
 
+import measuring  # noqa: F401
+
 import numpy as np
 from rescans import Rescans, real_visits
 from scans import injured, pathway, read

@@ -2,16 +2,13 @@
 
 import time
 
-from tractlapse.cli.environment import prepare_environment
-
-prepare_environment()
+from measuring import print_table
 
 import numpy as np
 from dipy.core.gradients import gradient_table
 from dipy.core.sphere import HemiSphere
 from dipy.direction import peaks_from_model
 from dipy.reconst.gqi import GeneralizedQSamplingModel
-from measuring import print_table
 from simulated import ARCUATE, scan_of
 
 from tractlapse.compiled import chunks, map_threads

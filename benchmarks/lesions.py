@@ -2,11 +2,8 @@
 
 import time
 from dataclasses import dataclass
-from pathlib import Path
 
-from tractlapse.cli.environment import prepare_environment
-
-prepare_environment()
+from measuring import DATA
 
 import numpy as np
 
@@ -27,7 +24,6 @@ from tractlapse.settings.inputs import Reading
 from tractlapse.simulate.lesions import damaged
 from tractlapse.study import RunFiles, Source
 
-DATA = Path(__file__).resolve().parents[2] / "shared/data"
 DAMAGE = (0.30, 0.38)
 
 

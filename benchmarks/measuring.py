@@ -1,4 +1,4 @@
-"""What the benchmarks of the whole command share: running it, measuring it, and printing tables."""
+"""What the benchmarks share. Each imports this first, since it caps the BLAS threads before numpy is loaded."""
 
 import subprocess
 import sys
@@ -8,10 +8,14 @@ from pathlib import Path
 
 import psutil
 
+from tractlapse.cli.environment import prepare_environment
+
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"
+DATA = SHARED / "data"
 sys.path += [str(ROOT / "tests"), str(SHARED / "checks")]
 sys.dont_write_bytecode = True
+prepare_environment()
 
 
 @dataclass(frozen=True)

@@ -3,9 +3,7 @@
 import logging
 import time
 
-from tractlapse.cli.environment import prepare_environment
-
-prepare_environment()
+import measuring  # noqa: F401
 
 import nibabel as nib
 import numpy as np

@@ -5,9 +5,7 @@ import time
 import warnings
 from dataclasses import replace
 
-from tractlapse.cli.environment import prepare_environment
-
-prepare_environment()
+import measuring  # noqa: F401
 
 from dipy.core.gradients import gradient_table
 from dipy.data import default_sphere

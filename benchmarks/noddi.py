@@ -1,15 +1,10 @@
 """Speed of the Bingham-NODDI fit beside AMICO's Watson fit, and how well they agree, on real white matter."""
 
-import sys
 import tempfile
 import time
 from pathlib import Path
 
-from tractlapse.cli.environment import prepare_environment
-
-prepare_environment()
-ROOT = Path(__file__).resolve().parents[1]
-sys.path.append(str(ROOT / "tests"))
+from measuring import DATA
 
 import numpy as np
 from amico_oracle import amico_maps, real_white_matter
@@ -21,7 +16,7 @@ REPEATS = 10  # of the voxels, so that setting up weighs as little as on a whole
 
 
 def main():
-    scan = real_white_matter(ROOT.parent / "shared/data")
+    scan = real_white_matter(DATA)
     fit, voxels = fit_noddi(scan), int(scan.mask.sum())
     with tempfile.TemporaryDirectory() as folder:
         amico = amico_maps(scan, Path(folder))

@@ -1,15 +1,8 @@
 """Nonlinear registration beside dipy's SyN: a real FA map against itself under a known warp, with noise."""
 
-import sys
 import time
-from pathlib import Path
 
-from tractlapse.cli.environment import prepare_environment
-
-prepare_environment()
-ROOT = Path(__file__).resolve().parents[1]
-DATA = ROOT.parent / "shared/data"
-sys.path.append(str(ROOT / "tests"))
+from measuring import DATA
 
 import numpy as np
 from tensor_cases import dipy_syn, on_own_grid, random_warp

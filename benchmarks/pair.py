@@ -8,7 +8,8 @@ import tempfile
 from collections import defaultdict
 from pathlib import Path
 
-from measuring import SHARED, measured, print_table
+from measuring import DATA, SHARED, measured, print_table
+
 from running import table
 from simulated import rescan
 
@@ -23,7 +24,7 @@ def step_seconds(out):
 def main(folder):
     os.environ["NUMBA_CACHE_DIR"] = str(folder / "kernels")
     subprocess.run([sys.executable, SHARED / "checks/paper_size.py", folder], check=True)
-    real = [rescan(SHARED / "data", "prisma", visit) for visit in (1, 3)]
+    real = [rescan(DATA, "prisma", visit) for visit in (1, 3)]
     large = [folder / "baseline.nii.gz", folder / "followup.nii.gz"]
     runs = {
         "`sub-prisma`, first run, which compiles the kernels": (*real, "-o", folder / "cold"),

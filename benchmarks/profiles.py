@@ -1,15 +1,8 @@
 """Speed of kernel matching, and of the permutation test beside scipy's, which does not correct for clusters."""
 
-import sys
 import time
-from pathlib import Path
 
-from tractlapse.cli.environment import prepare_environment
-
-prepare_environment()
-ROOT = Path(__file__).resolve().parents[1]
-DATA = ROOT.parent / "shared/data"
-sys.path.append(str(ROOT / "tests"))
+import measuring  # noqa: F401
 
 import numpy as np
 from cohorts import IDENTITY, brain_of, smooth_noise, tube_atlas

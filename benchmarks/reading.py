@@ -1,14 +1,10 @@
 """Reading beside nibabel, cubic resampling beside scipy, and finding scans beside pybids' index, on one core."""
 
-import sys
 import tempfile
 import time
 from pathlib import Path
 
-from tractlapse.cli.environment import prepare_environment
-
-prepare_environment()
-sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
+import measuring  # noqa: F401
 
 import nibabel as nib
 import numpy as np

@@ -3,7 +3,8 @@
 from dataclasses import replace
 from functools import cache
 
-from measuring import SHARED
+from measuring import DATA
+
 from simulated import real_scan, rescan
 
 from tractlapse.differential.comparison import Side, compare
@@ -18,10 +19,9 @@ SETTINGS = ((30, 40), (20, 30), (15, 30), (30, 15))  # percent, mm
 
 
 def real_visits(subject):
-    data = SHARED / "data"
-    paths = {str(n): rescan(data, subject, n) for n in range(1, 6 if subject == "prisma" else 4)}
+    paths = {str(n): rescan(DATA, subject, n) for n in range(1, 6 if subject == "prisma" else 4)}
     if subject == "canon":
-        paths |= {name: data / f"awkward/{name}.nii.gz" for name in ("head_turned", "sagittal")}
+        paths |= {name: DATA / f"awkward/{name}.nii.gz" for name in ("head_turned", "sagittal")}
     return paths
 
 

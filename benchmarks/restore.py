@@ -1,15 +1,8 @@
 """Speed of RESTORE beside dipy's, on a real scan of 33 volumes, and how well they agree."""
 
-import sys
 import time
-from pathlib import Path
 
-from tractlapse.cli.environment import prepare_environment
-
-prepare_environment()
-ROOT = Path(__file__).resolve().parents[1]
-DATA = ROOT.parent / "shared/data"
-sys.path.append(str(ROOT / "tests"))
+from measuring import DATA
 
 import numpy as np
 from tensor_cases import degrees_between, dipy_restore, on_own_grid, thinned

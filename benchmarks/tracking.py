@@ -1,20 +1,14 @@
 """Steps a second beside MRtrix's tckgen: the same scan, seeds, limits and threads, each writing a .tck file."""
 
+import os
+import shutil
+import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
 
-from tractlapse.cli.environment import prepare_environment
-
-prepare_environment()
-ROOT = Path(__file__).resolve().parents[1]
-DATA = ROOT.parent / "shared/data"
-sys.path.append(str(ROOT / "tests"))
-
-import os
-import shutil
-import subprocess
+from measuring import DATA
 
 import nibabel as nib
 import numpy as np

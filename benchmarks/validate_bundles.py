@@ -1,15 +1,9 @@
 """Bundles: template gates against MNI gates on five real rescans, and a planted slope in a simulated cohort."""
 
-import sys
 import tempfile
 from pathlib import Path
 
-from tractlapse.cli.environment import prepare_environment
-
-prepare_environment()
-ROOT = Path(__file__).resolve().parents[1]
-DATA = ROOT.parent / "shared/data"
-sys.path.append(str(ROOT / "tests"))
+from measuring import DATA
 
 import numpy as np
 from cohorts import slope_study

@@ -4,13 +4,10 @@ from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
 from itertools import pairwise, product
 
-from tractlapse.cli.environment import prepare_environment
-
-prepare_environment()
+from measuring import print_table
 
 import numpy as np
 from injuries import injuries_for, score
-from measuring import print_table
 from rescans import RECIPES
 
 from tractlapse.differential.change import fibre_change

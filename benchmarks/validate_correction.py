@@ -10,9 +10,7 @@ import tempfile
 from dataclasses import replace
 from pathlib import Path
 
-from tractlapse.cli.environment import prepare_environment
-
-prepare_environment()
+from measuring import DATA
 
 import numpy as np
 from dipy.core.gradients import gradient_table
@@ -37,7 +35,6 @@ from tractlapse.simulate.artefacts import (
 from tractlapse.simulate.phantom import Phantom
 from tractlapse.simulate.schemes import multi_shell, q_space_grid, single_shell
 
-DATA = Path(__file__).resolve().parents[2] / "shared/data"
 SCHEMES = {
     "12 directions, b = 1500": single_shell(12, 1500),
     "30 directions, b = 1000": single_shell(30, 1000, 3),

@@ -5,12 +5,9 @@ from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from itertools import combinations, permutations
 
-from tractlapse.cli.environment import prepare_environment
-
-prepare_environment()
+from measuring import print_table
 
 import numpy as np
-from measuring import print_table
 from rescans import RECIPES, SETTINGS, Rescans
 
 from tractlapse.differential.verdict import decide, judge

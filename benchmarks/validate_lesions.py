@@ -2,12 +2,10 @@
 
 from dataclasses import replace
 
-from tractlapse.cli.environment import prepare_environment
-
-prepare_environment()
+from measuring import DATA
 
 import numpy as np
-from lesions import DAMAGE, DATA, real_scan, shapes_in, view_of
+from lesions import DAMAGE, real_scan, shapes_in, view_of
 
 from tractlapse.geometry import Volume
 from tractlapse.lesions.analysis import measure_lesions

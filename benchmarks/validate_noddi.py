@@ -1,8 +1,6 @@
 """Errors of the Bingham-NODDI fit over a grid of simulated truths, with the ND-Track paper's protocol at SNR 20."""
 
-from tractlapse.cli.environment import prepare_environment
-
-prepare_environment()
+import measuring  # noqa: F401
 
 import numpy as np
 

@@ -1,17 +1,10 @@
 """Profiles: kernel matching on a phantom and on five real heads, and the error rate of the corrected tests."""
 
-import sys
+import shutil
 import tempfile
 from pathlib import Path
 
-from tractlapse.cli.environment import prepare_environment
-
-prepare_environment()
-ROOT = Path(__file__).resolve().parents[1]
-DATA = ROOT.parent / "shared/data"
-sys.path.append(str(ROOT / "tests"))
-
-import shutil
+from measuring import DATA
 
 import numpy as np
 from cohorts import matching_study, null_rejections

@@ -1,20 +1,13 @@
 """The built-in protocols against the named bundles of the HCP1065 atlas: each keeps its own and rejects the rest."""
 
-import sys
-from pathlib import Path
-
-from tractlapse.cli.environment import prepare_environment
-
-prepare_environment()
-ROOT = Path(__file__).resolve().parents[1]
-sys.path.append(str(ROOT / "tests"))
+from measuring import DATA
 
 from named_bundles import score_protocols
 
 
 def main():
     print("| Protocol | Kept of its own bundle | Most kept of another bundle | That bundle |\n|---|---|---|---|")
-    for title, (own, other, name) in score_protocols(ROOT.parent / "shared/data/atlas/bundles").items():
+    for title, (own, other, name) in score_protocols(DATA / "atlas/bundles").items():
         print(f"| {title} | {own:.0%} | {other:.0%} | {name if other else ''} |")
 
 

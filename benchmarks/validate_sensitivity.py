@@ -6,13 +6,10 @@ from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from itertools import product
 
-from tractlapse.cli.environment import prepare_environment
-
-prepare_environment()
+from measuring import print_table
 
 import numpy as np
 from injuries import REAL, SIMULATED, injuries_for, score
-from measuring import print_table
 from rescans import RECIPES, SETTINGS
 
 from tractlapse.differential.change import fibre_change

@@ -56,7 +56,8 @@ def test_redrawn_and_manual_gates_rerun_only_the_selection(tmp_path):
     assert second["ses-1", "ArcuateRight", "alisa"]["note"].startswith("no streamline passes the gates")
     assert second["ses-1", "ArcuateRight", "atlas"] == first["ses-1", "ArcuateRight", "atlas"]
     assert second["ses-1", "CorticospinalLeft", "manual"] == first["ses-1", "CorticospinalLeft", "alisa"] | {
-        "method": "manual"
+        "method": "manual",
+        "note": "n/a",  # the user's gates do not rest on MNI space, which the phantom matches poorly
     }
     assert second["ses-2", "CorticospinalLeft", "manual"]["note"] == "no AND gate was drawn for this visit"
 

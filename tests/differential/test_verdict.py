@@ -1,7 +1,10 @@
+import numpy as np
 import pytest
 
+from tractlapse.differential.change import FibreChange
 from tractlapse.differential.result import tempered
-from tractlapse.differential.verdict import Support, Verdict, decide
+from tractlapse.differential.verdict import Support, Verdict, decide, judge
+from tractlapse.geometry import Grid
 from tractlapse.quality.check import Check
 
 NOTHING = Support(0, 0, 0)
@@ -40,3 +43,20 @@ def test_a_shifted_brain_needs_ten_times_the_support():
 )
 def test_no_change_is_declared_on_doubtful_scans(check, answer):
     assert tempered(Verdict("change", "", NOTHING, NOTHING), [check]).answer == answer
+
+
+@pytest.mark.parametrize(
+    ("weak", "answer"),
+    [([], "change"), ([23], "change"), ([12], "change"), (range(14, 24), "inconclusive")],
+    ids=["firm", "ends in cortex", "passes a crossing", "mostly in cortex"],
+)
+def test_an_injury_just_over_the_length_threshold_may_leave_firm_tissue_briefly(weak, answer):
+    mask = np.zeros((30, 20, 20), bool)
+    mask[1:-1, 1:-1, 1:-1] = True
+    i, j, k = np.nonzero(mask)
+    directions, change = np.zeros((len(i), 3, 3), np.float16), np.full((len(i), 3), np.nan, np.float16)
+    directions[:, 0, 0] = 1
+    change[:, 0] = -60 * ((i >= 2) & (i < 24) & (abs(j - 10) < 2) & (abs(k - 10) < 2))
+    firm = np.isfinite(change) & ~np.isin(i, weak)[:, None]
+    field = FibreChange(Grid(mask.shape, np.diag([2.0, 2, 2, 1])), mask, directions, change, firm)
+    assert judge(field, None, 30, 40).answer == answer

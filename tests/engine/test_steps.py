@@ -9,12 +9,11 @@ from pathlib import Path
 
 import pytest
 
-import tractlapse
 from tractlapse.interfaces.fingerprint import digest_of
 from tractlapse.settings.differential import Differential
 from tractlapse.study import Source
 
-ROOT = Path(tractlapse.__file__).parents[1]
+ROOT = Path(__file__).resolve().parents[2]
 TOY_STEPS = """
     import os, signal, time
     from pathlib import Path

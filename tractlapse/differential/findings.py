@@ -8,7 +8,7 @@ from tractlapse.arrays import BoolArray, FloatArray, IntArray
 from tractlapse.compiled import chunks, kernel
 from tractlapse.differential.change import FibreChange
 from tractlapse.differential.sweep import Extent
-from tractlapse.differential.tracing import DifferenceTracker
+from tractlapse.differential.tracing import DifferenceTracker, even_choice
 from tractlapse.geometry import Volume
 from tractlapse.tracking.core import Walk, random_seeds
 from tractlapse.tracking.fibres import track_fibres
@@ -40,7 +40,7 @@ class Findings:
         """An even choice of at most `most` findings, and the change at each of their points."""
         usable = change.beyond(self.sign, self.thresholds.percent)
         tracker = DifferenceTracker(change.fibres, usable, self.thresholds.seeds, self.thresholds.random_seed)
-        streamlines = tracker.streamlines(_even_choice(self.seed_indices, most), threads)
+        streamlines = tracker.streamlines(even_choice(self.seed_indices, most), threads)
         return streamlines, change_along(streamlines, change, usable)
 
 
@@ -48,7 +48,7 @@ def find(change: FibreChange, sign: int, thresholds: Thresholds, threads: int = 
     usable = change.beyond(sign, thresholds.percent)
     tracker = DifferenceTracker(change.fibres, usable, thresholds.seeds, thresholds.random_seed)
     survivors, indices = tracker.findings(thresholds.length_mm)
-    indices = _even_choice(indices, MOST_WRITTEN)
+    indices = even_choice(indices, MOST_WRITTEN)
     values = change_along(tracker.streamlines(indices, threads), change, usable)
     density = np.zeros(change.grid.shape, np.int32)
     density.ravel()[survivors.voxels] = survivors.visits
@@ -99,7 +99,3 @@ def _sample_change(
                 weight = (1 - abs(x - i)) * (1 - abs(y - j)) * (1 - abs(z - k))
                 total, weights = total + weight * percent, weights + weight
         values[n] = total / weights
-
-
-def _even_choice(indices: IntArray, most: int) -> IntArray:
-    return indices if len(indices) <= most else indices[np.linspace(0, len(indices) - 1, most).astype(np.int64)]

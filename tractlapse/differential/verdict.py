@@ -3,14 +3,19 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from tractlapse.arrays import BoolArray
+import numpy as np
+
+from tractlapse.arrays import BoolArray, unmask
 from tractlapse.differential.change import DECREASE, INCREASE, FibreChange
-from tractlapse.differential.tracing import DifferenceTracker
+from tractlapse.differential.tracing import DifferenceTracker, even_choice
+from tractlapse.geometry import Volume
 
 SEEDS_PER_MM3 = 2.0
 LEAST_SUPPORT_MM3 = 100.0
 LEAST_SUPPORT_IF_SHIFTED_MM3 = 1000.0
 MAX_FDR = 0.1
+FIRM_SHARE = 0.9  # of a finding's length; a true tract may end in cortex, so not all of it
+MOST_INSPECTED = 4000
 
 Answer = Literal["change", "no-change", "inconclusive"]
 
@@ -33,16 +38,31 @@ class Verdict:
 
 
 def support_mm3(change: FibreChange, usable: BoolArray, length_mm: float) -> float:
+    return _tracker(change, usable).prune([length_mm])[0].count / SEEDS_PER_MM3
+
+
+def firm_support_mm3(change: FibreChange, usable: BoolArray, length_mm: float) -> float:
+    """The support of the findings that run nearly all the way through firm fibres."""
+    tracker = _tracker(change, usable)
+    indices = tracker.findings(length_mm)[1]
+    if not len(indices):
+        return 0.0
+    lines = tracker.streamlines(even_choice(indices, MOST_INSPECTED))
+    firm = Volume(unmask((usable & change.firm).any(1), change.mask), change.grid.affine)
+    shares = np.bincount(lines.owners, firm.sample(lines.points, order=0) > 0) / lines.counts
+    return float(np.mean(shares >= FIRM_SHARE)) * len(indices) / SEEDS_PER_MM3
+
+
+def _tracker(change: FibreChange, usable: BoolArray) -> DifferenceTracker:
     seeds = max(1, round(SEEDS_PER_MM3 * int(change.mask.sum()) * change.grid.voxel_volume))
-    return DifferenceTracker(change.fibres, usable, seeds, random_seed=0).prune([length_mm])[0].count / SEEDS_PER_MM3
+    return DifferenceTracker(change.fibres, usable, seeds, random_seed=0)
 
 
 def judge(change: FibreChange, sham: FibreChange | None, percent: float, length_mm: float) -> Verdict:
     found, firm = {}, {}
     for sign in (DECREASE, INCREASE):
         found[sign] = support_mm3(change, change.beyond(sign, percent), length_mm)
-        centred = change.beyond(sign, percent + sign * change.median) & change.firm
-        firm[sign] = support_mm3(change, centred, length_mm)
+        firm[sign] = firm_support_mm3(change, change.beyond(sign, percent + sign * change.median), length_mm)
     # A shift inflates one sign and hides the other, so the substitute sham is the larger of its two readings.
     expected = {
         sign: support_mm3(sham, sham.beyond(sign, percent), length_mm) if sham else max(found[-sign], firm[-sign])
@@ -66,7 +86,6 @@ def decide(decrease: Support, increase: Support, *, true_sham: bool, shifted: bo
     if main.firm < (LEAST_SUPPORT_IF_SHIFTED_MM3 if shifted else LEAST_SUPPORT_MM3):
         return "inconclusive", (
             f"Anisotropy {word} along some tracks, but mostly at the surface or in cortex, where artefacts are common, "
-            ""
             "or little more than in the brain as a whole, as after a change of scanner."
         )
     if main is increase and not true_sham:

@@ -67,5 +67,5 @@ def _kept_signal(level: FloatArray, nearest: IntArray) -> FloatArray:
     relative -= np.median(relative - relative.mean(1, keepdims=True), axis=0)
     # Interleaved acquisition can lose every other slice, so a volume's level is that of its brighter half.
     relative -= np.percentile(relative, 75, axis=1, keepdims=True)
-    expected = np.minimum(np.maximum(*_adjacent(relative)), relative[nearest].mean(1))
+    expected = np.minimum(np.maximum(*_adjacent(relative)), relative[nearest].max(1))
     return np.asarray(np.exp(relative - np.minimum(expected, 0)))
