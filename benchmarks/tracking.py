@@ -29,10 +29,12 @@ CASES = (("FACT", track_fact, 45, 2), ("Tensor_Det", track_tensors, 30, 1))
 
 
 def timed(work):
-    """Wall and processor seconds, with those of child processes."""
-    wall, processor = time.perf_counter(), sum(os.times()[:4])
-    work()
-    return np.array([time.perf_counter() - wall, sum(os.times()[:4]) - processor])
+    """Wall and processor seconds, with those of child processes; the least of three runs."""
+    clocks = [(time.perf_counter(), sum(os.times()[:4]))]
+    for _ in range(3):
+        work()
+        clocks.append((time.perf_counter(), sum(os.times()[:4])))
+    return np.diff(clocks, axis=0).min(0)
 
 
 def write_inputs(folder, scan, field):

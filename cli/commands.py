@@ -52,17 +52,17 @@ def run_level(bids: Path, out: Path, level: str, settings: Settings) -> int:
 
 
 def run_participants(study: Study, out: Path, settings: Settings) -> int:
-    left_out = [Problem(item.what, item.reason, item.exit_status) for item in study.skipped]
+    left_out = Problem.of(study.skipped)
     for problem in left_out:
         print(f"skip {problem.what}: {problem.message}", file=sys.stderr if problem.exit_status else sys.stdout)
     if not study.subjects:
         raise InputError("No subject has a usable diffusion scan. Check the dataset and the labels that you gave.")
     if not settings.running.dry_run:
-        return _finish(out, _start(out, settings).participants(study.subjects), left_out)
+        return _finish(out, _start(out, settings).participants([*study.subjects, *study.unusable]), left_out)
     print(f"Analyses: {', '.join(settings.analyses)}")
     for plan in (plan_subject(subject, settings) for subject in study.subjects):
         print_plan(plan, settings)
-        left_out += [Problem(item.what, item.reason, item.exit_status) for item in plan.subject.skipped]
+        left_out += Problem.of(plan.subject.skipped)
     return worst_status(left_out)
 
 

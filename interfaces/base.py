@@ -78,6 +78,8 @@ class Step(SimpleInterface):
     def __init__(self, **inputs: Any) -> None:
         super().__init__(resource_monitor=False, **inputs)
         self.inputs.module = type(self).__module__
+        # Taken now, so that forked workers inherit the fingerprint of the code that they will run.
+        code_fingerprint(self.inputs.module)
 
     def _run_interface(self, runtime: Any) -> Any:
         folder, start = Path(runtime.cwd), time.perf_counter()

@@ -5,6 +5,7 @@ import dataclasses
 import hashlib
 import importlib.metadata
 import os
+from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -72,9 +73,17 @@ def _read_module(module: str) -> tuple[str, list[str]]:
     data = [file for file in sorted(path.parent.iterdir()) if file.suffix in DATA_ENDINGS]
     content = source + b"".join(file.read_bytes() for file in data if file.name.encode() in source)
     imported = []
-    for node in ast.walk(ast.parse(source)):
+    for node in _statements(ast.parse(source)):
         if isinstance(node, ast.ImportFrom) and node.module:
             imported += [node.module, *(f"{node.module}.{alias.name}" for alias in node.names)]
         elif isinstance(node, ast.Import):
             imported += [alias.name for alias in node.names]
     return hashlib.sha256(content).hexdigest(), [name for name in imported if name.startswith("tractlapse.")]
+
+
+def _statements(node: ast.AST) -> Iterator[ast.AST]:
+    """`ast.walk` without the expressions, which are most of a tree and hold no import."""
+    yield node
+    for child in ast.iter_child_nodes(node):
+        if not isinstance(child, ast.expr):
+            yield from _statements(child)

@@ -66,3 +66,13 @@ class Study:
     subjects: tuple[Subject, ...]
     participants: dict[str, dict[str, str]] = field(default_factory=dict)  # "sub-01" to lower-case column to text
     skipped: tuple[Skipped, ...] = ()
+
+    @property
+    def unusable(self) -> list[Subject]:
+        """Subjects that bad input left without a visit. They fail, which also retires their earlier results."""
+        labels = dict.fromkeys(item.what.split("/")[0] for item in self.skipped if item.exit_status)
+        return [
+            Subject(label, (), "", skipped=tuple(item for item in self.skipped if item.what.split("/")[0] == label))
+            for label in labels
+            if label.startswith("sub-")
+        ]

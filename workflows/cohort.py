@@ -92,6 +92,8 @@ class Run:
             ]
 
     def _subject_graph(self, subject: Subject) -> tuple[SubjectGraph, list[Problem]]:
+        if not subject.visits:
+            return SubjectGraph(subject, self._settings, self._folders), Problem.of(subject.skipped)
         try:
             plan = plan_subject(subject, self._settings)
             graph = SubjectGraph(plan.subject, self._settings, self._folders, plan.scan_gb)
@@ -104,7 +106,7 @@ class Run:
         if subject.label and subject.baseline:
             order = ", ".join(visit.label for visit in subject.visits)
             self._progress.say(f"{subject.label}: {order} (by {subject.ordered_by}); baseline {subject.baseline}")
-        return graph, [Problem(item.what, item.reason, item.exit_status) for item in plan.subject.skipped]
+        return graph, Problem.of(plan.subject.skipped)
 
     def _conclude(self, graph: SubjectGraph, outcomes: Sequence[StepOutcome], notes: Sequence[Problem]) -> Ending:
         subject = graph.subject

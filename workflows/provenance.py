@@ -13,6 +13,7 @@ from tractlapse.io.files import read_record, write_json
 from tractlapse.io.names import Naming
 from tractlapse.io.outputs import published_files
 from tractlapse.settings import Settings
+from tractlapse.study import Skipped
 from tractlapse.version import FORMAT_VERSION, VERSION
 from tractlapse.workflows.engine import StepOutcome
 from tractlapse.workflows.graph import Graph
@@ -28,6 +29,10 @@ class Problem:
     message: str
     exit_status: int
     analysis: str = ""
+
+    @classmethod
+    def of(cls, skipped: Sequence[Skipped]) -> list["Problem"]:
+        return [cls(item.what, item.reason, item.exit_status) for item in skipped]
 
 
 def worst_status(problems: Sequence[Problem]) -> int:

@@ -1,5 +1,6 @@
 """Nipype plugins for one machine that never wait for a worker that has died."""
 
+import gc
 import multiprocessing
 import os
 import signal
@@ -72,20 +73,27 @@ class LocalPlugin(PluginBase):
         return [later for later in self._graph.successors(node) if not self._waiting[later]]
 
     def _start_what_fits(self) -> None:
-        subjects = len({node.graph_name for node in [*self._ready, *(job.node for job in self._jobs)]})
-        share = min(self._resources.step_threads, max(1, self._resources.cores // subjects))
         # Earlier subjects first, so that they finish; serial steps first, so that they overlap.
         for node in sorted(self._ready, key=lambda node: (node.graph_name, node.interface.cost.threaded)):
-            threads = share if node.interface.cost.threaded else 1
+            threads = self._share(node) if node.interface.cost.threaded else 1
             cores = threads + sum(job.threads for job in self._jobs)
             memory = node.mem_gb + sum(job.node.mem_gb for job in self._jobs)
             if not self._jobs or (cores <= self._resources.cores and memory <= self._resources.memory_gb):
                 self._start(node, threads)
 
+    def _share(self, node: StepNode) -> int:
+        """Processes scale better than threads, so subjects, and visits at the same step, divide the cores."""
+        active = [*self._ready, *(job.node for job in self._jobs)]
+        subjects = len({other.graph_name for other in active})
+        alike = sum(type(other.interface) is type(node.interface) for other in active)
+        side_by_side = max(1, min(max(subjects, alike), int(self._resources.memory_gb / node.mem_gb)))
+        return min(self._resources.step_threads, max(1, self._resources.cores // side_by_side))
+
     def _start(self, node: StepNode, threads: int) -> None:
         if not self._warm:
             # numba sets itself up at the first kernel call; do that once, and not in every worker.
             Streamlines.from_list([]).density(Grid((1, 1, 1), np.eye(4)))
+            gc.freeze()  # or each worker's collector would touch, and so copy, every page of this process
             self._warm = True
         self._ready.remove(node)
         node.inputs.num_threads = threads

@@ -85,7 +85,8 @@ def test_a_new_subject_runs_only_itself_and_a_failure_costs_only_its_subject(ref
             write_visit(bids, Naming(subject, session), small_scan(seed))
     bvec = Naming("sub-03", "ses-2").path(bids, "dwi.bvec")
     np.savetxt(bvec, np.loadtxt(bvec) * [[1], [-1], [1]])
-    os.truncate(Naming("sub-04", "ses-1").path(bids, "dwi.nii.gz"), 5000)
+    for scan in bids.glob("sub-04/*/dwi/*.nii.gz"):
+        os.truncate(scan, 5000)
     done = level(finished, "participant", expect=2)
     assert {step.split("/")[0] for step in steps(finished / "out")} == {"sub-03"}
     states = dict(line.split()[:2] for line in done.stdout.splitlines() if line.startswith(" sub-"))
@@ -95,6 +96,16 @@ def test_a_new_subject_runs_only_itself_and_a_failure_costs_only_its_subject(ref
     rows = table(finished / "out/group/differential.tsv")
     assert rows[:2] == table(reference / "out/group/differential.tsv")
     assert (rows[2]["verdict"], rows[2]["qc"], len(rows)) == ("n/a", "fail", 3)
+
+
+def test_a_subject_whose_scans_became_unreadable_leaves_the_group_tables(finished):
+    for scan in finished.glob("bids/sub-01/*/dwi/*.nii.gz"):
+        os.truncate(scan, 5000)
+    level(finished, "participant", expect=2)
+    report = (finished / "out/sub-01.html").read_text()
+    assert "is truncated" in report and "Pathways changed" not in report
+    level(finished, "group")
+    assert [row["participant_id"] for row in table(finished / "out/group/differential.tsv")] == ["sub-02"]
 
 
 def test_a_new_visit_keeps_the_others_corrections_and_can_be_the_sham(finished):

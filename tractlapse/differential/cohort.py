@@ -80,15 +80,8 @@ def gather(followups: Sequence[Followup], groups: Mapping[str, str], control: st
     mark_outliers(rows)
     usable = [one for one in followups if one.summary.get("qc") == "pass"]
     notes = []
-    if (
-        len(
-            {
-                tuple(one.summary[key] for key in ("seeds", "recipe", "change_threshold", "length_threshold"))
-                for one in usable
-            }
-        )
-        > 1
-    ):
+    settings = ("seeds", "recipe", "change_threshold", "length_threshold")
+    if len({tuple(one.summary[key] for key in settings) for one in usable}) > 1:
         notes.append("Subjects were run with different seeds, recipes or thresholds, so their findings do not compare.")
     if control is None and len(set(groups.values())) > 1:
         notes.append("No group is named like a control, so none is compared with one. Name it with --control-group.")

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tractlapse.arrays import Array, BoolArray, FloatArray, unmask
-from tractlapse.compiled import chunks, map_threads
+from tractlapse.compiled import bare_kernel, chunks, map_threads
 from tractlapse.errors import TractlapseError
 from tractlapse.geometry import Grid, Volume, inverse, transform
 from tractlapse.preprocess import splines
@@ -17,6 +17,7 @@ from tractlapse.scan import AlignedScan, Head, Scan
 EDGE = 0.5 + 1e-3  # voxels from the outermost centres to the edge of the field of view
 MODULATION = (0.1, 10.0)  # limits on the change of intensity where distortion piles signal up
 VOLUMES_AT_ONCE = 32  # one cache line of the packed output
+VOXELS_AT_ONCE = 16_384
 WILD = 30.0  # times the bright end of a baseline
 OVERSHOOT = 1.5  # how far a spline can rise above the largest sample, in practice
 
@@ -58,7 +59,7 @@ class Sampler:
             values *= np.clip(1 + self._direction(index) @ self.field[1:], *MODULATION)
         return values
 
-    def covered(self) -> BoolArray:
+    def covered(self, threads: int = 1) -> BoolArray:
         """Which points lie within the field of view of every volume."""
         shape, inside = np.array(self.scan.grid.shape), np.ones(len(self.points), bool)
         if not len(self.points):
@@ -72,9 +73,12 @@ class Sampler:
             longest = np.linalg.norm(self.correction.distortion.directions, axis=1).max()
             depth -= longest * np.abs(self.field[0])[:, None] / self.scan.grid.voxel_mm
         near = np.flatnonzero((depth < 0).any(1))
-        for index, to_voxel in enumerate(self.to_voxel):
-            voxels = transform(to_voxel, self._displaced(index, near))
-            inside[near] &= ((voxels >= -EDGE) & (voxels <= shape - 1 + EDGE)).all(1)
+
+        def mark_missing(index: int) -> None:
+            voxels = transform(self.to_voxel[index], self._displaced(index, near))
+            inside[near[~((voxels >= -EDGE) & (voxels <= shape - 1 + EDGE)).all(1)]] = False
+
+        map_threads(mark_missing, range(len(self.to_voxel)), threads)
         return inside
 
     def _direction(self, index: int) -> FloatArray:
@@ -102,19 +106,22 @@ def resample(
 
     Voxels that some volume does not cover leave the mask. `rotation` turns the scan's world axes into `grid`'s.
     """
-    covered = Sampler(scan, correction, points).covered()
+    covered = Sampler(scan, correction, points).covered(threads)
     if not covered.any():
         raise TractlapseError("No part of the brain lies within the field of view of every volume.")
     sampler = Sampler(scan, correction, points[covered])
-    packed = np.empty((int(covered.sum()), len(scan.data)), np.uint16)
-    scale = _quantum(scan, correction)
+    packed = np.empty((len(sampler.points), len(scan.data)), np.uint16)
+    block, scale = np.empty((VOLUMES_AT_ONCE, len(packed)), np.uint16), _quantum(scan, correction, threads)
 
-    def pack(index: int) -> Array:
-        units = np.rint(sampler.values(index) / np.float32(scale))
-        return np.asarray(np.clip(units, 0, np.iinfo(np.uint16).max), np.uint16)
+    def sample(index: int) -> None:
+        _quantise(sampler.values(index), np.float32(1 / scale), block[index % VOLUMES_AT_ONCE])
 
-    for block in chunks(len(scan.data), VOLUMES_AT_ONCE):
-        packed[:, block] = np.array(map_threads(pack, range(block.start, block.stop), threads)).T
+    def pack(part: tuple[slice, slice]) -> None:
+        packed[part] = block[: part[1].stop - part[1].start, part[0]].T
+
+    for volumes in chunks(len(scan.data), VOLUMES_AT_ONCE):
+        map_threads(sample, range(volumes.start, volumes.stop), threads)
+        map_threads(pack, [(voxels, volumes) for voxels in chunks(len(packed), VOXELS_AT_ONCE)], threads)
     return AlignedScan(grid, unmask(covered, mask), packed, scale, correction.corrected_gradients.rotated(rotation))
 
 
@@ -147,9 +154,17 @@ def correct_head(scan: Scan, correction: Correction, head: Head, threads: int = 
     return Head(head.affine, mask if mask.any() else head.mask, b0, dwi)
 
 
-def _quantum(scan: Scan, correction: Correction) -> float:
+@bare_kernel
+def _quantise(values: FloatArray, per_unit: np.float32, units: Array) -> None:
+    for n in range(len(values)):
+        units[n] = np.uint16(min(max(np.rint(values[n] * per_unit), 0), 65535))
+
+
+def _quantum(scan: Scan, correction: Correction, threads: int) -> float:
     """The packed values' unit: a power of two, so that whole numbers come back exactly."""
-    brightest = max(float(volume.max()) * gain for volume, gain in zip(scan.data, correction.gains, strict=True))
+    brightest = max(
+        map_threads(lambda n: float(scan.data[n].max() * correction.gains[n]), range(len(scan.data)), threads)
+    )
     # A few wild voxels are clipped, so that they do not cost the brain its precision.
     if (lit := scan.data[int(correction.gradients.bvals.argmin())]).max() > 0:
         brightest = min(brightest, WILD * float(np.percentile(lit[lit > 0], 99)))

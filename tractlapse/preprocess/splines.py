@@ -4,13 +4,11 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from llvmlite import ir  # type: ignore[import-untyped]
-from numba import types
-from numba.extending import intrinsic
 from scipy import ndimage
 
 from tractlapse.arrays import Array, FloatArray
 from tractlapse.compiled import bare_kernel, inline_kernel
+from tractlapse.vectors import spline_line
 
 PAD = 2  # coefficients beyond each face, enough for positions up to the outer edge of the last voxel
 NEGLIGIBLE = 1e-9  # smaller weights would become denormal numbers, which processors handle slowly
@@ -52,41 +50,6 @@ def _filter(size: int, sigma: float, stride: int) -> FloatArray:
     return np.where(np.abs(matrix) < NEGLIGIBLE, 0, matrix).astype(np.float32)
 
 
-@intrinsic  # type: ignore[untyped-decorator]
-def _plane(_context: Any, spline: Any, start: Any, along_x: Any, along_y: Any) -> Any:
-    """Σᵢⱼ along_x[i] · along_y[j] · c[i, j, 0:4] for the block c of coefficients that begins at flat index `start`.
-
-    The four values along z are one vector instruction wide, which numba does not find by itself.
-    """
-    vector, lane = ir.VectorType(ir.FloatType(), 4), ir.IntType(32)
-
-    def weighted_sum(builder: Any, rows: list[Any], weights: Any) -> Any:
-        total = None
-        for index, row in enumerate(rows):
-            weight = builder.insert_element(vector(None), builder.extract_value(weights, index), lane(0))
-            weight = builder.shuffle_vector(weight, weight, ir.VectorType(lane, 4)(None))
-            term = builder.fmul(row, weight, flags=("contract",))
-            total = term if total is None else builder.fadd(total, term, flags=("contract",))
-        return total
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        array = context.make_array(signature.args[0])(context, builder, arguments[0])
-        _, size_y, size_z = (builder.extract_value(array.shape, axis) for axis in range(3))
-
-        def load(i: int, j: int) -> Any:
-            line = builder.add(builder.mul(size_y, size_y.type(i)), size_y.type(j))
-            address = builder.gep(array.data, [builder.add(arguments[1], builder.mul(line, size_z))])
-            return builder.load(builder.bitcast(address, vector.as_pointer()), align=4)
-
-        rows = [weighted_sum(builder, [load(i, j) for j in range(4)], arguments[3]) for i in range(4)]
-        total = weighted_sum(builder, rows, arguments[2])
-        lanes = [builder.extract_element(total, lane(index)) for index in range(4)]
-        return context.make_tuple(builder, signature.return_type, lanes)
-
-    four = types.UniTuple(types.float32, 4)
-    return four(spline, types.intp, four, four), build
-
-
 @inline_kernel
 def _locate(spline: Array, affine: Array, points: Array, row: int, axis: int) -> tuple[int, Any]:
     """The first of the four coefficients along `axis`, and the position between the middle two."""
@@ -126,7 +89,7 @@ def _values(spline: Array, affine: Array, points: Array, values: Array) -> None:
         j, y = _locate(spline, affine, points, row, 1)
         k, z = _locate(spline, affine, points, row, 2)
         start = (i * spline.shape[1] + j) * spline.shape[2] + k
-        values[row] = _dot(_plane(spline, start, _weights(x), _weights(y)), _weights(z))
+        values[row] = _dot(spline_line(spline, start, _weights(x), _weights(y)), _weights(z))
 
 
 @bare_kernel
@@ -137,8 +100,8 @@ def _slopes(spline: Array, affine: Array, points: Array, rows: Array) -> None:
         k, z = _locate(spline, affine, points, row, 2)
         start = (i * spline.shape[1] + j) * spline.shape[2] + k
         along_x, along_y, along_z = _weights(x), _weights(y), _weights(z)
-        line = _plane(spline, start, along_x, along_y)
+        line = spline_line(spline, start, along_x, along_y)
         rows[0, row] = _dot(line, along_z)
-        rows[1, row] = _dot(_plane(spline, start, _derivatives(x), along_y), along_z)
-        rows[2, row] = _dot(_plane(spline, start, along_x, _derivatives(y)), along_z)
+        rows[1, row] = _dot(spline_line(spline, start, _derivatives(x), along_y), along_z)
+        rows[2, row] = _dot(spline_line(spline, start, along_x, _derivatives(y)), along_z)
         rows[3, row] = _dot(line, _derivatives(z))

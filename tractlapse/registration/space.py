@@ -11,13 +11,12 @@ from tractlapse.preprocess.resample import Target
 from tractlapse.registration.heads import Likeness, register_together
 from tractlapse.registration.linear import rigid
 from tractlapse.registration.mni import affine_to_mni
-from tractlapse.registration.nonlinear import Smoothness, register
+from tractlapse.registration.nonlinear import STIFF, register
 from tractlapse.registration.warp import Warp
 from tractlapse.scan import Head
 
 USUAL_MM, MOST_UPSAMPLING = 2.0, 1.5  # finer scans keep their resolution, and very coarse ones get a coarser grid
 MARGIN_MM = 6.0
-BETWEEN_VISITS = Smoothness(10.0, 2.5)
 
 
 @dataclass(frozen=True)
@@ -102,7 +101,7 @@ def _warped(
         Volume(likenesses[label].image.data, inverse(placement.space_to_scan) @ likenesses[label].image.affine)
         for label, placement in placements.items()
     )
-    fields = [register(first, other, BETWEEN_VISITS, threads=threads).velocity for other in others]
+    fields = [register(first, other, STIFF, threads=threads).velocity for other in others]
     velocities = np.array([np.zeros_like(fields[0].data), *(field.data for field in fields)])
     velocities -= velocities.mean(0) if centred else 0
     return {

@@ -72,37 +72,36 @@ def uniform(dice: Array) -> Any:
 def trace(
     rule: Rule, field: Any, frame: Frame, scratch: Any, seed_x: float, seed_y: float, seed_z: float
 ) -> tuple[int, int]:
-    """Follow one seed. The streamline is `line[first:last]`, and holds only points where the rule went on."""
+    """Follow one seed. The streamline is `line[first:last]`, and holds only points where the rule went on.
+
+    Its two halves step in turn: each step waits for the one before, but the processor can overlap the other half's.
+    """
     to_voxel, (last_i, last_j, last_k), step, _, _ = frame
     dice, memory, line = scratch
     middle = len(line) // 2
     first, last = middle, middle
-    start_x, start_y, start_z = 0.0, 0.0, 0.0
-    for way in range(2):
-        # The second half leaves the seed against the first half's first direction.
-        x, y, z = -start_x, -start_y, -start_z
-        at_x, at_y, at_z = seed_x + step * x, seed_y + step * y, seed_z + step * z
-        for count in range(middle):
-            i = to_voxel[0, 0] * at_x + to_voxel[0, 1] * at_y + to_voxel[0, 2] * at_z + to_voxel[0, 3]
-            j = to_voxel[1, 0] * at_x + to_voxel[1, 1] * at_y + to_voxel[1, 2] * at_z + to_voxel[1, 3]
-            k = to_voxel[2, 0] * at_x + to_voxel[2, 1] * at_y + to_voxel[2, 2] * at_z + to_voxel[2, 3]
-            if not (i >= 0 and i < last_i and j >= 0 and j < last_j and k >= 0 and k < last_k):
-                break
+    forwards, both = True, False
+    tip = other = (seed_x, seed_y, seed_z, 0.0, 0.0, 0.0)
+    while True:
+        at_x, at_y, at_z, x, y, z = tip
+        i = to_voxel[0, 0] * at_x + to_voxel[0, 1] * at_y + to_voxel[0, 2] * at_z + to_voxel[0, 3]
+        j = to_voxel[1, 0] * at_x + to_voxel[1, 1] * at_y + to_voxel[1, 2] * at_z + to_voxel[1, 3]
+        k = to_voxel[2, 0] * at_x + to_voxel[2, 1] * at_y + to_voxel[2, 2] * at_z + to_voxel[2, 3]
+        slot = last if forwards else first - 1
+        going = 0 <= slot < 2 * middle and 0 <= i < last_i and 0 <= j < last_j and 0 <= k < last_k
+        if going:
             x, y, z = rule(field, dice, memory, i, j, k, x, y, z)
-            if x == 0 and y == 0 and z == 0:
-                break
-            if way == 0:
-                slot = last
-                last += 1
-                if count == 0:
-                    start_x, start_y, start_z = x, y, z
-            else:
-                first -= 1
-                slot = first
+            going = x != 0 or y != 0 or z != 0
+        if going:
             line[slot, 0], line[slot, 1], line[slot, 2] = at_x, at_y, at_z
-            at_x, at_y, at_z = at_x + step * x, at_y + step * y, at_z + step * z
-        if last == middle:
+            first, last = min(first, slot), max(last, slot + 1)
+            tip = (at_x + step * x, at_y + step * y, at_z + step * z, x, y, z)
+            if slot == middle:
+                other, both = (at_x - step * x, at_y - step * y, at_z - step * z, -x, -y, -z), True
+        elif not both:
             break
+        if both:
+            tip, other, forwards, both = other, tip, not forwards, going
     return first, last
 
 

@@ -11,6 +11,7 @@ from tractlapse.geometry import Grid, grid_around, transform
 from tractlapse.models.tensor import TensorField
 from tractlapse.tracking.core import STOP, Direction, Frame, Walk, trace_seeds, track
 from tractlapse.tracking.streamlines import Streamlines
+from tractlapse.vectors import trilinear_channels
 
 # Six components and the mask at each voxel; the least FA², and the least cos² of a step's turn.
 Table = tuple[FloatArray, float, float]
@@ -19,8 +20,10 @@ Table = tuple[FloatArray, float, float]
 _CUBIC_ROOT = tuple(
     np.polynomial.Chebyshev.interpolate(lambda s: np.cos(np.arccos(2 * s * s - 1) / 3), 6, (0, 1))
     .convert(kind=np.polynomial.Polynomial)
-    .coef.tolist()
+    .coef.astype(np.float32)
 )
+# Plain numbers would turn single precision into double, whose roots and quotients take longer.
+ZERO, HALF, ONE, TWO, THIRD, TINY = (np.float32(value) for value in (0, 1 / 2, 1, 2, 1 / 3, 1e-30))
 
 
 @dataclass(frozen=True)
@@ -56,12 +59,13 @@ def lattice_seeds(field: TensorField, spacing_mm: float, limits: Limits) -> Floa
 @inline_kernel
 def principal_projector(xx: Any, yy: Any, zz: Any, xy: Any, xz: Any, yz: Any) -> Any:
     """A positive multiple of v₁v₁ᵀ, for a tensor without trace: the adjugate of λ₁ - D, with λ₁ by Cardano."""
-    spread = (xx * xx + yy * yy + zz * zz) / 6 + (xy * xy + xz * xz + yz * yz) / 3
-    determinant = xx * (yy * zz - yz * yz) + xy * (2 * xz * yz - zz * xy) - yy * xz * xz
+    spread = THIRD * (HALF * (xx * xx + yy * yy + zz * zz) + (xy * xy + xz * xz + yz * yz))
+    determinant = xx * (yy * zz - yz * yz) + xy * (TWO * xz * yz - zz * xy) - yy * xz * xz
     radius = np.sqrt(spread)
-    s = np.sqrt(max(0.5 + determinant / (4 * spread * radius + 1e-30), 0.0))
-    c, s2 = _CUBIC_ROOT, s * s
-    largest = 2 * radius * (c[0] + c[1] * s + s2 * (c[2] + c[3] * s) + s2 * s2 * (c[4] + c[5] * s + c[6] * s2))
+    s2 = max(HALF + radius * (determinant / (TWO * TWO * spread * spread + TINY)), ZERO)
+    c, s = _CUBIC_ROOT, np.sqrt(s2)
+    even, odd = c[0] + s2 * (c[2] + s2 * (c[4] + s2 * c[6])), c[1] + s2 * (c[3] + s2 * c[5])
+    largest = TWO * radius * even + s * (TWO * radius * odd)
     xx, yy, zz = largest - xx, largest - yy, largest - zz
     return (
         yy * zz - yz * yz,
@@ -78,23 +82,13 @@ def follow_tensor(
     field: Table, dice: Array, memory: FloatArray, i: float, j: float, k: float, x: float, y: float, z: float
 ) -> Direction:
     table, least_fa2, least_cos2 = field
-    low_i, low_j, low_k = np.uint32(i), np.uint32(j), np.uint32(k)
+    low_i, low_j, low_k = int(i), int(j), int(k)
     part_i, part_j, part_k = np.float32(i - low_i), np.float32(j - low_j), np.float32(k - low_k)
-    one = np.float32(1)
-    xx = yy = zz = xy = xz = yz = inside = np.float32(0)
-    for corner in range(8):
-        up_i, up_j, up_k = np.uint32(corner >> 2), np.uint32((corner >> 1) & 1), np.uint32(corner & 1)
-        weight = (part_i if up_i else one - part_i) * (part_j if up_j else one - part_j)
-        weight *= part_k if up_k else one - part_k
-        a, b, c = low_i + up_i, low_j + up_j, low_k + up_k
-        xx += weight * table[a, b, c, 0]
-        yy += weight * table[a, b, c, 1]
-        zz += weight * table[a, b, c, 2]
-        xy += weight * table[a, b, c, 3]
-        xz += weight * table[a, b, c, 4]
-        yz += weight * table[a, b, c, 5]
-        inside += weight * table[a, b, c, 6]
-    mean = (xx + yy + zz) / 3
+    start = ((low_i * table.shape[1] + low_j) * table.shape[2] + low_k) * table.shape[3]
+    xx, yy, zz, xy, xz, yz, inside, _ = trilinear_channels(
+        table, start, (ONE - part_i, part_i), (ONE - part_j, part_j), (ONE - part_k, part_k)
+    )
+    mean = THIRD * (xx + yy + zz)
     dx, dy, dz = xx - mean, yy - mean, zz - mean
     deviation = dx * dx + dy * dy + dz * dz + 2 * (xy * xy + xz * xz + yz * yz)
     if inside < 0.5 or not 1.5 * deviation > least_fa2 * (deviation + 3 * mean * mean):
@@ -108,7 +102,7 @@ def follow_tensor(
     length2, along = to_x * to_x + to_y * to_y + to_z * to_z, to_x * x + to_y * y + to_z * z
     if not along * along > (0.0 if at_seed else least_cos2 * length2):
         return STOP
-    scale = 1 / np.sqrt(length2)
+    scale = np.sqrt(length2) * (1 / length2)
     return to_x * scale, to_y * scale, to_z * scale
 
 
