@@ -14,6 +14,12 @@ from tractlapse.workflows.reports import GROUP, report_path
 from tractlapse.workflows.resources import Resources
 
 NOTICE = "This folder was made by `tractlapse demo`. The scans in it are simulated.\n"
+# Few seeds, and only the bundles that the simulated head has.
+OPTIONS = {
+    "seeds": 200_000,
+    "ndtrack_seeds": 10_000,
+    "bundles": "Corticospinal Cingulum Arcuate InferiorLongitudinal ForcepsMajor ForcepsMinor",
+}
 
 
 def run_demo(out: Path, given: Settings) -> int:
@@ -27,11 +33,11 @@ def run_demo(out: Path, given: Settings) -> int:
     if not (bids / "participants.tsv").exists():
         print(f"Simulating four subjects with two visits each in {bids}", flush=True)
         write_demo(bids, masks, Resources.of(given.running).cores)
-    chosen = settings_from({"analyses": list(ANALYSES), "lesion_masks": masks, "seeds": 200_000})
+    chosen = settings_from({"analyses": list(ANALYSES), "lesion_masks": masks, **OPTIONS})
     settings = dataclasses.replace(chosen, running=given.running)
     status = run_level(bids, results, "participant", settings) or run_level(bids, results, "group", settings)
     if not status:
-        print(
-            f"\nA patient's report: {report_path(results, 'sub-01')}\nThe group report:   {report_path(results, GROUP)}"
-        )
+        print("\nThe heads are simple phantoms, so the reports warn that they match MNI space poorly.")
+        print(f"A patient's report: {report_path(results, 'sub-01')}")
+        print(f"The group report:   {report_path(results, GROUP)}")
     return status

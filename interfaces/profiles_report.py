@@ -15,9 +15,9 @@ from tractlapse.stats.cohort import Design
 
 @step(base_gb=0.3)
 def report_readiness() -> Section:
-    """Where to find the profiles."""
+    """Where to find the profiles. The group level's section of the same title takes its place."""
     text = "Profiles rest on an atlas of all subjects, so the group level makes them, and adds them to this report."
-    return Section("Preparation for profiles", [Text(text, "note")])
+    return Section("Profiles", [Text(text, "note")])
 
 
 @step(base_gb=0.4)

@@ -25,7 +25,7 @@ def trilinear_channels(_context: Any, image: Any, start: Any, along_x: Any, alon
 
 
 def _separable_sum(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    """Arguments: a C-ordered float32 array, a flat index, and weights for each axis but the last. Nothing is checked."""
+    """Of a C-ordered float32 array, from a flat index, with weights for each axis but the last. No bounds check."""
     array = context.make_array(signature.args[0])(context, builder, arguments[0])
     width, counts = signature.return_type.count, [weights.count for weights in signature.args[2:]]
     vector = ir.VectorType(ir.FloatType(), width)

@@ -1,5 +1,6 @@
 """Assembling reports from the output folder alone, so that a stopped run, or one without a work folder, gets one."""
 
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ from tractlapse.workflows.provenance import member_basis, read_provenance
 from tractlapse.workflows.registry import PREPARATION
 
 GROUP = "group"
+ORDER = (*ANALYSES, PREPARATION)
 
 
 def report_path(out: Path, label: str) -> Path:
@@ -18,21 +20,25 @@ def report_path(out: Path, label: str) -> Path:
 
 def write_report(out: Path, label: str) -> Path:
     record = read_provenance(out, label)
-    files = {analysis: list(names) for analysis, names in record.get("files", {}).items()}
-    if label not in ("", GROUP):
-        for analysis, names in _from_group_level(out, label).items():
-            files.setdefault(analysis, []).extend(names)
-    sections = [
+    later = _sections(out, label, _from_group_level(out, label)) if label not in ("", GROUP) else []
+    replaced = {(section["analysis"], section["title"]) for section in later}
+    own = [
+        one for one in _sections(out, label, record.get("files", {})) if (one["analysis"], one["title"]) not in replaced
+    ]
+    sections = sorted(own + later, key=lambda section: ORDER.index(section["analysis"]))
+    title = {"": "Baseline and follow-up", GROUP: "Group"}.get(label, label)
+    write_text(report_path(out, label), render(Page(title, record, sections)))
+    return report_path(out, label)
+
+
+def _sections(out: Path, label: str, files: Mapping[str, Sequence[str]]) -> list[dict[str, Any]]:
+    records = [
         read_record(out / name) | {"analysis": analysis}
-        for analysis in (*ANALYSES, PREPARATION)
+        for analysis in ORDER
         for name in files.get(analysis, [])
         if Path(name).parent == Path(label, "figures")
     ]
-    title = {"": "Baseline and follow-up", GROUP: "Group"}.get(label, label)
-    write_text(
-        report_path(out, label), render(Page(title, record, [section for section in sections if "blocks" in section]))
-    )
-    return report_path(out, label)
+    return [record for record in records if "blocks" in record]
 
 
 def _from_group_level(out: Path, label: str) -> dict[str, Any]:

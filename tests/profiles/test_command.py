@@ -50,7 +50,8 @@ def test_the_table_shows_the_injury_and_has_a_row_for_all_that_is_missing(study)
     fa = frame.query("participant_id == 'sub-1'").pivot(index=["bundle", "node"], columns="session_id", values="fa")
     change = fa["ses-2"] - fa["ses-1"]
     assert change["ArcuateLeft"].median() < -0.2 and change["ArcuateRight"].abs().max() < 0.03
-    assert "Centres before (orange) and after" in (study / "out/sub-1.html").read_text()
+    report = (study / "out/sub-1.html").read_text()
+    assert "Centres before (orange) and after" in report and "the group level makes them" not in report
     first, *_, last = (row for row in table(study / "first/atlas/nodes.tsv") if row["bundle"] == "ArcuateLeft")
     assert (float(first["mni_y"]), float(last["mni_z"])) == pytest.approx((-10, 4), abs=3)
 

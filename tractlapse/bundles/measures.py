@@ -103,7 +103,11 @@ def measure_bundles(
         if obstacle := gating.obstacle(grid, seen):
             bundles.append(unmeasured(gating, method, obstacle))
         elif len(lines) < FEWEST_STREAMLINES:
-            why = f"only {len(lines)} streamlines pass the gates" if len(lines) else "no streamline passes the gates"
+            why = (
+                f"under {FEWEST_STREAMLINES} streamlines pass the gates"
+                if len(lines)
+                else "no streamline passes the gates"
+            )
             bundles.append(unmeasured(gating, method, joined(why, gating.note), len(lines)))
         elif _is_cut(lines, own_edge):
             bundles.append(unmeasured(gating, method, "cut by a field of view that is smaller than at other visits"))

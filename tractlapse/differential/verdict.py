@@ -48,7 +48,7 @@ def firm_support_mm3(change: FibreChange, usable: BoolArray, length_mm: float) -
     if not len(indices):
         return 0.0
     lines = tracker.streamlines(even_choice(indices, MOST_INSPECTED))
-    firm = Volume(unmask((usable & change.firm).any(1), change.mask), change.grid.affine)
+    firm = Volume(unmask(np.asarray((usable & change.firm).any(1)), change.mask), change.grid.affine)
     shares = np.bincount(lines.owners, firm.sample(lines.points, order=0) > 0) / lines.counts
     return float(np.mean(shares >= FIRM_SHARE)) * len(indices) / SEEDS_PER_MM3
 

@@ -138,7 +138,7 @@ def _tract(protocol: Protocol, gating: Gating, lines: Streamlines, atlas: Brain)
     if obstacle := gating.obstacle(grid, atlas.seen):
         why = obstacle
     elif len(lines) < FEWEST_STREAMLINES:
-        why = f"only {len(lines)} streamlines of the atlas run between the gates"
+        why = f"under {FEWEST_STREAMLINES} streamlines of the atlas run between the gates"
     else:
         if len(gating.required) == 1:
             lines, start = _oriented(lines)

@@ -1,6 +1,7 @@
 """What a report is made of. Text is always plain text: the page escapes it."""
 
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -63,6 +64,21 @@ class Section:
     blocks: list[Block]
     methods: str = ""  # sentences for the methods paragraph, from the settings that were used
     references: tuple[Reference, ...] = ()
+
+
+def with_notes(table: Table, notes: Sequence[str]) -> list[Block]:
+    """A table, and below it each part of its rows' notes once, with the rows that it is about."""
+    about: dict[str, list[str]] = {}
+    for row, note in zip(table.rows, notes, strict=True):
+        for part in filter(None, note.split("; ")):
+            about.setdefault(part, []).append(str(row[0]))
+    return [
+        table,
+        *(
+            Text(f"{'All' if len(rows) == len(notes) > 1 else ', '.join(rows)}: {part}.", "note")
+            for part, rows in about.items()
+        ),
+    ]
 
 
 def write_section(path: Path, section: Section) -> None:

@@ -15,7 +15,7 @@ from tractlapse.geometry import Volume
 from tractlapse.io.tables import Cell
 from tractlapse.models.tensor import TensorField
 from tractlapse.registration.standard import MniMap
-from tractlapse.report.blocks import Block, Picture, Reference, Section, Table, Text
+from tractlapse.report.blocks import Block, Picture, Reference, Section, Table, Text, with_notes
 from tractlapse.report.drawing import (
     AXIAL,
     COLOURS,
@@ -66,7 +66,7 @@ def bundles_section(
         for label, visit in visits.items()
         if visit.bval and (note := protocol_note(visit.bval, first))
     ]
-    blocks.append(_overview(alisa))
+    blocks += _overview(alisa)
     if any(len(one.shown) for bundles in alisa.values() for one in bundles):
         blocks.append(_by_visit(template, alisa))
         blocks += [_over_time(visits, days, name) for name in ("fa", "md", "volume_mm3") if len(visits) > 1]
@@ -138,22 +138,24 @@ def label_panels(figure: Any, across: str, up: str, legend: Mapping[str, Any]) -
         )
 
 
-def _overview(alisa: Mapping[str, Sequence[Measured]]) -> Table:
+def _overview(alisa: Mapping[str, Sequence[Measured]]) -> list[Block]:
     rows: list[list[Cell]] = []
+    notes = []
     for same in zip(*alisa.values(), strict=True):
         found = [one.values for one in same if "fa" in one.values]
         names = ("streamlines", "fa", "md", "ad", "rd", "volume_mm3")
         values = np.array([[one[name] for name in names] for one in found], float).reshape(-1, len(names))
         means = values.mean(0).tolist() if found else [None] * len(names)
         spread = (100 * values.std(0, ddof=1) / values.mean(0))[[1, 5]].tolist() if len(found) > 1 else [None] * 2
-        notes: dict[str, list[str]] = {}
+        said: dict[str, list[str]] = {}
         for label, one in zip(alisa, same, strict=True):
-            notes.setdefault(one.note, []).append(label)
-        said = [note if len(at) == len(alisa) else f"{', '.join(at)}: {note}" for note, at in notes.items() if note]
-        rows.append([same[0].title, len(found), *means, *spread, "; ".join(said)])
+            for part in filter(None, one.note.split("; ")):
+                said.setdefault(part, []).append(label)
+        notes.append("; ".join(part + f" ({', '.join(at)})" * (len(at) < len(alisa)) for part, at in said.items()))
+        rows.append([same[0].title, len(found), *means, *spread])
     measures = [LABELS[name] for name in ("fa", "md", "ad", "rd", "volume_mm3")]
-    columns = ["Bundle", "Visits", "Streamlines", *measures, "CV of FA (%)", "CV of volume (%)", "Note"]
-    return Table("Means and variation over the visits, with the template's gates", columns, rows)
+    columns = ["Bundle", "Visits", "Streamlines", *measures, "CV of FA (%)", "CV of volume (%)"]
+    return with_notes(Table("Means and variation over the visits, with the template's gates", columns, rows), notes)
 
 
 def _by_visit(template: TensorField, alisa: Mapping[str, Sequence[Measured]]) -> Picture:

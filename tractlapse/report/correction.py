@@ -96,9 +96,9 @@ def correction_section(
 def _figures(correction: Correction, found: Confounds) -> Table:
     figures: dict[str, float] = {}
     if "motion" in correction.applied:
-        figures["Mean framewise displacement (mm)"] = float(np.nanmean(found.framewise))
-        figures["Largest (mm)"] = float(np.nanmax(found.framewise))
-        figures["Largest eddy-current displacement (mm)"] = float(found.eddy.max())
+        figures["Mean framewise displacement (mm)"] = round(float(np.nanmean(found.framewise)), 2)
+        figures["Largest (mm)"] = round(float(np.nanmax(found.framewise)), 2)
+        figures["Largest eddy-current displacement (mm)"] = round(float(found.eddy.max()), 2)
     if "dropout" in correction.applied:
         figures["Slices replaced"] = int(found.repaired.sum())
     if {"drift", "gain"} & set(correction.applied):

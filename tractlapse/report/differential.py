@@ -79,7 +79,7 @@ def verdict_section(result: Result, pathways: Sequence[Pathway], identity: PairI
             )
         )
     elif pathways:
-        blocks.append(_pathway_table(pathways))
+        blocks += [_pathway_table(pathways), *_from_baseline(main.mean_change)]
     return Section(pair_title(identity), blocks, _methods(result, identity), REFERENCES)
 
 
@@ -88,6 +88,13 @@ def _mostly_in(result: Result, pathways: Sequence[Pathway]) -> str:
     if result.verdict.answer != "change" or largest is None or largest.name == UNNAMED:
         return ""
     return f" Most affected: {largest.name.replace('_', ' ')}."
+
+
+def _from_baseline(change: float | None) -> list[Block]:
+    if change is None or change >= 200:
+        return []
+    plain = f"{'fall' if change < 0 else 'rise'} of {abs(200 * change / (200 - change)):.0f} % from the baseline"
+    return [Text(f"Change is relative to the mean of both scans: {format_cell(round(change))} % is a {plain}.", "note")]
 
 
 def _fdr_note(result: Result) -> str:

@@ -122,9 +122,10 @@ def _lesion_tables(found: Findings, rows: Sequence[Row]) -> list[Table]:
 
 def _over_anatomy(readings: Sequence[Reading], marked: Volume, images: Mapping[str, Volume]) -> Picture:
     shown = sorted(readings, key=lambda reading: -reading.fates[Fate.USED])[:SHOWN_LESIONS]
-    figure, axes = panels(len(images), max(len(shown), 4), 2.2, dark=True)
+    count = len(images) * len(shown)
+    figure, axes = panels(*((1, count) if count <= SHOWN_LESIONS else (len(images), len(shown))), 2.4, dark=True)
     lesions = Volume(marked.data > 0, marked.affine)
-    for row, (title, image) in zip(axes, images.items(), strict=True):
+    for row, (title, image) in zip(axes.reshape(len(images), -1), images.items(), strict=True):
         for panel, reading in zip(row, shown, strict=False):
             level = float(reading.centre[AXIAL])
             plane = grid_around(reading.centre + np.outer((-1, 1), (WINDOW_MM, WINDOW_MM, 0)), PIXEL_MM, 0)

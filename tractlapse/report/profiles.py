@@ -7,13 +7,14 @@ import numpy as np
 from matplotlib import colormaps
 
 from tractlapse.arrays import FloatArray
+from tractlapse.bundles.measures import joined
 from tractlapse.bundles.tables import LABELS
 from tractlapse.geometry import Volume
 from tractlapse.io.tables import Cell
 from tractlapse.models.tensor import TensorField
 from tractlapse.profiles.centreline import Tract, arc_length
 from tractlapse.profiles.sampling import SubjectProfiles
-from tractlapse.report.blocks import Block, Picture, Section, Table, Text
+from tractlapse.report.blocks import Block, Picture, Section, Table, Text, with_notes
 from tractlapse.report.bundles import bright_colours, finish_panel, label_panels, small_multiples, wrapped
 from tractlapse.report.drawing import COLOURS, PLANES, SEQUENTIAL, draw_slice, picture
 
@@ -32,7 +33,7 @@ def subject_section(
     if found:
         blocks += [_curves(found, subject, measure) for measure in ("fa", "md")]
         blocks.append(_centres(found, subject, template, matching=matching))
-    return Section("Profiles", [*blocks, _overview(tracts, subject)])
+    return Section("Profiles", [*blocks, *_overview(tracts, subject)])
 
 
 def draw_centres(panel: Any, colours: Volume, centres: FloatArray, title: str) -> tuple[int, int]:
@@ -80,23 +81,22 @@ def _centres(tracts: Sequence[Tract], subject: SubjectProfiles, template: Tensor
     return picture(figure, f"Centres {what}, on curved slices of the template's colour FA. The dot is node 0.")
 
 
-def _overview(tracts: Sequence[Tract], subject: SubjectProfiles) -> Table:
+def _overview(tracts: Sequence[Tract], subject: SubjectProfiles) -> list[Block]:
     rows: list[list[Cell]] = []
+    notes = []
     for tract in tracts:
         if not (profile := subject.bundles.get(tract.name)):
-            rows.append([tract.title, tract.start, None, None, None, None, tract.note])
+            rows.append([tract.title, tract.start, None, None, None, None])
+            notes.append(tract.note)
             continue
         covered = np.isfinite(profile.matched["fa"])
         scores = profile.similarity[covered & np.isfinite(profile.similarity)]
         similarity = float(scores.mean()) if len(scores) else None
-        notes = [
-            tract.note,
-            f"{(~covered).sum()} nodes lie outside the field of view or the mask" * (not covered.all()),
-        ]
-        notes.append(
-            "its directions match the atlas poorly" * (similarity is not None and similarity < POOR_SIMILARITY)
-        )
+        outside = "some nodes lie outside the field of view or the mask" * (not covered.all())
+        unlike = "the directions match the atlas poorly" * (similarity is not None and similarity < POOR_SIMILARITY)
+        notes.append(joined(tract.note, outside, unlike))
         sizes = [arc_length(profile.centres)[-1], np.median(profile.shift_mm), profile.shift_mm.max()]
-        rows.append([tract.title, tract.start, *map(float, sizes), similarity, "; ".join(filter(None, notes))])
-    columns = ["Bundle", "Node 0", "Length (mm)", "Median shift (mm)", "Largest shift (mm)", "Similarity", "Note"]
-    return Table("The tracts. Large shifts or a low similarity mean a doubtful registration", columns, rows)
+        rows.append([tract.title, tract.start, *map(float, sizes), similarity])
+    columns = ["Bundle", "Node 0", "Length (mm)", "Median shift (mm)", "Largest shift (mm)", "Similarity"]
+    caption = "The tracts. Large shifts or a low similarity mean a doubtful registration"
+    return with_notes(Table(caption, columns, rows), notes)

@@ -13,7 +13,7 @@ from tractlapse.profiles.atlas import Brain
 from tractlapse.profiles.centreline import NODES, Tract
 from tractlapse.profiles.inference import LEVEL, Comparison, series
 from tractlapse.profiles.tables import Subjects, measure_names, spread_rows
-from tractlapse.report.blocks import Block, Heading, Picture, Reference, Section, Table, Text
+from tractlapse.report.blocks import Block, Heading, Picture, Reference, Section, Table, Text, with_notes
 from tractlapse.report.bundles import colour_views, finish_panel, label_panels, small_multiples
 from tractlapse.report.bundles_group import TERMS, design_notes
 from tractlapse.report.drawing import COLOURS, picture
@@ -50,7 +50,7 @@ def group_section(
         if measure in ALWAYS_DRAWN or measure in notable:
             blocks.append(_bands(found, subjects, comparisons, design, measure))
     blocks += [Heading("Atlas and tracts"), colour_views(atlas.field, "The population atlas's FA")]
-    blocks.append(_tracts(tracts, subjects))
+    blocks += _tracts(tracts, subjects)
     return Section(
         "Profiles", blocks, _methods(settings, comparisons), (CLUSTERS,) * any(one.tests for one in comparisons)
     )
@@ -161,13 +161,13 @@ def _mark(panel: Any, tract: Tract, comparisons: Sequence[Comparison], names: Se
     panel.set_ylim(low, high + 0.2 * (high - low) * any(one.tests for one in comparisons))
 
 
-def _tracts(tracts: Sequence[Tract], subjects: Subjects) -> Table:
+def _tracts(tracts: Sequence[Tract], subjects: Subjects) -> list[Block]:
     spreads = {row["bundle"]: row for row in spread_rows(subjects) if row["measure"] == "fa"}
     rows: list[list[Cell]] = [
         [tract.title, tract.start, float(tract.arc_mm[-1]) if len(tract.centres) else None]
         + [spreads.get(tract.name, {}).get(name) for name in ("subjects", "shift_mm", "sd_before", "sd_after")]
-        + [tract.note]
         for tract in tracts
     ]
-    columns = ["Bundle", "Node 0", "Length (mm)", "Subjects", "Median shift (mm)", "SD of FA before", "after", "Note"]
-    return Table("The tracts, and the variation between subjects before and after kernel matching", columns, rows)
+    columns = ["Bundle", "Node 0", "Length (mm)", "Subjects", "Median shift (mm)", "SD of FA before", "after"]
+    caption = "The tracts, and the variation between subjects before and after kernel matching"
+    return with_notes(Table(caption, columns, rows), [tract.note for tract in tracts])

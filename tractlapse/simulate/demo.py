@@ -17,7 +17,7 @@ from tractlapse.simulate.schemes import multi_shell
 GROUPS = {"sub-01": "patient", "sub-02": "patient", "sub-03": "control", "sub-04": "control"}
 DAYS = {"ses-1": 0, "ses-2": 180}
 INJURIES = {"sub-01": Injury("corticospinal_left", 20, 95, 0.55), "sub-02": Injury("forceps_major", 25, 110, 0.55)}
-VOXEL_MM, SNR = 3.5, 50.0
+VOXEL_MM, SNR = 4.0, 50.0
 
 
 def write_demo(bids: Path, masks: Path, threads: int = 1) -> None:

@@ -29,7 +29,7 @@ class Neighbours:
     def axis(self, y: FloatArray, side: int = -1) -> FloatArray:
         """Points on a tube's axis, as displaced."""
         at_rest = np.column_stack([np.full(len(y), side * SIDE_MM), y, np.sqrt(ARCH_MM**2 - y**2) - ARCH_MM])
-        return at_rest + self._shift(y)
+        return np.asarray(at_rest + self._shift(y))
 
     def scan(self, snr: float = 30.0, seed: int = 0) -> AlignedScan:
         grid, gradients = phantom_grid(), single_shell(30, baselines=3)

@@ -34,7 +34,7 @@ def fit_change(series: Series, design: Design) -> list[Effect]:
     groups = _usable_groups(series, design)
     followed = {name: [who for who in members if _span(series, design, who)] for name, members in groups.items()}
     kept = {name: members for name, members in groups.items() if len(followed[name]) >= FEWEST_A_GROUP}
-    need = f"not computed: needs {FEWEST_A_GROUP} subjects with two visits"
+    need = f"not computed: needs {FEWEST_A_GROUP} subjects of a group with two visits"
     refused = [Effect("time", name, len(followed[name]), note=need) for name in groups if name not in kept]
     if not kept:
         return refused
