@@ -12,11 +12,13 @@ from tractlapse.io.text import read_text
 
 # Three digits after a comma could be thousands, so those are left to fail.
 DECIMAL_COMMA = re.compile(r"""(?m)(=\s*["']?\d+),(\d{1,2}|\d{4,})(["']?\s*(?:#.*)?)$""")
+PASTED_EQUALS = re.compile(r"(?m)^[ \xa0]*([\w-]+)[ \xa0]*=[ \xa0]*")  # web pages bring no-break spaces
 LOUD_SWITCH = re.compile(r"(?im)(=\s*)(true|false)(?=\s*(?:#.*)?$)")
 
 
 def read_config(path: Path) -> dict[str, Any]:
-    text = LOUD_SWITCH.sub(lambda match: match[0].lower(), DECIMAL_COMMA.sub(r"\1.\2\3", read_text(path)))
+    text = PASTED_EQUALS.sub(r"\1 = ", read_text(path))
+    text = LOUD_SWITCH.sub(lambda match: match[0].lower(), DECIMAL_COMMA.sub(r"\1.\2\3", text))
     try:
         content = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:

@@ -46,7 +46,7 @@ def test_a_settings_file_reads_the_same_however_it_was_saved(tmp_path_factory, e
         f"change-threshold = {number}",
         "fix_bvecs = true",
         f"tract_format = {formats}",
-        "seeds = 9",
+        "seeds\xa0=\xa09",
     ]
     found = settings_with(
         tmp_path_factory.getbasetemp() / "s.toml", case(end.join(lines)).encode(encoding), "--seeds", "7"

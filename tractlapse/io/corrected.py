@@ -48,3 +48,4 @@ def write_corrected(root: Path, naming: Naming, scan: Scan, correction: Correcti
     write_volume(naming.path(root, "desc-brain_mask.nii.gz"), Volume(head.mask & covered, head.affine))
     record = {"SkullStripped": False, "Corrections": correction.applied, "Notes": scan.notes + correction.notes}
     write_json(naming.path(root, "desc-preproc_dwi.json"), record)
+    write_json(naming.path(root, "desc-brain_mask.json"), {"Type": "Brain"})

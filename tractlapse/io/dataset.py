@@ -5,18 +5,23 @@ from pathlib import Path
 from tractlapse.io.files import write_json, write_text
 from tractlapse.version import VERSION
 
-# What the standard does not cover yet.
+# What the standard does not cover yet. The validator does not match a folder's name with a slash after it.
 IGNORED = (
     "*.html",
-    "logs/",
-    "group/",
-    "figures/",
-    "gates/",
+    "logs",
+    "group",
+    "figures",
+    "gates",
     "*_xfm.*",
     "*_provenance.json",
+    "*_dwimap.*",
+    "*_tractogram.*",
+    "*_dispersion.*",
     "**/dwi/*_desc-*",
-    "**/dwi/*_dwimap.*",
+    "!*_desc-preproc_dwi.*",
+    "!*_desc-brain_mask.*",
 )
+README = "Results of tractlapse. Open sub-<label>.html for a subject, and group.html for the cohort.\n"
 
 
 def describe_dataset(out: Path) -> None:
@@ -27,4 +32,6 @@ def describe_dataset(out: Path) -> None:
         "GeneratedBy": [{"Name": "tractlapse", "Version": VERSION}],
     }
     write_json(out / "dataset_description.json", description)
+    if not any(out.glob("README*")):
+        write_text(out / "README", README)
     write_text(out / ".bidsignore", "".join(f"{pattern}\n" for pattern in IGNORED))
