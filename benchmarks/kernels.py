@@ -1,8 +1,6 @@
 """GQI beside dipy and the bare matrix product, and how the differential kernels scale."""
 
-import time
-
-from measuring import print_table
+from measuring import print_table, seconds
 
 import numpy as np
 from dipy.core.gradients import gradient_table
@@ -21,15 +19,6 @@ from tractlapse.preprocess.resample import Target, resample_to
 from tractlapse.simulate.acquisition import head_grid
 from tractlapse.simulate.phantom import Phantom
 from tractlapse.simulate.schemes import q_space_grid
-
-
-def seconds(work, repeats=3):
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
-    return min(times)
 
 
 def on_grid(scan, voxel_mm, threads=2):
@@ -62,19 +51,24 @@ def beside_dipy(scan):
     print_table(["GQI with peaks, 258 volumes, one thread", "Voxels a second", "Times dipy"], *rows)
 
 
+def speed_up(work):
+    """One and two threads in turn, so that a busy moment of the machine costs both alike."""
+    one, two = np.min([[seconds(lambda n=threads: work(n), 1) for threads in (1, 2)] for _ in range(5)], 0)
+    return one / two
+
+
 def main():
     scans = scan_of(gradients=q_space_grid()), scan_of(Phantom(injuries=(ARCUATE,)), q_space_grid(), seed=1)
     pair = [on_grid(scan, 2.0) for scan in scans]
     beside_dipy(pair[0])
     change = fibre_change(*pair, "default")
+    unmoved, target = Correction.none(scans[0].gradients), Target.own(pair[0].grid, pair[0].mask)
     threaded = {
-        "Resampling": lambda threads: on_grid(scans[0], 2.0, threads),
+        "Resampling": lambda threads: resample_to(scans[0], unmoved, target, threads),
         "GQI with peaks": lambda threads: gqi(pair[0], threads),
         "The sweep": lambda threads: sweep(change, None, 1_000_000, 0, threads),
     }
-    rows = [
-        [name, f"{seconds(lambda f=work: f(1)) / seconds(lambda f=work: f(2)):.2f}"] for name, work in threaded.items()
-    ]
+    rows = [[name, f"{speed_up(work):.2f}"] for name, work in threaded.items()]
     print_table(["Kernel", "Speed on two threads over one"], *rows)
     few, many = (seconds(lambda n=seeds: sweep(change, None, n, 0, 2), 1) for seeds in (500_000, 5_000_000))
     coarse, fine = (

@@ -10,6 +10,7 @@ import numpy as np
 from tractlapse.geometry import Volume, inverse
 from tractlapse.io.lesion_masks import MaskFile, read_mask
 from tractlapse.io.scans import read_scan
+from tractlapse.io.sidecars import run_beside
 from tractlapse.lesions.analysis import measure_lesions
 from tractlapse.lesions.model import DamageModel
 from tractlapse.lesions.tables import tabulate
@@ -22,7 +23,7 @@ from tractlapse.registration.mni import affine_to_mni
 from tractlapse.scan import AlignedScan, Head, Scan
 from tractlapse.settings.inputs import Reading
 from tractlapse.simulate.lesions import damaged
-from tractlapse.study import RunFiles, Source
+from tractlapse.study import Source
 
 DAMAGE = (0.30, 0.38)
 
@@ -38,9 +39,8 @@ def fitted(scan, mask):
     return fit_restore(AlignedScan.from_signal(scan.grid, mask, scan.data[:, mask].T, scan.gradients), 2)
 
 
-def real_scan(stem):
-    image, bval, bvec = (Source(stem.with_name(f"{stem.name}.{ending}")) for ending in ("nii.gz", "bval", "bvec"))
-    scan = read_scan([RunFiles(image, (bval, bvec))], Reading())
+def fitted_scan(stem):
+    scan = read_scan([run_beside(stem.with_suffix(".nii.gz"))], Reading())
     head = find_head(scan)
     return Real(scan, head, fitted(scan, head.mask))
 
@@ -58,7 +58,7 @@ def view_of(real, mask, damage):
 
 
 def main():
-    real = real_scan(DATA / "awkward/philips_32dir")
+    real = fitted_scan(DATA / "awkward/philips_32dir")
     print("| Mask | ml | Lesions used | Fibres used | Core ΔAD, ΔRD | Uncorrected | Seconds, one core |")
     print("|---|---|---|---|---|---|---|")
     for number in range(1, 7):

@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import time
+import timeit
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -42,6 +43,10 @@ def _memory(process: psutil.Process) -> int:
         return sum(one.memory_full_info().pss for one in [process, *process.children(recursive=True)])
     except psutil.Error:
         return 0
+
+
+def seconds(work, repeats: int = 3) -> float:
+    return min(timeit.repeat(work, number=1, repeat=repeats))
 
 
 def print_table(*rows: list[object]) -> None:

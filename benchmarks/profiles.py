@@ -1,8 +1,6 @@
 """Speed of kernel matching, and of the permutation test beside scipy's, which does not correct for clusters."""
 
-import time
-
-import measuring  # noqa: F401
+from measuring import seconds
 
 import numpy as np
 from cohorts import IDENTITY, brain_of, smooth_noise, tube_atlas
@@ -14,13 +12,6 @@ from tractlapse.simulate.neighbours import Neighbours
 from tractlapse.stats.permutation import compare_nodes
 
 PERMUTATIONS, SUBJECTS = 10_000, 40
-
-
-def seconds(work):
-    work()
-    start = time.perf_counter()
-    work()
-    return time.perf_counter() - start
 
 
 def main():

@@ -5,9 +5,10 @@ import time
 from measuring import DATA
 
 import numpy as np
-from tensor_cases import degrees_between, dipy_restore, on_own_grid, thinned
+from tensor_cases import dipy_restore, on_own_grid, thinned
 
 from tractlapse.models.restore import fit_restore
+from tractlapse.simulate.neurites import degrees_between
 
 
 def main():

@@ -15,6 +15,7 @@ from measuring import DATA
 import numpy as np
 from dipy.core.gradients import gradient_table
 from dipy.reconst.dti import TensorModel
+from simulated import rescan
 
 from tractlapse.io.scans import read_scan
 from tractlapse.io.sidecars import run_beside
@@ -41,10 +42,6 @@ SCHEMES = {
     "20 + 30 + 30 at b = 1000, 3000, 7000": multi_shell({1000: 20, 3000: 30, 7000: 30}, 3),
     "Grid of 257, b up to 7000": q_space_grid(),
 }
-
-
-def visit(subject, number):
-    return DATA / f"rescans/sub-{subject}/ses-{number}/dwi/sub-{subject}_ses-{number}_dwi.nii.gz"
 
 
 def awkward(name):
@@ -88,7 +85,9 @@ def tensor_fit(aligned, volumes=slice(None)):
 def residuals():
     """Interpolation smooths, which also lowers a residual, so both versions are sampled between the voxels."""
     heading("Real scan", "Change in the tensor fit's RMS residual", "Slices replaced")
-    scans = {"sub-prisma ses-1": visit("prisma", 1)} | {f"sub-canon ses-{n}": visit("canon", n) for n in (1, 3)}
+    scans = {"sub-prisma ses-1": rescan(DATA, "prisma", 1)} | {
+        f"sub-canon ses-{n}": rescan(DATA, "canon", n) for n in (1, 3)
+    }
     names = ("head_turned", "sagittal", "distorted_AP", "philips_32dir", "philips_slab")
     for name, path in (scans | {name: awkward(name) for name in names}).items():
         scan = read_scan([run_beside(path)], Reading())
@@ -127,9 +126,9 @@ def distortion():
 def pairs():
     heading("Baseline", "Follow-up", "Options", "Exit status", "Verdict", "Findings in 1,000,000 seeds")
     for baseline, followup, *options in (
-        (visit("canon", 3), awkward("head_turned")),
-        (visit("canon", 3), awkward("sagittal")),
-        (visit("canon", 1), awkward("wrong_bvec"), "--fix-bvecs"),
+        (rescan(DATA, "canon", 3), awkward("head_turned")),
+        (rescan(DATA, "canon", 3), awkward("sagittal")),
+        (rescan(DATA, "canon", 1), awkward("wrong_bvec"), "--fix-bvecs"),
         (awkward("distorted_AP"), awkward("distorted_PA")),
         (awkward("philips_32dir"), awkward("philips_32dir")),
         (awkward("philips_slab"), awkward("philips_slab")),

@@ -5,7 +5,7 @@ from dataclasses import replace
 from measuring import DATA
 
 import numpy as np
-from lesions import DAMAGE, real_scan, shapes_in, view_of
+from lesions import DAMAGE, fitted_scan, shapes_in, view_of
 
 from tractlapse.geometry import Volume
 from tractlapse.lesions.analysis import measure_lesions
@@ -48,7 +48,7 @@ def crossing():
 
 
 def rescans():
-    scans = [real_scan(DATA / f"rescans/sub-prisma/ses-{n}/dwi/sub-prisma_ses-{n}_dwi") for n in (1, 3)]
+    scans = [fitted_scan(DATA / f"rescans/sub-prisma/ses-{n}/dwi/sub-prisma_ses-{n}_dwi") for n in (1, 3)]
     motion = register_heads(*(Likeness.of(one.head) for one in scans))
     mask = shapes_in(scans[0].head, 4)
     views = {

@@ -9,6 +9,7 @@ from tractlapse.differential.findings import Thresholds, find
 from tractlapse.geometry import inverse, transform
 from tractlapse.io.names import Naming
 from tractlapse.io.scans import read_scan
+from tractlapse.io.sidecars import run_beside
 from tractlapse.preprocess.correction import Correction
 from tractlapse.preprocess.mask import find_head
 from tractlapse.preprocess.resample import resample_to
@@ -18,7 +19,6 @@ from tractlapse.simulate.acquisition import Acquisition, head_grid, simulate
 from tractlapse.simulate.dataset import write_study, write_visit
 from tractlapse.simulate.phantom import Injury, Phantom
 from tractlapse.simulate.schemes import multi_shell, single_shell
-from tractlapse.study import RunFiles, Source
 
 ARCUATE = Injury("arcuate_left", 15, 85, 0.6)
 
@@ -53,8 +53,7 @@ def rescan(data, subject, number):
 
 
 def real_scan(image):
-    tables = tuple(Source(image.with_name(image.name.replace("nii.gz", ending))) for ending in ("bval", "bvec"))
-    return read_scan([RunFiles(Source(image), tables)], Reading())
+    return read_scan([run_beside(image)], Reading())
 
 
 def write_cohort(root, groups):

@@ -35,10 +35,6 @@ def dipy_restore(scan, **options):
         return TensorModel(table, fit_method="RESTORE", **options).fit(scan.signal().astype(float))
 
 
-def degrees_between(one, other):
-    return np.degrees(np.arccos(np.minimum(np.abs((one * other).sum(-1)), 1)))
-
-
 def random_warp(grid, size_mm=2.0, scale_mm=16.0, seed=0):
     noise = np.random.default_rng(seed).normal(size=(*grid.shape, 3))
     velocity = ndimage.gaussian_filter(noise, scale_mm / grid.voxel_mm, axes=(0, 1, 2), mode="wrap")

@@ -14,6 +14,7 @@ from tractlapse.geometry import Grid
 from tractlapse.models.gqi import SpinModel, find_peaks, is_q_space_grid
 from tractlapse.models.sphere import even_harmonics, half_sphere
 from tractlapse.scan import AlignedScan, Gradients
+from tractlapse.simulate.neurites import degrees_between
 from tractlapse.simulate.schemes import multi_shell, q_space_grid, single_shell
 
 SPHERE = half_sphere()
@@ -32,10 +33,6 @@ def anisotropy(scan, balanced=True):
 
 def sticks(directions, gradients):
     return np.exp(-1e-3 * gradients.bvals * (0.2 + 1.5 * (directions @ gradients.directions.T) ** 2))
-
-
-def degrees_between(one, other):
-    return np.degrees(np.arccos(np.clip(np.abs((one * other).sum(-1)), 0, 1)))
 
 
 def test_agrees_with_dipy_on_its_real_q_space_patch():

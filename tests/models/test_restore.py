@@ -5,13 +5,14 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 from simulated import rescan
-from tensor_cases import degrees_between, dipy_restore, on_own_grid, thinned
+from tensor_cases import dipy_restore, on_own_grid, thinned
 
 from tractlapse.errors import InputError
 from tractlapse.geometry import Grid
 from tractlapse.io.gradients import bvec_to_world
 from tractlapse.models.restore import design_matrix, fit_restore, tensor_volumes
 from tractlapse.scan import AlignedScan, Gradients
+from tractlapse.simulate.neurites import degrees_between
 from tractlapse.simulate.schemes import multi_shell, q_space_grid, single_shell
 
 TRUTH = np.array([1.2, 0.7, 0.4, 0.4, 0.1, -0.05])

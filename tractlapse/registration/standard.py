@@ -37,9 +37,6 @@ class MniMap:
     def to_mni(self, points: FloatArray) -> FloatArray:
         return self.warp.apply_inverse(points)
 
-    def from_mni(self, points: FloatArray) -> FloatArray:
-        return self.warp.apply(points)
-
 
 def tissue_channels(field: TensorField) -> Volume:
     """The shares of white matter, and of tissue of any kind."""

@@ -33,10 +33,6 @@ class Warp:
         """The displacement in mm at each voxel of a grid in the fixed world."""
         return Volume((self.apply(grid.points()) - grid.points()).reshape(*grid.shape, 3), grid.affine)
 
-    def backward(self, grid: Grid) -> Volume:
-        """The inverse's displacement at each voxel of a grid in the moving world."""
-        return Volume((self.apply_inverse(grid.points()) - grid.points()).reshape(*grid.shape, 3), grid.affine)
-
     def jacobians(self, points: FloatArray) -> FloatArray:
         """(n, 3, 3): a direction u at a fixed point is J u in the moving world."""
         grid = self.velocity.grid
