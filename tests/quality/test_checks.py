@@ -8,7 +8,12 @@ from tractlapse.geometry import Grid
 from tractlapse.preprocess.mask import find_head
 from tractlapse.quality.coherence import orientation_check
 from tractlapse.quality.dropout import dropout_check, dropout_slices
-from tractlapse.quality.neighbours import compare_correlations, neighbour_correlation, q_space_neighbours
+from tractlapse.quality.neighbours import (
+    compare_correlations,
+    corrected_correlation,
+    neighbour_correlation,
+    q_space_neighbours,
+)
 from tractlapse.quality.protocol import Protocol, compare_phase_encoding, compare_protocols
 from tractlapse.quality.registration import registration_check
 from tractlapse.scan import Gradients, Run
@@ -41,6 +46,12 @@ def test_a_scan_whose_volumes_jump_about_fails_against_a_still_one(scan, mask):
     still, moving = (neighbour_correlation(one, mask).value for one in (scan, shaken))
     assert compare_correlations(still, moving).status == "fail"
     assert compare_correlations(still, still - 0.05).status == "pass"
+
+
+def test_an_uneven_gain_does_not_pass_for_a_better_scan():
+    _, *pair = align(*(scan_of(gradients=single_shell(12, 1500), voxel_mm=4.0, gain_ripple=size) for size in (0, 0.3)))
+    even, uneven = (corrected_correlation(one, pair[0].mask & pair[1].mask) for one in pair)
+    assert compare_correlations(even, uneven).value < 0.04
 
 
 def test_one_lost_slice_fails_the_papers_limit_but_only_warns_by_default(scan, mask):

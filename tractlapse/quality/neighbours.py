@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from tractlapse.arrays import BoolArray, FloatArray, IntArray
+from tractlapse.arrays import BoolArray, FloatArray, IntArray, ratio
+from tractlapse.preprocess.mask import COIL_MM, local_mean
 from tractlapse.quality.check import Check
 from tractlapse.scan import AlignedScan, Gradients, Scan
 
@@ -35,8 +36,11 @@ def _mean_correlation(rows: FloatArray, gradients: Gradients) -> float:
 
 
 def corrected_correlation(scan: AlignedScan, mask: BoolArray) -> float:
+    """Without the coil's gain, which all volumes share, so that an uneven one does not pass for a better scan."""
+    gain = local_mean(scan.mean(scan.gradients.weighted).data, mask, scan.grid, COIL_MM)[scan.mask]
     voxels = np.flatnonzero(mask[scan.mask])
-    signal = scan.signal(voxels[:: 1 + len(voxels) // MOST_VOXELS])
+    voxels = voxels[:: 1 + len(voxels) // MOST_VOXELS]
+    signal = ratio(scan.signal(voxels), gain[voxels, None])
     return _mean_correlation(np.ascontiguousarray(signal.T[scan.gradients.weighted]), scan.gradients)
 
 
