@@ -58,16 +58,10 @@ def draw(results, protocols, path):
         for setting, colour in zip(SETTINGS, COLOURS, strict=False):
             curves = np.array([mildest(results, (protocol, "default", setting), length) for length in LENGTHS])
             offset = SETTINGS.index(setting) - 1.5
-            panel.plot(
-                LENGTHS,
-                curves.min(1, where=np.isfinite(curves), initial=99) + offset / 2,
-                "o-",
-                color=colour,
-                label="{} %, {} mm".format(*setting),
-            )
-        panel.set(title=protocol, xlabel="Length of the injury (mm)", xlim=(5, 85), ylim=(0, 65))
-    axes[0, 0].set_ylabel("Mildest loss found (%)")
-    axes[0, -1].legend(title="Thresholds", fontsize=8, frameon=False)
+            panel.plot(LENGTHS, curves.max(1) + offset / 2, "o-", color=colour, label="{} %, {} mm".format(*setting))
+        panel.set(title=protocol, xlabel="Length of the injury (mm)", xlim=(5, 85), ylim=(10, 65))
+    axes[0, 0].set_ylabel("Mildest loss found at every site (%)")
+    axes[0, -1].legend(title="Thresholds", fontsize=8, frameon=False, loc="upper right")
     figure.savefig(path)
 
 

@@ -16,6 +16,10 @@ from tractlapse.report.wording import HEADLINES, format_cell, format_fdr
 from tractlapse.scan import AlignedScan
 
 FLAGGED_SHARE = 0.3
+PAPER_CAUTION = (
+    "The paper's recipe gives false decreases on healthy rescans, and its false discovery rate understates them. "
+    "Confirm this with the default recipe."
+)
 REFERENCES = (
     Reference(
         "yeh2019",
@@ -70,6 +74,8 @@ def verdict_section(result: Result, pathways: Sequence[Pathway], identity: PairI
         for check in result.checks
         if check.status != "pass"
     ]
+    if identity.recipe == "paper" and verdict.answer != "no-change":
+        blocks.append(Text(PAPER_CAUTION, "warning"))
     if verdict.answer == "no-change":
         blocks.append(
             Text(
