@@ -1,5 +1,7 @@
 """GQI beside dipy and the bare matrix product, and how the differential kernels scale."""
 
+import multiprocessing
+
 from measuring import print_table, seconds
 
 import numpy as np
@@ -51,10 +53,20 @@ def beside_dipy(scan):
     print_table(["GQI with peaks, 258 volumes, one thread", "Voxels a second", "Times dipy"], *rows)
 
 
-def speed_up(work):
-    """One and two threads in turn, so that a busy moment of the machine costs both alike."""
-    one, two = np.min([[seconds(lambda n=threads: work(n), 1) for threads in (1, 2)] for _ in range(5)], 0)
-    return one / two
+def in_two_processes(work):
+    """Twice the work with nothing shared, which shows what the machine's second core can add."""
+    processes = [multiprocessing.get_context("fork").Process(target=work, args=(1,)) for _ in range(2)]
+    for process in processes:
+        process.start()
+    for process in processes:
+        process.join()
+
+
+def speed_ups(work):
+    """In turn, so that a busy moment of the machine costs all alike."""
+    ways = (lambda: work(1), lambda: work(2), lambda: in_two_processes(work))
+    one, two, apart = np.min([[seconds(way, 1) for way in ways] for _ in range(5)], 0)
+    return f"{one / two:.2f}", f"{2 * one / apart:.2f}"
 
 
 def main():
@@ -68,8 +80,8 @@ def main():
         "GQI with peaks": lambda threads: gqi(pair[0], threads),
         "The sweep": lambda threads: sweep(change, None, 1_000_000, 0, threads),
     }
-    rows = [[name, f"{speed_up(work):.2f}"] for name, work in threaded.items()]
-    print_table(["Kernel", "Speed on two threads over one"], *rows)
+    rows = [[name, *speed_ups(work)] for name, work in threaded.items()]
+    print_table(["Kernel", "Speed on two threads over one", "Of two separate processes"], *rows)
     few, many = (seconds(lambda n=seeds: sweep(change, None, n, 0, 2), 1) for seeds in (500_000, 5_000_000))
     coarse, fine = (
         seconds(lambda mm=size: fibre_change(*(on_grid(scan, mm) for scan in scans), "default", 2), 1)

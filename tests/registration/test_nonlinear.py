@@ -89,3 +89,11 @@ def test_a_head_that_lies_the_wrong_way_is_doubted(real, degrees):
     space, field = real
     flipped = TensorField(Grid(field.grid.shape, pose(degrees) @ field.grid.affine), field.mask, field.components)
     assert register_to_mni(flipped, np.ones_like(field.mask), space.space_to_mni).doubt
+
+
+@pytest.mark.parametrize("slices", [1, 4])
+def test_an_image_too_thin_to_place_in_mni_space_is_doubted(real, slices):
+    space, field = real
+    seen = np.zeros_like(field.mask)
+    seen[:, :, 30 : 30 + slices] = True
+    assert register_to_mni(field.within(seen), seen, space.space_to_mni).doubt

@@ -66,7 +66,9 @@ def fibre_change(baseline: AlignedScan, followup: AlignedScan, recipe: Recipe, t
     depth = ndimage.distance_transform_edt(shared, baseline.grid.voxel_mm)
     covered = depth > (0 if recipe == "paper" else RIM_MM)
     if covered.sum() < MIN_SHARED_VOXELS:
-        raise QualityStop("The two scans show no brain in common. Check that they are of the same head.")
+        raise QualityStop(
+            "The scans have too little brain in common. Check that they show one head, in more than a few slices."
+        )
     match = global_gains if recipe == "paper" else local_gains
     gains = match(baseline.mean(baseline.gradients.weighted), followup.mean(followup.gradients.weighted), covered)
     models = [SpinModel.of(scan, sphere, balanced=recipe != "paper") for scan in scans]

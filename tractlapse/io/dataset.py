@@ -18,8 +18,6 @@ IGNORED = (
     "*_tractogram.*",
     "*_dispersion.*",
     "**/dwi/*_desc-*",
-    "!*_desc-preproc_dwi.*",
-    "!*_desc-brain_mask.*",
 )
 README = "Results of tractlapse. Open sub-<label>.html for a subject, and group.html for the cohort.\n"
 

@@ -38,7 +38,7 @@ def sample_with_slopes(image: Volume, points: FloatArray) -> tuple[FloatArray, F
     out, inside = np.zeros((len(points), data.shape[3], 4), np.float32), np.zeros(len(points), bool)
     _trilinear(data, np.ascontiguousarray(transform(to_voxel, points), np.float64), out, inside)
     slopes = out[..., 1:].reshape(-1, 3) @ to_voxel[:3, :3].astype(np.float32)
-    return out[..., 0], slopes.reshape(len(points), -1, 3), inside
+    return out[..., 0], slopes.reshape(*out.shape[:2], 3), inside
 
 
 @kernel

@@ -61,7 +61,9 @@ def register_to_mni(field: TensorField, seen: BoolArray, space_to_mni: FloatArra
     fixed = standard.resampled(grid_around(maps.grey.grid.points(maps.brain), 2.0, MARGIN_MM), order=0)
     start = Warp.linear(inverse(to_mni))
     warp = register(fixed, subject, SMOOTHNESS, start=start, moving_seen=seen, levels=LEVELS, threads=threads)
-    return MniMap(warp, _likeness(subject, maps.white, field.grid.points(field.mask)[::7], to_mni))
+    # A few slices can be made to fit anywhere.
+    likeness = _likeness(subject, maps.white, field.grid.points(field.mask)[::7], to_mni) if len(points) else 0.0
+    return MniMap(warp, likeness)
 
 
 def _likeness(subject: Volume, white: Volume, points: FloatArray, to_mni: FloatArray) -> float:
