@@ -9,7 +9,7 @@ from tractlapse.settings.analysis import Quality
 from tractlapse.settings.differential import Recipe
 
 
-@step(base_gb=0.4, copies=0.8)
+@step(base_gb=0.4, copies=1.1)
 def check_scan(scan: Scan, head: Head, settings: Quality, recipe: Recipe) -> ScanQuality:
     """Neighbour correlation, dropout and gradient orientation of one scan."""
     return assess_scan(scan, head.mask, recipe, fix_bvecs=settings.fix_bvecs)
