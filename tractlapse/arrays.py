@@ -36,3 +36,7 @@ def otsu(values: Array, bins: int = 256) -> float:
     below, moment = np.cumsum(counts, dtype=float), np.cumsum(counts * (edges[:-1] + edges[1:]) / 2)
     between = ratio((moment[-1] * below - moment * below[-1]) ** 2, below * (below[-1] - below))
     return float(edges[1 + between.argmax()])
+
+
+def even_choice(indices: IntArray, most: int) -> IntArray:
+    return indices if len(indices) <= most else indices[np.linspace(0, len(indices) - 1, most).astype(np.int64)]

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tractlapse.arrays import BoolArray, FloatArray, IntArray
+from tractlapse.arrays import BoolArray, FloatArray, IntArray, even_choice
 from tractlapse.compiled import chunks, kernel
 from tractlapse.differential.change import FibreChange
 from tractlapse.differential.sweep import Extent
-from tractlapse.differential.tracing import DifferenceTracker, even_choice
+from tractlapse.differential.tracing import DifferenceTracker
 from tractlapse.geometry import Volume
 from tractlapse.tracking.core import Walk, random_seeds
 from tractlapse.tracking.fibres import track_fibres

@@ -108,10 +108,6 @@ class DifferenceTracker:
             yield np.arange(counts.sum()) + np.repeat(first - (np.cumsum(counts) - counts), counts)
 
 
-def even_choice(indices: IntArray, most: int) -> IntArray:
-    return indices if len(indices) <= most else indices[np.linspace(0, len(indices) - 1, most).astype(np.int64)]
-
-
 @bare_kernel
 def _trace_seed(table: Table, frame: Frame, scratch: Any, seeding: Seeding, index: int) -> tuple[int, int]:
     homes, to_world, seeds = seeding

@@ -5,9 +5,9 @@ from typing import Literal
 
 import numpy as np
 
-from tractlapse.arrays import BoolArray, unmask
+from tractlapse.arrays import BoolArray, even_choice, unmask
 from tractlapse.differential.change import DECREASE, INCREASE, FibreChange
-from tractlapse.differential.tracing import DifferenceTracker, even_choice
+from tractlapse.differential.tracing import DifferenceTracker
 from tractlapse.geometry import Volume
 
 SEEDS_PER_MM3 = 2.0

@@ -1,7 +1,7 @@
 """What a report is made of. Text is always plain text: the page escapes it."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -66,19 +66,21 @@ class Section:
     references: tuple[Reference, ...] = ()
 
 
-def with_notes(table: Table, notes: Sequence[str]) -> list[Block]:
-    """A table, and below it each part of its rows' notes once, with the rows that it is about."""
+def by_remark(notes: Iterable[tuple[str, str]]) -> dict[str, list[str]]:
+    """From pairs of a name and its note: each remark in the notes, and the names that it is about."""
     about: dict[str, list[str]] = {}
-    for row, note in zip(table.rows, notes, strict=True):
-        for part in filter(None, note.split("; ")):
-            about.setdefault(part, []).append(str(row[0]))
-    return [
-        table,
-        *(
-            Text(f"{'All' if len(rows) == len(notes) > 1 else ', '.join(rows)}: {part}.", "note")
-            for part, rows in about.items()
-        ),
-    ]
+    for name, note in notes:
+        for remark in filter(None, note.split("; ")):
+            about.setdefault(remark, []).append(name)
+    return about
+
+
+def with_notes(table: Table, notes: Sequence[str]) -> list[Block]:
+    """A table, and below it each remark in its rows' notes once, with the rows that it is about."""
+    blocks: list[Block] = [table]
+    for remark, rows in by_remark(zip((str(row[0]) for row in table.rows), notes, strict=True)).items():
+        blocks.append(Text(f"{'All' if len(rows) == len(notes) > 1 else ', '.join(rows)}: {remark}.", "note"))
+    return blocks
 
 
 def write_section(path: Path, section: Section) -> None:

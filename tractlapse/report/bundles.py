@@ -15,7 +15,7 @@ from tractlapse.geometry import Volume
 from tractlapse.io.tables import Cell
 from tractlapse.models.tensor import TensorField
 from tractlapse.registration.standard import MniMap
-from tractlapse.report.blocks import Block, Picture, Reference, Section, Table, Text, with_notes
+from tractlapse.report.blocks import Block, Picture, Reference, Section, Table, Text, by_remark, with_notes
 from tractlapse.report.drawing import (
     AXIAL,
     COLOURS,
@@ -147,10 +147,7 @@ def _overview(alisa: Mapping[str, Sequence[Measured]]) -> list[Block]:
         values = np.array([[one[name] for name in names] for one in found], float).reshape(-1, len(names))
         means = values.mean(0).tolist() if found else [None] * len(names)
         spread = (100 * values.std(0, ddof=1) / values.mean(0))[[1, 5]].tolist() if len(found) > 1 else [None] * 2
-        said: dict[str, list[str]] = {}
-        for label, one in zip(alisa, same, strict=True):
-            for part in filter(None, one.note.split("; ")):
-                said.setdefault(part, []).append(label)
+        said = by_remark(zip(alisa, (one.note for one in same), strict=True))
         notes.append("; ".join(part + f" ({', '.join(at)})" * (len(at) < len(alisa)) for part, at in said.items()))
         rows.append([same[0].title, len(found), *means, *spread])
     measures = [LABELS[name] for name in ("fa", "md", "ad", "rd", "volume_mm3")]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tractlapse.arrays import Array, BoolArray, FloatArray, IntArray, unit
+from tractlapse.arrays import Array, BoolArray, FloatArray, IntArray, even_choice, unit
 from tractlapse.compiled import kernel
 from tractlapse.geometry import Grid, Volume, inverse, transform
 
@@ -54,7 +54,7 @@ class Streamlines:
     def spread(self, most: int) -> BoolArray:
         """An even choice of at most `most` streamlines, to pass to `keep`."""
         chosen = np.zeros(len(self), bool)
-        chosen[np.linspace(0, len(self) - 1, min(most, len(self))).astype(int)] = True
+        chosen[even_choice(np.arange(len(self)), most)] = True
         return chosen
 
     def transformed(self, affine: FloatArray) -> "Streamlines":
