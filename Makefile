@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
 
-.PHONY: install demo test test-container lint types benchmark validate
+.PHONY: install demo test test-quick test-container lint tree layers types benchmark validate
 
 install: $(INSTALLED)
 
@@ -18,6 +18,9 @@ demo: install
 test: install
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
+test-quick: install
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m 'not slow'
+
 # BOOTSTRAP and BASE choose the base image, as in `make test-container BOOTSTRAP=localimage BASE=folder`.
 # Root builds in a user namespace, as anyone else does.
 test-container: install
@@ -25,19 +28,24 @@ test-container: install
 		$(if $(BASE),--build-arg BASE=$(BASE)) tractlapse.sif containers/tractlapse.def
 	TRACTLAPSE_IMAGE=$(CURDIR)/tractlapse.sif $(BIN)/pytest tests/container
 
-lint: install types
+lint: install layers types
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 
-# mypy does not follow setuptools' package-dir, so the folders are linked into one tree.
-types:
+# mypy and import-linter do not follow setuptools' package-dir, so the folders are linked into one tree.
+tree:
 	mkdir -p build/typed/tractlapse
 	find build/typed/tractlapse -xtype l -delete
 	ln -sfn $(addprefix $(CURDIR)/,$(wildcard tractlapse/*) cli interfaces workflows) -t build/typed/tractlapse
+
+layers: install tree
+	cd build/typed && $(abspath $(BIN))/lint-imports --no-cache --no-logo $(CURDIR)/pyproject.toml
+
+types: install tree
 	cd build/typed && $(abspath $(BIN))/mypy --config-file $(CURDIR)/pyproject.toml -p tractlapse
 
 benchmark: install
-	$(BIN)/python benchmarks/run.py
+	$(BIN)/python -m benchmarks
 
 validate: install
-	$(BIN)/python benchmarks/validate.py
+	$(BIN)/python -m validation

@@ -2,9 +2,9 @@
 
 import sys
 
-from measuring import run_scripts
+from validation.common.measuring import run_scripts
 
-SCRIPTS = "pair kernels tracking restore motion nonlinear reading profiles lesions noddi ndtrack bundles cohort hcp"
+SCRIPTS = "pair kernels tracking restore motion nonlinear reading profiles lesions noddi bundles cohort hcp"
 
 if __name__ == "__main__":
-    sys.exit(run_scripts(sys.argv[1:] or SCRIPTS.split()))
+    sys.exit(run_scripts("benchmarks", sys.argv[1:] or SCRIPTS.split()))

@@ -2,7 +2,7 @@
 
 import tempfile
 
-from measuring import DATA, measured, print_table
+from validation.common.measuring import DATA, measured, print_table
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as out:

@@ -4,14 +4,12 @@ import sys
 import tempfile
 from pathlib import Path
 
-from measuring import measured, print_table
-
-from running import table
-from simulated import scan_of
-
 from tractlapse.io.names import Naming
 from tractlapse.simulate.dataset import write_study, write_visit
+from tractlapse.simulate.samples import scan_of
 from tractlapse.simulate.schemes import single_shell
+from validation.common.measuring import measured, print_table
+from validation.common.running import table
 
 CORES = 2
 DAYS = {"ses-1": 0, "ses-2": 365}

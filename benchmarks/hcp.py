@@ -4,10 +4,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from measuring import measured, print_table
-
 import numpy as np
-from simulated import ARCUATE
 
 from tractlapse.compiled import map_threads
 from tractlapse.geometry import Grid
@@ -15,7 +12,9 @@ from tractlapse.io.files import read_record
 from tractlapse.io.scans import write_scan
 from tractlapse.simulate.acquisition import Acquisition, pose, simulate
 from tractlapse.simulate.phantom import Phantom
+from tractlapse.simulate.samples import ARCUATE
 from tractlapse.simulate.schemes import multi_shell
+from validation.common.measuring import measured, print_table
 
 GRID = Grid((145, 174, 145), np.array([[-1.25, 0, 0, 90], [0, 1.25, 0, -126], [0, 0, 1.25, -72], [0, 0, 0, 1]]))
 

@@ -2,14 +2,11 @@
 
 import multiprocessing
 
-from measuring import print_table, seconds
-
 import numpy as np
 from dipy.core.gradients import gradient_table
 from dipy.core.sphere import HemiSphere
 from dipy.direction import peaks_from_model
 from dipy.reconst.gqi import GeneralizedQSamplingModel
-from simulated import ARCUATE, scan_of
 
 from tractlapse.compiled import chunks, map_threads
 from tractlapse.differential.change import fibre_change
@@ -20,7 +17,9 @@ from tractlapse.preprocess.correction import Correction
 from tractlapse.preprocess.resample import Target, resample_to
 from tractlapse.simulate.acquisition import head_grid
 from tractlapse.simulate.phantom import Phantom
+from tractlapse.simulate.samples import ARCUATE, scan_of
 from tractlapse.simulate.schemes import q_space_grid
+from validation.common.measuring import print_table, seconds
 
 
 def on_grid(scan, voxel_mm, threads=2):

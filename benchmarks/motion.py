@@ -3,15 +3,13 @@
 import logging
 import time
 
-import measuring  # noqa: F401
-
 import nibabel as nib
 import numpy as np
 from dipy.align import motion_correction
 from dipy.core.gradients import gradient_table
 
+from tractlapse.masking import find_head
 from tractlapse.preprocess.estimation import estimate_correction
-from tractlapse.preprocess.mask import find_head
 from tractlapse.preprocess.resample import Target, resample_to
 from tractlapse.simulate.acquisition import Acquisition, head_grid
 from tractlapse.simulate.artefacts import Artefacts, eddy_currents, head_motion, placement_error, simulate_artefacts

@@ -4,13 +4,12 @@ import tempfile
 import time
 from pathlib import Path
 
-from measuring import DATA
-
 import numpy as np
-from amico_oracle import amico_maps, real_white_matter
 
 from tractlapse.models.noddi import fit_noddi
 from tractlapse.simulate.neurites import noisy_scan
+from validation.common.amico_oracle import amico_maps, real_white_matter
+from validation.common.measuring import DATA
 
 REPEATS = 10  # of the voxels, so that setting up weighs as little as on a whole brain
 

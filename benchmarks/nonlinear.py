@@ -2,14 +2,14 @@
 
 import time
 
-from measuring import DATA
-
 import numpy as np
-from tensor_cases import dipy_syn, on_own_grid, random_warp
 
 from tractlapse.geometry import Volume, grid_around
 from tractlapse.models.restore import fit_restore
 from tractlapse.registration.nonlinear import STIFF, SUPPLE, register
+from tractlapse.simulate.samples import random_warp
+from validation.common.measuring import DATA
+from validation.common.tensor_cases import dipy_syn, on_own_grid
 
 
 def main():

@@ -8,10 +8,9 @@ import tempfile
 from collections import defaultdict
 from pathlib import Path
 
-from measuring import DATA, SHARED, measured, print_table
-
-from running import table
-from simulated import rescan
+from validation.common.measuring import DATA, SHARED, measured, print_table
+from validation.common.running import table
+from validation.common.simulated import rescan
 
 
 def step_seconds(out):

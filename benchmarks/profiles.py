@@ -1,15 +1,14 @@
 """Speed of kernel matching, and of the permutation test beside scipy's, which does not correct for clusters."""
 
-from measuring import seconds
-
 import numpy as np
-from cohorts import IDENTITY, brain_of, smooth_noise, tube_atlas
 from scipy import stats
 
 from tractlapse.profiles.atlas import LogTensors
 from tractlapse.profiles.matching import kernel_match
 from tractlapse.simulate.neighbours import Neighbours
+from tractlapse.simulate.tubes import IDENTITY, brain_of, smooth_noise, tube_atlas
 from tractlapse.stats.permutation import compare_nodes
+from validation.common.measuring import seconds
 
 PERMUTATIONS, SUBJECTS = 10_000, 40
 

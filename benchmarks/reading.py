@@ -4,12 +4,9 @@ import tempfile
 import time
 from pathlib import Path
 
-import measuring  # noqa: F401
-
 import nibabel as nib
 import numpy as np
 from bids import BIDSLayout
-from datasets import LAS, add_scan
 from scipy import ndimage
 
 from tractlapse.io.discovery import find_study
@@ -21,6 +18,7 @@ from tractlapse.scan import Scan
 from tractlapse.settings import Settings
 from tractlapse.settings.inputs import Reading, Selection
 from tractlapse.simulate.schemes import single_shell
+from tractlapse.simulate.tiny import LAS, add_scan
 
 SHAPE, VOLUMES, SUBJECTS = (96, 96, 64), 64, 500
 

@@ -2,13 +2,12 @@
 
 import time
 
-from measuring import DATA
-
 import numpy as np
-from tensor_cases import dipy_restore, on_own_grid, thinned
 
 from tractlapse.models.restore import fit_restore
 from tractlapse.simulate.neurites import degrees_between
+from validation.common.measuring import DATA
+from validation.common.tensor_cases import dipy_restore, on_own_grid, thinned
 
 
 def main():

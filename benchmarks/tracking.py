@@ -8,11 +8,8 @@ import tempfile
 import time
 from pathlib import Path
 
-from measuring import DATA
-
 import nibabel as nib
 import numpy as np
-from tensor_cases import on_own_grid
 
 from tractlapse.arrays import unmask
 from tractlapse.geometry import Volume, transform
@@ -22,6 +19,8 @@ from tractlapse.models.restore import fit_restore
 from tractlapse.tracking.core import Walk
 from tractlapse.tracking.fact import track_fact
 from tractlapse.tracking.tensor import Limits, track_tensors
+from validation.common.measuring import DATA
+from validation.common.tensor_cases import on_own_grid
 
 THREADS = 2
 # MRtrix's name, our tracker, the angle limit, and seeds along each side of a voxel.

@@ -13,11 +13,11 @@ from tractlapse.io.files import read_record
 from tractlapse.settings import Settings
 from tractlapse.study import Study
 from tractlapse.workflows.cohort import Ending, Run
-from tractlapse.workflows.graph import Folders
-from tractlapse.workflows.members import call_roll, subject_labels
-from tractlapse.workflows.preflight import plan_subject
-from tractlapse.workflows.provenance import Problem, read_provenance, worst_status
-from tractlapse.workflows.reports import GROUP, write_report
+from tractlapse.workflows.engine.graph import Folders
+from tractlapse.workflows.engine.members import call_roll, subject_labels
+from tractlapse.workflows.engine.preflight import plan_subject
+from tractlapse.workflows.engine.provenance import Problem, read_provenance, worst_status
+from tractlapse.workflows.engine.reports import GROUP, write_report
 
 
 def dispatch(given: argparse.Namespace, settings: Settings) -> int:

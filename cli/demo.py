@@ -10,8 +10,8 @@ from tractlapse.io.files import write_text
 from tractlapse.settings import Settings
 from tractlapse.settings.analysis import ANALYSES
 from tractlapse.simulate.demo import write_demo
-from tractlapse.workflows.reports import GROUP, report_path
-from tractlapse.workflows.resources import Resources
+from tractlapse.workflows.engine.reports import GROUP, report_path
+from tractlapse.workflows.engine.resources import Resources
 
 NOTICE = "This folder was made by `tractlapse demo`. The scans in it are simulated.\n"
 # Few seeds, and only the bundles that the simulated head has.

@@ -8,15 +8,15 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from tractlapse.differential.wording import terminal_line
 from tractlapse.io.files import read_record
 from tractlapse.quality.protocol import describe_table
-from tractlapse.report.wording import format_fdr
 from tractlapse.settings import Settings
 from tractlapse.workflows.cohort import Ending
-from tractlapse.workflows.engine import StepOutcome
-from tractlapse.workflows.preflight import Plan
-from tractlapse.workflows.provenance import STATES, current_files, read_provenance, worst_status
-from tractlapse.workflows.reports import report_path
+from tractlapse.workflows.engine.preflight import Plan
+from tractlapse.workflows.engine.provenance import STATES, current_files, read_provenance, worst_status
+from tractlapse.workflows.engine.reports import report_path
+from tractlapse.workflows.engine.running import StepOutcome
 
 
 class Terminal:
@@ -65,12 +65,8 @@ def print_endings(out: Path, endings: Sequence[Ending]) -> None:
 
 def _verdicts(out: Path, label: str) -> list[str]:
     names = [name for name in current_files(read_provenance(out, label)) if name.endswith("summary.json")]
-    return [
-        f"{summary['followup']}: {summary['verdict']}, {summary['decrease']['count']:,} findings, "
-        f"FDR {format_fdr(summary['fdr'], summary['fdr_is_upper_bound'])}"
-        for summary in (read_record(out / name) for name in names)
-        if "verdict" in summary
-    ]
+    summaries = (read_record(out / name) for name in names)
+    return [terminal_line(summary) for summary in summaries if "verdict" in summary]
 
 
 def print_plan(plan: Plan, settings: Settings) -> None:

@@ -2,15 +2,15 @@
 
 from tractlapse.bundles.deformation import Deformation
 from tractlapse.bundles.gates import Gating
+from tractlapse.bundles.group_report import group_section
 from tractlapse.bundles.measures import VisitBundles
+from tractlapse.bundles.report import bundles_section, template_section
 from tractlapse.bundles.summary import Summary
 from tractlapse.interfaces.base import step
 from tractlapse.io.tables import Row
 from tractlapse.models.tensor import TensorField
 from tractlapse.registration.standard import MniMap
 from tractlapse.report.blocks import Section
-from tractlapse.report.bundles import bundles_section, template_section
-from tractlapse.report.bundles_group import group_section
 from tractlapse.stats.cohort import Design
 
 

@@ -3,11 +3,11 @@
 from pathlib import Path
 
 from tractlapse.interfaces.base import export, step
-from tractlapse.io.corrected import write_confounds, write_corrected
 from tractlapse.io.names import Naming
 from tractlapse.preprocess.correction import Correction
 from tractlapse.preprocess.denoising import clean
 from tractlapse.preprocess.estimation import estimate_correction
+from tractlapse.preprocess.files import write_confounds, write_corrected
 from tractlapse.preprocess.resample import Target, correct_head, resample_to
 from tractlapse.quality.scan import ScanQuality
 from tractlapse.report.blocks import Section

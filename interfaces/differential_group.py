@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from tractlapse.differential.cohort import COLUMNS, FDR_COLUMNS, CohortChange, Followup, gather
+from tractlapse.differential.group_report import cohort_section
 from tractlapse.differential.outputs import MNI
 from tractlapse.interfaces.base import export, step
 from tractlapse.io.derivatives import write_volume
@@ -12,7 +13,6 @@ from tractlapse.io.files import read_record
 from tractlapse.io.images import read_volume
 from tractlapse.io.tables import read_table, write_table
 from tractlapse.report.blocks import Section
-from tractlapse.report.differential_group import cohort_section
 from tractlapse.study import Source
 
 

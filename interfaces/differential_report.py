@@ -3,12 +3,12 @@
 from tractlapse.differential.comparison import Comparison
 from tractlapse.differential.outputs import PairIdentity
 from tractlapse.differential.pathways import Pathway
+from tractlapse.differential.report import checks_section, findings_section, verdict_section
 from tractlapse.differential.result import Result
 from tractlapse.differential.sweep import Cell
 from tractlapse.interfaces.base import step
 from tractlapse.registration.space import SubjectSpace
 from tractlapse.report.blocks import Section
-from tractlapse.report.differential import checks_section, findings_section, verdict_section
 from tractlapse.scan import AlignedScan
 
 

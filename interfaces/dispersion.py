@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from tractlapse.arrays import unmask
-from tractlapse.dispersion import tables
+from tractlapse.dispersion import report, tables
 from tractlapse.dispersion.tracks import REGION_SEEDS, WHITE_MATTER_SEEDS, Seeding, Visitation, ball, bingham_field
 from tractlapse.dispersion.tracks import visitation as visit_counts
 from tractlapse.errors import InputError
@@ -18,7 +18,6 @@ from tractlapse.io.tables import Cell, read_table, write_table
 from tractlapse.lesions.visit import lookup
 from tractlapse.models.noddi import Noddi, fit_noddi, unsuitable
 from tractlapse.registration.space import SubjectSpace
-from tractlapse.report import dispersion as report
 from tractlapse.report.blocks import Section
 from tractlapse.scan import AlignedScan, Scan
 from tractlapse.study import Source

@@ -4,13 +4,13 @@ import ast
 import dataclasses
 import hashlib
 import importlib.metadata
+import inspect
 import os
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-import tractlapse
 from tractlapse.study import Source
 
 NUMERICAL_PACKAGES = ("numpy", "scipy", "numba", "dipy", "nibabel", "nilearn", "statsmodels", "matplotlib")
@@ -60,7 +60,9 @@ def _source_file(module: str) -> Path:
     """Found by name, because importing a module only to find its file is slow."""
     parts = module.split(".")[1:]
     # In a checkout the mapped folders lie beside the library; once installed, inside it.
-    root = Path(__file__).parent.parent if parts and parts[0] in MAPPED_FOLDERS else Path(tractlapse.__file__).parent
+    root = (
+        Path(__file__).parent.parent if parts and parts[0] in MAPPED_FOLDERS else Path(inspect.getfile(Source)).parent
+    )
     path = root.joinpath(*parts)
     return path / "__init__.py" if path.is_dir() else path.with_suffix(".py")
 

@@ -9,21 +9,20 @@ from tractlapse.interfaces.base import export, step
 from tractlapse.io.derivatives import write_volume
 from tractlapse.io.names import Naming
 from tractlapse.io.tables import read_table, write_table
-from tractlapse.lesions import tables
+from tractlapse.lesions import statistics, tables
 from tractlapse.lesions.analysis import Findings, measure_lesions
 from tractlapse.lesions.columns import LESION_COLUMNS, PATIENT_COLUMNS, POINT_COLUMNS
+from tractlapse.lesions.group_report import group_section
 from tractlapse.lesions.model import DamageModel
 from tractlapse.lesions.placing import placed_bundles
+from tractlapse.lesions.report import subject_section
 from tractlapse.lesions.tables import Rows
 from tractlapse.lesions.visit import InPlace, Masks, Placed, View, with_carried_masks
 from tractlapse.models.tensor import TensorField
 from tractlapse.registration.multimodal import Anatomy
 from tractlapse.registration.space import SubjectSpace
 from tractlapse.report.blocks import Section
-from tractlapse.report.lesions import subject_section
-from tractlapse.report.lesions_group import group_section
 from tractlapse.scan import Head
-from tractlapse.stats import lesions as statistics
 from tractlapse.study import Source
 
 UNREGISTERED = "No axonal loss from the T1w: it could not be registered to the scan."

@@ -4,7 +4,7 @@ from tractlapse.errors import bad_file
 from tractlapse.geometry import Volume
 from tractlapse.interfaces.base import step
 from tractlapse.io.images import read_volume
-from tractlapse.io.lesion_masks import MaskFile, read_mask
+from tractlapse.io.masks import MaskFile, read_mask
 from tractlapse.lesions.placing import around_brain, misplacement
 from tractlapse.registration.multimodal import Anatomy, register_anatomy
 from tractlapse.scan import Head

@@ -19,7 +19,7 @@ from tractlapse.quality.check import failures
 from tractlapse.quality.scan import ScanQuality
 from tractlapse.registration.warp import Warp
 from tractlapse.stats.cohort import Design
-from tractlapse.tracking.streamlines import Streamlines
+from tractlapse.streamlines import Streamlines
 
 
 @step(base_gb=0.3)

@@ -4,11 +4,11 @@ from tractlapse.interfaces.base import step
 from tractlapse.profiles.atlas import Brain
 from tractlapse.profiles.centreline import Tract
 from tractlapse.profiles.files import BrainFiles
+from tractlapse.profiles.group_report import group_section
 from tractlapse.profiles.inference import Comparison
+from tractlapse.profiles.report import subject_section
 from tractlapse.profiles.sampling import SubjectProfiles
 from tractlapse.report.blocks import Section, Text
-from tractlapse.report.profiles import subject_section
-from tractlapse.report.profiles_group import group_section
 from tractlapse.settings.profiles import Profiles
 from tractlapse.stats.cohort import Design
 

@@ -3,7 +3,7 @@
 from tractlapse.interfaces.base import step
 from tractlapse.io.images import read_volume
 from tractlapse.io.scans import read_baselines, read_scan
-from tractlapse.preprocess.mask import find_head
+from tractlapse.masking import find_head
 from tractlapse.scan import Head, Scan
 from tractlapse.settings.inputs import Reading
 from tractlapse.study import RunFiles, Source

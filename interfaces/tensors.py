@@ -12,7 +12,11 @@ from tractlapse.io.files import write_text
 from tractlapse.io.names import Naming
 from tractlapse.models.restore import fit_restore
 from tractlapse.models.tensor import TensorField, mean_field
-from tractlapse.models.tensor_files import (
+from tractlapse.preprocess.correction import Correction
+from tractlapse.preprocess.resample import Target, resample_to
+from tractlapse.registration.space import SubjectSpace
+from tractlapse.registration.standard import MniMap, register_to_mni
+from tractlapse.registration.tensor_files import (
     FIELD_OF_VIEW,
     MAPS,
     MNI_MAP,
@@ -23,10 +27,6 @@ from tractlapse.models.tensor_files import (
     write_mni_map,
     write_tensors,
 )
-from tractlapse.preprocess.correction import Correction
-from tractlapse.preprocess.resample import Target, resample_to
-from tractlapse.registration.space import SubjectSpace
-from tractlapse.registration.standard import MniMap, register_to_mni
 from tractlapse.scan import AlignedScan, Head, Scan
 
 

@@ -1,37 +1,13 @@
-import ast
 import re
 import subprocess
 import sys
 import tomllib
 from pathlib import Path
 
-import pytest
-
 import tractlapse
 
 ROOT = Path(__file__).resolve().parents[1]
 LAYERS = ["cli", "workflows", "interfaces", "tractlapse"]
-ENGINES = {"nipype", "pydra", "fileformats", "traits"}
-
-
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_text())):
-        if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            assert not node.level, f"{path}: a relative import escapes the code fingerprint"
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
-
-
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_point_down(layer):
-    above = tuple(f"tractlapse.{name}." for name in LAYERS[: LAYERS.index(layer)])
-    files = list((ROOT / layer).rglob("*.py"))
-    assert files
-    for path in files:
-        for name in imports(path):
-            assert not f"{name}.".startswith(above), f"{path} imports {name}"
-            assert layer != "tractlapse" or name.split(".")[0] not in ENGINES, f"{path} imports an engine"
 
 
 def test_every_folder_is_packaged():

@@ -5,6 +5,9 @@ The names in `__all__` and the command line are the public interface. Submodules
 
 from tractlapse.api import PairResult, read_pair, run_pair
 from tractlapse.errors import InputError, QualityStop, TractlapseError
+from tractlapse.moved import keep_old_paths
 from tractlapse.version import VERSION as __version__
 
 __all__ = ["InputError", "PairResult", "QualityStop", "TractlapseError", "__version__", "read_pair", "run_pair"]
+
+keep_old_paths()

@@ -3,7 +3,9 @@
 import sys
 from pathlib import Path
 
-from measuring import run_scripts
+from validation.common.measuring import run_scripts
 
 if __name__ == "__main__":
-    sys.exit(run_scripts(sys.argv[1:] or sorted(path.stem for path in Path(__file__).parent.glob("validate_*.py"))))
+    sys.exit(
+        run_scripts("validation", sys.argv[1:] or sorted(path.stem for path in Path(__file__).parent.glob("[a-z]*.py")))
+    )

@@ -3,13 +3,12 @@
 import tempfile
 from pathlib import Path
 
-from measuring import DATA
-
 import numpy as np
-from cohorts import slope_study
-from running import table, tractlapse
 
 from tractlapse.bundles.summary import summarise
+from validation.common.cohorts import slope_study
+from validation.common.measuring import DATA
+from validation.common.running import table, tractlapse
 
 SLOPE = -0.02
 

@@ -4,14 +4,13 @@ from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
 from itertools import pairwise, product
 
-from measuring import print_table
-
 import numpy as np
-from injuries import injuries_for, score
-from rescans import RECIPES
 
 from tractlapse.differential.change import fibre_change
 from tractlapse.differential.sweep import sweep
+from validation.common.injuries import injuries_for, score
+from validation.common.measuring import print_table
+from validation.common.rescans import RECIPES
 
 PROTOCOLS = ("two shells, 90 directions", "real, 12 directions", "real, 20 directions")
 LOSSES = (0.2, 0.3, 0.5)

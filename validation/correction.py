@@ -10,18 +10,15 @@ import tempfile
 from dataclasses import replace
 from pathlib import Path
 
-from measuring import DATA
-
 import numpy as np
 from dipy.core.gradients import gradient_table
 from dipy.reconst.dti import TensorModel
-from simulated import rescan
 
 from tractlapse.io.scans import read_scan
 from tractlapse.io.sidecars import run_beside
+from tractlapse.masking import find_head, shrunk
 from tractlapse.preprocess.correction import Correction
 from tractlapse.preprocess.estimation import estimate_correction
-from tractlapse.preprocess.mask import find_head, shrunk
 from tractlapse.preprocess.resample import Target, correct_head, resample_to
 from tractlapse.settings.inputs import Reading
 from tractlapse.simulate.acquisition import Acquisition, head_grid
@@ -35,6 +32,8 @@ from tractlapse.simulate.artefacts import (
 )
 from tractlapse.simulate.phantom import Phantom
 from tractlapse.simulate.schemes import multi_shell, q_space_grid, single_shell
+from validation.common.measuring import DATA
+from validation.common.simulated import rescan
 
 SCHEMES = {
     "12 directions, b = 1500": single_shell(12, 1500),

@@ -5,10 +5,7 @@ from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from itertools import combinations, permutations
 
-from measuring import print_table
-
 import numpy as np
-from rescans import RECIPES, SETTINGS, Rescans
 
 from tractlapse.differential.verdict import decide, judge
 from tractlapse.quality.check import failures
@@ -16,6 +13,8 @@ from tractlapse.simulate.acquisition import Acquisition, head_grid, pose
 from tractlapse.simulate.artefacts import Artefacts, eddy_currents, head_motion, simulate_artefacts
 from tractlapse.simulate.phantom import Phantom
 from tractlapse.simulate.schemes import multi_shell, single_shell
+from validation.common.measuring import print_table
+from validation.common.rescans import RECIPES, SETTINGS, Rescans
 
 HEADS, SCANS_A_HEAD = 10, 5  # ten pairs a head
 SCHEMES = (single_shell(12, 1500), single_shell(20, 2000), multi_shell({1000: 12, 2500: 18}))

@@ -5,8 +5,6 @@ import time
 import warnings
 from dataclasses import replace
 
-import measuring  # noqa: F401
-
 from dipy.core.gradients import gradient_table
 from dipy.data import default_sphere
 from dipy.reconst.csdeconv import ConstrainedSphericalDeconvModel, response_from_mask_ssst
@@ -19,9 +17,9 @@ from tractlapse.models.noddi import fit_noddi
 from tractlapse.report.drawing import COLOURS, panels
 from tractlapse.settings.dispersion import Dispersion
 from tractlapse.simulate import fan
+from tractlapse.streamlines import Streamlines
 from tractlapse.tracking.core import Walk
 from tractlapse.tracking.ndtrack import PAPER_CANDIDATES, track_dispersion
-from tractlapse.tracking.streamlines import Streamlines
 
 SEEDS, WIDE_NECK_MM = fan.seeds(5000), 8.0
 PRIORS = (0, 15, 30, 50, 100, 300, 1000)

@@ -2,20 +2,19 @@
 
 from dataclasses import replace
 
-from measuring import DATA
-
 import numpy as np
-from lesions import DAMAGE, fitted_scan, shapes_in, view_of
 
 from tractlapse.geometry import Volume
 from tractlapse.lesions.analysis import measure_lesions
 from tractlapse.lesions.model import DamageModel
+from tractlapse.lesions.statistics import regressions
 from tractlapse.lesions.tables import tabulate
 from tractlapse.registration.heads import Likeness, register_heads
 from tractlapse.registration.space import Placement
 from tractlapse.simulate.block import Block, patient
 from tractlapse.simulate.lesions import Plaque
-from tractlapse.stats.lesions import regressions
+from validation.common.lesion_shapes import DAMAGE, fitted_scan, shapes_in, view_of
+from validation.common.measuring import DATA
 
 PATIENTS = 30
 MODEL = DamageModel()

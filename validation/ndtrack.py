@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-from measuring import DATA
-
 import numpy as np
 
 from tractlapse.dispersion.tracks import Seeding, bingham_field
@@ -11,6 +9,7 @@ from tractlapse.io.tracts import read_tracts
 from tractlapse.models.noddi import fit_noddi
 from tractlapse.settings.dispersion import Dispersion
 from tractlapse.simulate import atlas
+from validation.common.measuring import DATA
 
 SEEDS, WEAK_PRIOR = 40_000, 15.0
 

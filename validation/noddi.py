@@ -1,7 +1,5 @@
 """Errors of the Bingham-NODDI fit over a grid of simulated truths, with the ND-Track paper's protocol at SNR 20."""
 
-import measuring  # noqa: F401
-
 import numpy as np
 
 from tractlapse.models.noddi import fit_noddi

@@ -4,11 +4,7 @@ import shutil
 import tempfile
 from pathlib import Path
 
-from measuring import DATA
-
 import numpy as np
-from cohorts import matching_study, null_rejections
-from running import tractlapse as run
 
 from tractlapse.bundles.protocols import load_protocols
 from tractlapse.io.tables import read_table
@@ -18,6 +14,9 @@ from tractlapse.profiles.sampling import SubjectProfiles, sample_profiles
 from tractlapse.profiles.tables import spread_rows
 from tractlapse.registration.warp import Warp
 from tractlapse.study import Source
+from validation.common.cohorts import matching_study, null_rejections
+from validation.common.measuring import DATA
+from validation.common.running import tractlapse as run
 
 HEADS = {
     "philips": "awkward/philips_32dir",

@@ -1,8 +1,7 @@
 """The built-in protocols against the named bundles of the HCP1065 atlas: each keeps its own and rejects the rest."""
 
-from measuring import DATA
-
-from named_bundles import score_protocols
+from validation.common.measuring import DATA
+from validation.common.named_bundles import score_protocols
 
 
 def main():

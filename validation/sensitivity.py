@@ -6,15 +6,14 @@ from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from itertools import product
 
-from measuring import print_table
-
 import numpy as np
-from injuries import REAL, SIMULATED, injuries_for, score
-from rescans import RECIPES, SETTINGS
 
 from tractlapse.differential.change import fibre_change
 from tractlapse.differential.verdict import judge
 from tractlapse.report.drawing import COLOURS, panels
+from validation.common.injuries import REAL, SIMULATED, injuries_for, score
+from validation.common.measuring import print_table
+from validation.common.rescans import RECIPES, SETTINGS
 
 LOSSES, LENGTHS = (10, 20, 30, 40, 50, 60), (10, 20, 40, 60, 80)
 TARGET = (30, 60)

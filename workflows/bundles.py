@@ -11,8 +11,8 @@ from tractlapse.stats.cohort import Design, resolve_design
 from tractlapse.study import Visit
 from tractlapse.workflows import tensors as shared
 from tractlapse.workflows.dispersion import ndtrack_field, noddi_in_space
-from tractlapse.workflows.graph import Graph, GroupGraph, SubjectGraph
-from tractlapse.workflows.node import StepNode
+from tractlapse.workflows.engine.graph import Graph, GroupGraph, SubjectGraph
+from tractlapse.workflows.engine.node import StepNode
 from tractlapse.workflows.space import objection, space
 from tractlapse.workflows.visit import quality
 

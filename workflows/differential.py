@@ -11,8 +11,8 @@ from tractlapse.interfaces.space import build_paper_space
 from tractlapse.io.tracts import find_tracts
 from tractlapse.stats.cohort import resolve_groups
 from tractlapse.study import Source, Visit
-from tractlapse.workflows.graph import GroupGraph, SubjectGraph
-from tractlapse.workflows.node import StepNode
+from tractlapse.workflows.engine.graph import GroupGraph, SubjectGraph
+from tractlapse.workflows.engine.node import StepNode
 from tractlapse.workflows.space import aligned, heads, space
 from tractlapse.workflows.visit import correction, quality
 

@@ -2,11 +2,11 @@
 
 from tractlapse.errors import bad_file
 from tractlapse.interfaces import dispersion as steps
-from tractlapse.io.lesion_masks import find_seeds
+from tractlapse.io.masks import find_seeds
 from tractlapse.study import Visit
 from tractlapse.workflows import masks
-from tractlapse.workflows.graph import GroupGraph, SubjectGraph
-from tractlapse.workflows.node import StepNode
+from tractlapse.workflows.engine.graph import GroupGraph, SubjectGraph
+from tractlapse.workflows.engine.node import StepNode
 from tractlapse.workflows.space import aligned, objection, space
 from tractlapse.workflows.visit import native, scan
 

@@ -4,12 +4,12 @@ from pathlib import Path
 
 from tractlapse.errors import InputError
 from tractlapse.interfaces import lesions as steps
-from tractlapse.io.lesion_masks import Anatomical, MaskFile, find_mask, require_any
-from tractlapse.io.lesion_tracts import find_subject_tracts
+from tractlapse.io.masks import Anatomical, MaskFile, find_mask, require_any
+from tractlapse.lesions.tract_files import find_subject_tracts
 from tractlapse.study import Source, Visit
 from tractlapse.workflows import masks
-from tractlapse.workflows.graph import GroupGraph, SubjectGraph
-from tractlapse.workflows.node import StepNode
+from tractlapse.workflows.engine.graph import GroupGraph, SubjectGraph
+from tractlapse.workflows.engine.node import StepNode
 from tractlapse.workflows.space import heads, objection, space
 from tractlapse.workflows.tensors import native_tensors
 

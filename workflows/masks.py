@@ -1,10 +1,10 @@
 """Users' masks, each brought to its visit's scan once."""
 
 from tractlapse.interfaces.masks import align_anatomy, place_mask
-from tractlapse.io.lesion_masks import Anatomical, MaskFile, find_tissue, require_any
+from tractlapse.io.masks import Anatomical, MaskFile, find_tissue, require_any
 from tractlapse.study import Visit
-from tractlapse.workflows.graph import SubjectGraph
-from tractlapse.workflows.node import StepNode
+from tractlapse.workflows.engine.graph import SubjectGraph
+from tractlapse.workflows.engine.node import StepNode
 from tractlapse.workflows.space import objection
 from tractlapse.workflows.visit import corrected_head
 

@@ -3,12 +3,12 @@
 from tractlapse.interfaces import profiles as steps
 from tractlapse.interfaces import profiles_report as report
 from tractlapse.io.names import Naming
-from tractlapse.models.tensor_files import FIELD_OF_VIEW, MNI_MAP, SUBJECT_SPACE, TEMPLATE, map_ending
 from tractlapse.profiles.files import NODDI, VISITS, BrainFiles, SubjectFiles, find_atlas
+from tractlapse.registration.tensor_files import FIELD_OF_VIEW, MNI_MAP, SUBJECT_SPACE, TEMPLATE, map_ending
 from tractlapse.study import Source
 from tractlapse.workflows.bundles import noddi, protocols, study_design
-from tractlapse.workflows.graph import GroupGraph, Member, SubjectGraph
-from tractlapse.workflows.node import StepNode
+from tractlapse.workflows.engine.graph import GroupGraph, Member, SubjectGraph
+from tractlapse.workflows.engine.node import StepNode
 from tractlapse.workflows.space import objection
 from tractlapse.workflows.tensors import export_tensor_files, tensors
 from tractlapse.workflows.visit import quality

@@ -3,11 +3,9 @@
 import importlib
 
 from tractlapse.settings.analysis import ANALYSES
-from tractlapse.workflows.graph import Graph, GroupGraph, SubjectGraph
+from tractlapse.workflows.engine.graph import PREPARATION, Graph, GroupGraph, SubjectGraph
 from tractlapse.workflows.space import require_quality
 from tractlapse.workflows.visit import init_visit_wf
-
-PREPARATION = "preparation"
 
 
 def init_subject_wf(graph: SubjectGraph) -> None:

@@ -3,8 +3,8 @@
 from tractlapse.interfaces.quality import object_to_scan, stop_on_objection
 from tractlapse.interfaces.space import build_space, place_visit
 from tractlapse.study import Visit
-from tractlapse.workflows.graph import SubjectGraph
-from tractlapse.workflows.node import StepNode
+from tractlapse.workflows.engine.graph import SubjectGraph
+from tractlapse.workflows.engine.node import StepNode
 from tractlapse.workflows.visit import corrected_head, quality, resampled
 
 

@@ -2,8 +2,8 @@
 
 from tractlapse.interfaces import tensors as steps
 from tractlapse.study import Visit
-from tractlapse.workflows.graph import SubjectGraph
-from tractlapse.workflows.node import StepNode
+from tractlapse.workflows.engine.graph import SubjectGraph
+from tractlapse.workflows.engine.node import StepNode
 from tractlapse.workflows.space import aligned, objection, space
 from tractlapse.workflows.visit import corrected_head, correction, scan
 

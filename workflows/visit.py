@@ -4,8 +4,8 @@ from tractlapse.interfaces import correction as correcting
 from tractlapse.interfaces import reading
 from tractlapse.interfaces.quality import check_scan
 from tractlapse.study import Visit
-from tractlapse.workflows.graph import SubjectGraph
-from tractlapse.workflows.node import StepNode
+from tractlapse.workflows.engine.graph import SubjectGraph
+from tractlapse.workflows.engine.node import StepNode
 
 
 def init_visit_wf(graph: SubjectGraph, visit: Visit) -> None:

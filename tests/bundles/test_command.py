@@ -1,12 +1,12 @@
 import nibabel as nib
 import numpy as np
 import pytest
-from running import steps, table, tractlapse
-from simulated import small_scan
 
 from tractlapse.io.names import Naming
 from tractlapse.io.tracts import read_tracts
 from tractlapse.simulate.dataset import write_study, write_visit
+from tractlapse.simulate.samples import small_scan
+from validation.common.running import steps, table, tractlapse
 
 OPTIONS = ("--analyses", "bundles", "--preprocessed", "--nprocs", 1, "--tract-format", "tck")
 SOME = ("--bundles", "Corticospinal", "Arcuate", "FornixLeft")

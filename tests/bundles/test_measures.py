@@ -2,17 +2,18 @@ import dataclasses
 
 import numpy as np
 import pytest
-from cohorts import TUBES, brain_of, design_of, measure_tubes, slope_study, two_groups
 
 from tractlapse.bundles.deformation import fa_skeleton, measure_deformation
 from tractlapse.bundles.gates import place_protocols
+from tractlapse.bundles.group_report import group_section
 from tractlapse.bundles.measures import Coverage, Sampler, VisitBundles, VisitView, bundle_volume, measure_bundles
 from tractlapse.bundles.summary import summarise
 from tractlapse.bundles.tables import bundle_rows
 from tractlapse.bundles.tracking import Tracker
 from tractlapse.geometry import Volume
-from tractlapse.report.bundles_group import group_section
 from tractlapse.simulate.neighbours import TUBE_MD, Neighbours, phantom_grid
+from tractlapse.simulate.tubes import TUBES, brain_of, two_groups
+from validation.common.cohorts import design_of, measure_tubes, slope_study
 
 GRID = phantom_grid()
 X, Y, Z = np.moveaxis(GRID.points().reshape(*GRID.shape, 3), -1, 0)

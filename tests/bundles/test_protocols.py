@@ -3,13 +3,13 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from named_bundles import score_protocols
 
 from tractlapse.bundles.gates import between_gates, match_protocols, place_protocols
 from tractlapse.bundles.protocols import load_protocols, read_protocols
 from tractlapse.errors import InputError
 from tractlapse.geometry import grid_around
-from tractlapse.tracking.streamlines import Streamlines
+from tractlapse.streamlines import Streamlines
+from validation.common.named_bundles import score_protocols
 
 OWN = """
 [Own]

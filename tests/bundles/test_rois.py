@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-from cohorts import TUBES
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -11,6 +10,7 @@ from tractlapse.geometry import Volume, transform
 from tractlapse.io.derivatives import write_volume
 from tractlapse.simulate.acquisition import pose
 from tractlapse.simulate.neighbours import phantom_grid
+from tractlapse.simulate.tubes import TUBES
 
 GRID = phantom_grid()
 PLACED = place_protocols(TUBES, GRID, lambda points: points)

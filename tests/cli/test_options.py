@@ -3,12 +3,12 @@ from pathlib import Path
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from running import tractlapse
 
 from tractlapse.cli.parser import parse
 from tractlapse.cli.values import every_setting
 from tractlapse.errors import InputError
 from tractlapse.settings.options import flag
+from validation.common.running import tractlapse
 
 BIDS = ["in", "out", "participant"]
 

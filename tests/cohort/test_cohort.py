@@ -10,11 +10,11 @@ import nibabel as nib
 import numpy as np
 import pytest
 from bids import BIDSLayout
-from running import command, steps, table, tractlapse
-from simulated import small_scan, write_cohort
 
 from tractlapse.io.names import Naming
 from tractlapse.simulate.dataset import write_visit
+from tractlapse.simulate.samples import small_scan, write_cohort
+from validation.common.running import command, steps, table, tractlapse
 
 OPTIONS = ("--analyses", "differential", "--seeds", 20000)
 GROUPS = {"sub-01": "=<b>patient</b>", "sub-02": "control"}

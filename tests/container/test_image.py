@@ -5,8 +5,9 @@ import os
 import subprocess
 
 import pytest
-from running import steps, table
-from simulated import write_cohort
+
+from tractlapse.simulate.samples import write_cohort
+from validation.common.running import steps, table
 
 IMAGE = os.environ.get("TRACTLAPSE_IMAGE")
 pytestmark = pytest.mark.skipif(not IMAGE, reason="run by `make test-container`")

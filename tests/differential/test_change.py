@@ -3,7 +3,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.spatial import cKDTree
-from simulated import ARCUATE, align, decreased_points, scan_of
 
 from tractlapse.differential.change import DECREASE, fibre_change
 from tractlapse.differential.findings import Thresholds, find
@@ -13,7 +12,9 @@ from tractlapse.differential.verdict import judge
 from tractlapse.geometry import Volume
 from tractlapse.simulate.acquisition import head_grid, pose
 from tractlapse.simulate.phantom import BUNDLES, Bundle, Injury, Phantom, Shift
+from tractlapse.simulate.samples import ARCUATE, scan_of
 from tractlapse.simulate.schemes import q_space_grid
+from validation.common.simulated import align, decreased_points
 
 ELSEWHERE = {"head_to_scanner": pose((8, -5, 10), (3, -2, 2)), "gain": 1.6, "gain_ripple": 0.2, "seed": 1}
 

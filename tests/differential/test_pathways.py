@@ -6,7 +6,7 @@ from tractlapse.geometry import Grid
 from tractlapse.registration.space import Placement, SubjectSpace
 from tractlapse.simulate.acquisition import head_grid
 from tractlapse.simulate.phantom import Phantom
-from tractlapse.tracking.streamlines import Streamlines
+from tractlapse.streamlines import Streamlines
 
 
 def lines(*ends):

@@ -4,7 +4,6 @@ import shutil
 
 import numpy as np
 import pytest
-from running import steps, table, tractlapse
 
 from tractlapse.dispersion.tracks import ball
 from tractlapse.geometry import Volume
@@ -15,6 +14,7 @@ from tractlapse.io.tracts import read_tracts
 from tractlapse.simulate.acquisition import Acquisition, head_grid, simulate
 from tractlapse.simulate.phantom import Phantom
 from tractlapse.simulate.schemes import multi_shell, single_shell
+from validation.common.running import steps, table, tractlapse
 
 STEM = "sub-01/dwi/sub-01_"
 CALLOSUM = np.array([0.0, -14, 26])

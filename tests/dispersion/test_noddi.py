@@ -2,7 +2,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from amico_oracle import amico_maps, real_white_matter
 from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
@@ -12,6 +11,7 @@ from tractlapse.models.noddi_solver import HIGH, LOW
 from tractlapse.scan import Gradients
 from tractlapse.simulate.neurites import Truths, degrees_between, noisy_scan, paper_protocol
 from tractlapse.simulate.schemes import multi_shell, q_space_grid, single_shell
+from validation.common.amico_oracle import amico_maps, real_white_matter
 
 PAPER = paper_protocol()
 

@@ -1,7 +1,7 @@
 import pytest
 
 from tractlapse.errors import InputError
-from tractlapse.workflows.resources import granted_cores, granted_memory_gb, parse_memory
+from tractlapse.workflows.engine.resources import granted_cores, granted_memory_gb, parse_memory
 
 
 @pytest.fixture(autouse=True)

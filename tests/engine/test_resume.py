@@ -8,10 +8,10 @@ import signal
 import subprocess
 
 import pytest
-from running import command, steps, tractlapse
-from simulated import small_scan
 
 from tractlapse.io.scans import write_scan
+from tractlapse.simulate.samples import small_scan
+from validation.common.running import command, steps, tractlapse
 
 RESULTS = ("summary.json", "sweep.tsv", "decrease.tck", "change.nii.gz")
 

@@ -44,8 +44,8 @@ TOY_RUN = """
     from tractlapse.cli.values import settings_from
     from tractlapse.interfaces import toy
     from tractlapse.study import Source
-    from tractlapse.workflows.engine import Engine
-    from tractlapse.workflows.graph import Folders, Graph
+    from tractlapse.workflows.engine.running import Engine
+    from tractlapse.workflows.engine.graph import Folders, Graph
 
     here, settings = Path(os.environ["HERE"]), settings_from(dict(pair.split("=") for pair in sys.argv[1:]))
     folders, graphs = Folders(here / "out", here / "work"), []

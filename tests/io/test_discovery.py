@@ -3,13 +3,13 @@ import shutil
 
 import numpy as np
 import pytest
-from datasets import BVALS, BVECS, add_scan, beside, voxels, write_run
 
 from tractlapse.errors import InputError
 from tractlapse.io.discovery import find_pair, find_study
 from tractlapse.io.scans import inspect_scan
 from tractlapse.settings import Settings
 from tractlapse.settings.inputs import Correcting, Reading, Selection
+from tractlapse.simulate.tiny import BVALS, BVECS, add_scan, beside, voxels, write_run
 
 # Visits of each subject in order, with the number of volumes in each.
 LAYOUTS = {

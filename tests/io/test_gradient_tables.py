@@ -1,7 +1,6 @@
 import nibabel as nib
 import numpy as np
 import pytest
-from datasets import BVALS, BVECS, LAS
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
@@ -10,6 +9,7 @@ from tractlapse.errors import InputError
 from tractlapse.io.gradients import read_gradients, write_gradients
 from tractlapse.io.text import read_text
 from tractlapse.scan import Gradients
+from tractlapse.simulate.tiny import BVALS, BVECS, LAS
 
 WORLD = BVECS * [-1, 1, 1]  # what BVECS means for an image stored right to left
 ORDERS = ["LAS", "RAS", "LPS", "PSR", "ASL", "IRA"]

@@ -16,7 +16,7 @@ from tractlapse.io.derivatives import write_tracts, write_volume
 from tractlapse.io.files import atomic, content_digest
 from tractlapse.io.tables import Column, read_table, write_table
 from tractlapse.simulate.acquisition import pose
-from tractlapse.tracking.streamlines import Streamlines
+from tractlapse.streamlines import Streamlines
 
 OBLIQUE = Grid((20, 30, 25), pose((20, -10, 95), (5, -40, 12)) @ np.diag([-2.0, 1.5, 3, 1]))
 

@@ -4,7 +4,6 @@ import tracemalloc
 import nibabel as nib
 import numpy as np
 import pytest
-from datasets import BVALS, BVECS, LAS, beside, files, voxels, write_run
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -14,6 +13,7 @@ from tractlapse.io.scans import inspect_scan, read_scan, write_scan
 from tractlapse.io.sidecars import run_beside
 from tractlapse.settings.inputs import Reading
 from tractlapse.simulate.acquisition import pose
+from tractlapse.simulate.tiny import BVALS, BVECS, LAS, beside, files, voxels, write_run
 
 
 def as_nibabel_reads(path):

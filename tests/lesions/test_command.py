@@ -4,7 +4,6 @@ import shutil
 
 import numpy as np
 import pytest
-from running import steps, table, tractlapse
 
 from tractlapse.geometry import Volume, transform
 from tractlapse.io.derivatives import write_tracts, write_volume
@@ -14,7 +13,8 @@ from tractlapse.simulate.acquisition import Acquisition, pose
 from tractlapse.simulate.lesions import PLAQUE_SITES, Plaque, simulate_lesions
 from tractlapse.simulate.phantom import Phantom
 from tractlapse.simulate.schemes import single_shell
-from tractlapse.tracking.streamlines import Streamlines
+from tractlapse.streamlines import Streamlines
+from validation.common.running import steps, table, tractlapse
 
 POSES = {"ses-1": pose(), "ses-2": pose((6, -4, 9), (3, 2, -4))}
 MASK = "masks/sub-01/{0}/anat/sub-01_{0}_label-lesion_mask.nii.gz"

@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 
+from tractlapse.lesions.group_report import group_section
 from tractlapse.lesions.model import DamageModel
 from tractlapse.lesions.profiles import POSITIONS
+from tractlapse.lesions.statistics import paired_tests, regressions
 from tractlapse.report.blocks import Picture
-from tractlapse.report.lesions_group import group_section
-from tractlapse.stats.lesions import paired_tests, regressions
 
 RANDOM = np.random.default_rng(0)
 LOSS = RANDOM.uniform(20, 66, 9)

@@ -9,10 +9,10 @@ from scipy import ndimage
 
 from tractlapse.errors import InputError
 from tractlapse.geometry import Volume, transform
-from tractlapse.io.lesion_masks import find_mask, find_seeds, find_tissue, marked, read_mask
-from tractlapse.io.lesion_tracts import find_subject_tracts
+from tractlapse.io.masks import find_mask, find_seeds, find_tissue, marked, read_mask
 from tractlapse.lesions.placing import misplacement
-from tractlapse.preprocess.mask import find_head
+from tractlapse.lesions.tract_files import find_subject_tracts
+from tractlapse.masking import find_head
 from tractlapse.registration.multimodal import register_anatomy
 from tractlapse.simulate.acquisition import Acquisition, pose
 from tractlapse.simulate.lesions import PLAQUE_SITES, T1_POSE, Plaque, simulate_lesions

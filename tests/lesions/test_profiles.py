@@ -14,6 +14,7 @@ from tractlapse.lesions.model import DamageModel
 from tractlapse.lesions.neighbours import reference_values
 from tractlapse.lesions.outlines import find_outlines
 from tractlapse.lesions.profiles import POINTS, Binning, folded, without_crossings
+from tractlapse.lesions.statistics import regressions
 from tractlapse.lesions.tables import tabulate
 from tractlapse.lesions.visit import Masks, View, with_carried_masks
 from tractlapse.models.tensor import reoriented
@@ -21,8 +22,7 @@ from tractlapse.registration.space import Placement
 from tractlapse.simulate.acquisition import pose
 from tractlapse.simulate.block import CORNERS, Block, patient
 from tractlapse.simulate.lesions import Plaque
-from tractlapse.stats.lesions import regressions
-from tractlapse.tracking.streamlines import Streamlines
+from tractlapse.streamlines import Streamlines
 
 MODEL = DamageModel()
 PLAQUE = Plaque((0.3, 0.2, 0.6), 6, 0.3)

@@ -4,8 +4,6 @@ import nibabel as nib
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
-from simulated import rescan
-from tensor_cases import dipy_restore, on_own_grid, thinned
 
 from tractlapse.errors import InputError
 from tractlapse.geometry import Grid
@@ -14,6 +12,8 @@ from tractlapse.models.restore import design_matrix, fit_restore, tensor_volumes
 from tractlapse.scan import AlignedScan, Gradients
 from tractlapse.simulate.neurites import degrees_between
 from tractlapse.simulate.schemes import multi_shell, q_space_grid, single_shell
+from validation.common.simulated import rescan
+from validation.common.tensor_cases import dipy_restore, on_own_grid, thinned
 
 TRUTH = np.array([1.2, 0.7, 0.4, 0.4, 0.1, -0.05])
 GRID = Grid((17, 17, 17), np.diag([2.0, 2, 2, 1]))

@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 from tractlapse.geometry import Grid
 from tractlapse.models import tensor
 from tractlapse.models.tensor import COLUMNS, ROWS, SQUARE, TensorField
-from tractlapse.models.tensor_files import read_tensors, write_tensors
+from tractlapse.registration.tensor_files import read_tensors, write_tensors
 from tractlapse.tracking.tensor import principal_projector
 
 

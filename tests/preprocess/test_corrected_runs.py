@@ -5,18 +5,18 @@ import json
 import nibabel as nib
 import numpy as np
 import pytest
-from running import steps, table, tractlapse
-from simulated import ARCUATE
 
 from tractlapse.io.scans import read_scan, write_scan
 from tractlapse.io.sidecars import run_beside
+from tractlapse.masking import find_head
 from tractlapse.preprocess.estimation import estimate_correction
-from tractlapse.preprocess.mask import find_head
 from tractlapse.settings.inputs import Reading
 from tractlapse.simulate.acquisition import Acquisition, head_grid
 from tractlapse.simulate.artefacts import Artefacts, eddy_currents, head_motion, random_dropouts, simulate_artefacts
 from tractlapse.simulate.phantom import Phantom
+from tractlapse.simulate.samples import ARCUATE
 from tractlapse.simulate.schemes import single_shell
+from validation.common.running import steps, table, tractlapse
 
 GRADIENTS, GRID = single_shell(20, 1500), head_grid(4.0)
 RESTLESS = Artefacts(

@@ -6,10 +6,10 @@ import pytest
 from tractlapse.errors import QualityStop
 from tractlapse.geometry import inverse, transform
 from tractlapse.io import store
+from tractlapse.masking import find_head, shrunk
 from tractlapse.preprocess.denoising import clean
 from tractlapse.preprocess.drift import steady_gains
 from tractlapse.preprocess.estimation import estimate_correction
-from tractlapse.preprocess.mask import find_head, shrunk
 from tractlapse.preprocess.resample import Target, resample_to
 from tractlapse.scan import Gradients, Run, Scan
 from tractlapse.simulate.acquisition import Acquisition, head_grid, pose

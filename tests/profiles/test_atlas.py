@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-from cohorts import IDENTITY, brain_of
 from scipy.spatial import cKDTree
 
 from tractlapse.geometry import Grid
@@ -10,6 +9,7 @@ from tractlapse.registration.standard import MniMap
 from tractlapse.registration.warp import Warp
 from tractlapse.simulate.acquisition import pose
 from tractlapse.simulate.neighbours import Neighbours, phantom_grid
+from tractlapse.simulate.tubes import IDENTITY, brain_of
 
 Y = np.linspace(-25, 25, 26)
 

@@ -4,11 +4,11 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
-from running import steps, table, tractlapse
-from simulated import small_scan
 
 from tractlapse.io.names import Naming
 from tractlapse.simulate.dataset import write_study, write_visit
+from tractlapse.simulate.samples import small_scan
+from validation.common.running import steps, table, tractlapse
 
 OPTIONS = (
     "--analyses",

@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
-from cohorts import as_subjects, design_of, null_rejections, smooth_noise, two_groups
 
 from tractlapse.profiles.inference import compare_profiles, slopes_of
+from tractlapse.simulate.tubes import smooth_noise, two_groups
+from validation.common.cohorts import as_subjects, design_of, null_rejections
 
 DAYS = (0, 200, 730.5)
 

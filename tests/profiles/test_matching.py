@@ -2,7 +2,6 @@ import dataclasses
 
 import numpy as np
 import pytest
-from cohorts import IDENTITY, TUBES, brain_of, design_of, matching_study, profiles_of, tube_atlas, two_groups
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial import cKDTree
@@ -12,15 +11,17 @@ from tractlapse.geometry import Grid, transform
 from tractlapse.models.tensor import TensorField, reoriented
 from tractlapse.profiles.atlas import LogTensors
 from tractlapse.profiles.centreline import find_tracts, fit_centreline
+from tractlapse.profiles.group_report import group_section
 from tractlapse.profiles.inference import compare_profiles
 from tractlapse.profiles.matching import kernel_match, regularised, similarity
 from tractlapse.profiles.sampling import SubjectProfiles, VisitRecord, sample_profiles
 from tractlapse.registration.warp import Warp
-from tractlapse.report.profiles_group import group_section
 from tractlapse.settings.profiles import Profiles
 from tractlapse.simulate.acquisition import pose
 from tractlapse.simulate.neighbours import Neighbours, misregistered
-from tractlapse.tracking.streamlines import Streamlines
+from tractlapse.simulate.tubes import IDENTITY, TUBES, brain_of, tube_atlas, two_groups
+from tractlapse.streamlines import Streamlines
+from validation.common.cohorts import design_of, matching_study, profiles_of
 
 
 @pytest.fixture(scope="module")

@@ -2,10 +2,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from simulated import align, real_scan, rescan, scan_of
 
 from tractlapse.geometry import Grid
-from tractlapse.preprocess.mask import find_head
+from tractlapse.masking import find_head
 from tractlapse.quality.coherence import orientation_check
 from tractlapse.quality.dropout import dropout_check, dropout_slices
 from tractlapse.quality.neighbours import (
@@ -18,7 +17,9 @@ from tractlapse.quality.protocol import Protocol, compare_phase_encoding, compar
 from tractlapse.quality.registration import registration_check
 from tractlapse.scan import Gradients, Run
 from tractlapse.simulate.acquisition import head_grid, pose
+from tractlapse.simulate.samples import scan_of
 from tractlapse.simulate.schemes import q_space_grid, single_shell
+from validation.common.simulated import align, real_scan, rescan
 
 
 @pytest.fixture(scope="module")

@@ -1,8 +1,6 @@
 import numpy as np
 import pytest
 from scipy import ndimage
-from simulated import align, real_scan
-from tensor_cases import dipy_syn, random_warp
 
 from tractlapse.geometry import Grid, Volume, inverse, transform
 from tractlapse.models.restore import fit_restore
@@ -11,6 +9,9 @@ from tractlapse.registration.nonlinear import STIFF, register
 from tractlapse.registration.standard import register_to_mni
 from tractlapse.registration.warp import Warp
 from tractlapse.simulate.acquisition import pose
+from tractlapse.simulate.samples import random_warp
+from validation.common.simulated import align, real_scan
+from validation.common.tensor_cases import dipy_syn
 
 GRID = Grid((40, 44, 36), np.array([[-2.0, 0, 0, 40], [0, 2, 0, -44], [0, 0, 2, -36], [0, 0, 0, 1]]))
 TEXTURE = ndimage.gaussian_filter(np.random.default_rng(1).normal(size=GRID.shape), 1.5)

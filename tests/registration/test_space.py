@@ -4,16 +4,17 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
-from simulated import real_scan, rescan, scan_of
 
 from tractlapse.geometry import Volume, grid_around, inverse, transform
-from tractlapse.preprocess.mask import find_head
+from tractlapse.masking import find_head
 from tractlapse.registration.heads import Likeness, register_heads
 from tractlapse.registration.space import subject_space
 from tractlapse.scan import Head
 from tractlapse.simulate.acquisition import pose
 from tractlapse.simulate.phantom import CENTRE
+from tractlapse.simulate.samples import scan_of
 from tractlapse.simulate.schemes import single_shell
+from validation.common.simulated import real_scan, rescan
 
 
 def head(**acquisition):

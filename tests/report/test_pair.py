@@ -12,13 +12,13 @@ import nibabel as nib
 import numpy as np
 import pytest
 from playwright.sync_api import sync_playwright
-from running import table, tractlapse
-from simulated import rescan
 from trx import trx_file_memmap
 
 from tractlapse import QualityStop, read_pair, run_pair
 from tractlapse.report.blocks import Picture, Section, Table, Text, Widget, write_section
 from tractlapse.report.page import Page, render
+from validation.common.running import table, tractlapse
+from validation.common.simulated import rescan
 
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-quic", "--disable-sync"]
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from tractlapse.stats.methods import bonferroni, compare_cohort, compare_rescans
+from tractlapse.bundles.methods import bonferroni, compare_cohort, compare_rescans
 from tractlapse.stats.reliability import intraclass_correlation, within_subject_cv
 
 # Table 2 of Shrout and Fleiss 1979.

@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
-from cohorts import design_of, two_groups
 from scipy import stats
 
+from tractlapse.simulate.tubes import two_groups
 from tractlapse.stats.mixed import fit_change
+from validation.common.cohorts import design_of
 
 YEARLY = (0, 365.25, 730.5, 1095.75)
 

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
-from cohorts import smooth_noise
 from scipy import stats
 
+from tractlapse.simulate.tubes import smooth_noise
 from tractlapse.stats.permutation import cluster_masses, compare_nodes
 
 VALUES = smooth_noise(np.random.default_rng(0), 10) + 5

@@ -9,7 +9,7 @@ from tractlapse.arrays import Array, BoolArray, FloatArray, IntArray
 from tractlapse.bundles.protocols import Protocol, load_protocols
 from tractlapse.compiled import bare_kernel
 from tractlapse.geometry import Grid, Volume, grid_around, inverse
-from tractlapse.tracking.streamlines import Streamlines
+from tractlapse.streamlines import Streamlines
 
 MNI_CORNERS = np.array([[-79.0, -111, -73], [79, 77, 89]])
 LEAST_SEEN = 0.5  # of an AND gate: with less of it in the field of view, the bundle would be another bundle

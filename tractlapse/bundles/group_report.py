@@ -6,11 +6,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from tractlapse.bundles.measures import comparable
+from tractlapse.bundles.report import ALISA, finish_panel, label_panels, small_multiples
 from tractlapse.bundles.summary import Measurements, Summary
 from tractlapse.bundles.tables import LABELS, METHODS
 from tractlapse.io.tables import Cell, Row
 from tractlapse.report.blocks import Block, Heading, Picture, Section, Table, Text
-from tractlapse.report.bundles import ALISA, finish_panel, label_panels, small_multiples
 from tractlapse.report.drawing import COLOURS, picture
 from tractlapse.stats.cohort import Design
 

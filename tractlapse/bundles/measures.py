@@ -13,7 +13,7 @@ from tractlapse.geometry import Grid, Volume
 from tractlapse.io.tables import Cell
 from tractlapse.models.tensor import TensorField
 from tractlapse.registration.warp import interpolate
-from tractlapse.tracking.streamlines import Streamlines
+from tractlapse.streamlines import Streamlines
 
 FEWEST_STREAMLINES = 5
 WHOLE_SHARE = 0.85  # of the largest visit's brain: a visit with less, such as a slab, does not limit the others

@@ -28,7 +28,7 @@ from tractlapse.report.drawing import (
     panels,
     picture,
 )
-from tractlapse.tracking.streamlines import Streamlines
+from tractlapse.streamlines import Streamlines
 
 ALISA = Reference(
     "aarnink2014",

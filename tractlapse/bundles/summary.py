@@ -7,10 +7,10 @@ from dataclasses import asdict, dataclass
 import numpy as np
 
 from tractlapse.arrays import FloatArray
+from tractlapse.bundles import methods
 from tractlapse.bundles.measures import comparable
 from tractlapse.bundles.tables import BUNDLE, METHODS, NOTE, TENSOR_COLUMNS, noddi_columns
 from tractlapse.io.tables import Cell, Column, Row
-from tractlapse.stats import methods
 from tractlapse.stats.cohort import Design
 from tractlapse.stats.mixed import Series, fit_change
 from tractlapse.stats.reliability import FEWEST_FOR_ICC, intraclass_correlation, within_subject_cv

@@ -10,10 +10,10 @@ from tractlapse.arrays import BoolArray, FloatArray, IntArray
 from tractlapse.bundles.gates import Gating, Selector, between_gates
 from tractlapse.geometry import Grid
 from tractlapse.models.tensor import TensorField
+from tractlapse.streamlines import Streamlines
 from tractlapse.tracking.core import Walk, random_seeds, track_batches
 from tractlapse.tracking.fact import fact_batch, fact_table
 from tractlapse.tracking.ndtrack import BinghamField, dispersion_batch
-from tractlapse.tracking.streamlines import Streamlines
 from tractlapse.tracking.tensor import Limits, lattice_seeds, padded, tensor_batch, tensor_table
 
 SEED_SPACING_MM, STEP_MM = 2.0, 1.0

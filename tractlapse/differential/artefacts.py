@@ -8,7 +8,7 @@ from scipy import ndimage
 from tractlapse.arrays import BoolArray, FloatArray
 from tractlapse.geometry import Grid, Volume, transform
 from tractlapse.registration.space import SubjectSpace
-from tractlapse.tracking.streamlines import Streamlines
+from tractlapse.streamlines import Streamlines
 
 STRAIGHT = 0.95  # end-to-end distance over length
 SURFACE_MM = 8.0

@@ -10,9 +10,9 @@ from tractlapse.differential.change import FibreChange
 from tractlapse.differential.sweep import Extent
 from tractlapse.differential.tracing import DifferenceTracker
 from tractlapse.geometry import Volume
+from tractlapse.streamlines import Streamlines
 from tractlapse.tracking.core import Walk, random_seeds
 from tractlapse.tracking.fibres import track_fibres
-from tractlapse.tracking.streamlines import Streamlines
 
 MOST_WRITTEN = 250_000
 

@@ -6,15 +6,15 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from tractlapse.differential.cohort import CohortChange
+from tractlapse.differential.pictures import colour_bar
+from tractlapse.differential.report import REFERENCES
 from tractlapse.differential.sweep import CHANGE_THRESHOLDS, LENGTH_THRESHOLDS
+from tractlapse.differential.wording import format_fdr
 from tractlapse.geometry import Volume
 from tractlapse.io.tables import Cell
 from tractlapse.registration.mni import mni_map
 from tractlapse.report.blocks import Block, Heading, Picture, Section, Text, Widget
-from tractlapse.report.differential import REFERENCES
 from tractlapse.report.drawing import AXIAL, CORONAL, SAGITTAL, SEQUENTIAL, draw_slice, literal, panels, picture
-from tractlapse.report.findings import colour_bar
-from tractlapse.report.wording import format_fdr
 
 COLUMNS = [
     "Subject",

@@ -9,7 +9,7 @@ from tractlapse.differential.findings import conventional
 from tractlapse.geometry import inverse
 from tractlapse.io.tracts import read_tracts
 from tractlapse.registration.space import SubjectSpace
-from tractlapse.tracking.streamlines import Streamlines
+from tractlapse.streamlines import Streamlines
 
 SEEDS = 80_000
 FEWEST_STREAMLINES = 10

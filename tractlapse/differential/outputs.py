@@ -20,7 +20,7 @@ from tractlapse.io.files import write_json, write_text
 from tractlapse.io.names import Naming
 from tractlapse.io.tables import Column, Row, write_table
 from tractlapse.registration.space import SubjectSpace
-from tractlapse.tracking.streamlines import Streamlines
+from tractlapse.streamlines import Streamlines
 
 CONVENTIONAL_SEEDS = 10_000
 MNI_GRID = Grid((91, 109, 91), np.array([[2.0, 0, 0, -90], [0, 2, 0, -126], [0, 0, 2, -72], [0, 0, 0, 1]]))

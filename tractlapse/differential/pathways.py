@@ -13,7 +13,7 @@ from tractlapse.differential.comparison import Comparison
 from tractlapse.differential.findings import Findings
 from tractlapse.geometry import Grid
 from tractlapse.registration.space import SubjectSpace
-from tractlapse.tracking.streamlines import Streamlines
+from tractlapse.streamlines import Streamlines
 
 UNNAMED = "Unnamed"
 MOST_FINDINGS = 5_000  # an even choice of this many stands for all

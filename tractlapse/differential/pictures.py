@@ -16,7 +16,7 @@ from tractlapse.arrays import FloatArray, ratio
 from tractlapse.differential.change import FibreChange
 from tractlapse.differential.findings import conventional
 from tractlapse.geometry import Volume, transform
-from tractlapse.preprocess.mask import local_mean
+from tractlapse.masking import local_mean
 from tractlapse.registration.space import SubjectSpace
 from tractlapse.report.blocks import Picture, Widget
 from tractlapse.report.drawing import (
@@ -32,7 +32,7 @@ from tractlapse.report.drawing import (
     upright,
 )
 from tractlapse.scan import AlignedScan
-from tractlapse.tracking.streamlines import Streamlines
+from tractlapse.streamlines import Streamlines
 
 MOST_SHOWN = 700
 VIEWS = (SAGITTAL, CORONAL, AXIAL)

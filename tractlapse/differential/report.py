@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from tractlapse.differential import pictures
 from tractlapse.differential.artefacts import FLAGS
 from tractlapse.differential.comparison import Comparison, all_checks
 from tractlapse.differential.outputs import PairIdentity, sweep_rows
@@ -9,10 +10,10 @@ from tractlapse.differential.pathways import UNNAMED, Pathway
 from tractlapse.differential.result import Result
 from tractlapse.differential.sweep import Cell
 from tractlapse.differential.verdict import LEAST_SUPPORT_MM3, MAX_FDR
+from tractlapse.differential.wording import HEADLINES, format_fdr
 from tractlapse.registration.space import SubjectSpace
-from tractlapse.report import findings as pictures
 from tractlapse.report.blocks import Block, Heading, Reference, Section, Table, Text, Widget
-from tractlapse.report.wording import HEADLINES, format_cell, format_fdr
+from tractlapse.report.wording import format_cell
 from tractlapse.scan import AlignedScan
 
 FLAGGED_SHARE = 0.3

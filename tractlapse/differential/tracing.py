@@ -13,9 +13,9 @@ import numpy as np
 
 from tractlapse.arrays import Array, BoolArray, FloatArray, IntArray
 from tractlapse.compiled import bare_kernel, chunks, map_threads
+from tractlapse.streamlines import Streamlines
 from tractlapse.tracking.core import SEEDS_A_BATCH, Frame, Walk, reseed, trace, uniform
 from tractlapse.tracking.fibres import Fibres, Table, follow_fibres
-from tractlapse.tracking.streamlines import Streamlines
 
 PRUNINGS = 2
 VOXELS_A_BATCH = 2048

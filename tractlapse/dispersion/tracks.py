@@ -9,9 +9,9 @@ from tractlapse.geometry import Grid, Volume
 from tractlapse.models.bingham import bingham_matrices
 from tractlapse.models.noddi import Noddi
 from tractlapse.models.tissue import fluid_from_noddi, grey_from_noddi
+from tractlapse.streamlines import Streamlines
 from tractlapse.tracking.core import Walk, random_seeds, track_batches
 from tractlapse.tracking.ndtrack import BinghamField, dispersion_batch, track_dispersion
-from tractlapse.tracking.streamlines import Streamlines
 
 WHITE_MATTER_SEEDS, REGION_SEEDS = 50_000, 5_000
 POINT_RADIUS_MM = 4  # an affine to MNI space is no more exact than this

@@ -10,7 +10,7 @@ from isal import igzip
 from tractlapse.arrays import FloatArray
 from tractlapse.geometry import Grid, Volume
 from tractlapse.io.files import atomic
-from tractlapse.tracking.streamlines import Streamlines
+from tractlapse.streamlines import Streamlines
 
 TCK_HEADER_BYTES = 128
 TCK_BLOCK = 2000  # streamlines converted at a time, to stay in the processor's cache

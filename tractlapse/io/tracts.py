@@ -14,7 +14,7 @@ from nibabel.streamlines.tractogram_file import DataError, HeaderError, HeaderWa
 
 from tractlapse.arrays import Array
 from tractlapse.errors import bad_file
-from tractlapse.tracking.streamlines import Streamlines
+from tractlapse.streamlines import Streamlines
 
 ENDINGS = (".trx", ".tck", ".trk", ".tck.gz", ".trk.gz")  # a bundle stored twice is read from the first
 DAMAGE = (OSError, EOFError, ValueError, TypeError, LookupError, struct.error, zlib.error, zipfile.BadZipFile)

@@ -14,7 +14,7 @@ from tractlapse.lesions.pairs import Barriers, Pairs, pair_up
 from tractlapse.lesions.profiles import CORE, OUTLINE, SHARE, unblurred, without_crossings
 from tractlapse.lesions.tracking import track_around
 from tractlapse.lesions.visit import Masks, View, lookup
-from tractlapse.tracking.streamlines import Streamlines
+from tractlapse.streamlines import Streamlines
 
 # A lesion keeps its fibres of good contrast, or failing that its best third; the others would add only noise.
 GOOD_CONTRAST, BEST_SHARE = 0.4, 1 / 3

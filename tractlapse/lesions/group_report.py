@@ -7,10 +7,10 @@ import numpy as np
 from tractlapse.io.tables import Row
 from tractlapse.lesions.model import DamageModel
 from tractlapse.lesions.profiles import POSITIONS
+from tractlapse.lesions.report import REFERENCES, TITLE, listing
+from tractlapse.lesions.statistics import Patient, one_visit_each, values
 from tractlapse.report.blocks import Block, Picture, Section, Table, Text
 from tractlapse.report.drawing import COLOURS, panels, picture
-from tractlapse.report.lesions import REFERENCES, TITLE, listing
-from tractlapse.stats.lesions import Patient, one_visit_each, values
 
 NAMES = {
     "delta_ad": "ΔAD",

@@ -13,7 +13,7 @@ from tractlapse.lesions.neighbours import LEAST_NEIGHBOURS, reference_values
 from tractlapse.lesions.outlines import REACH_MM, Outlines
 from tractlapse.lesions.profiles import POINTS, SHARE, Binning, spans
 from tractlapse.lesions.visit import View, lookup
-from tractlapse.tracking.streamlines import Streamlines
+from tractlapse.streamlines import Streamlines
 
 CSF_MARGIN_MM = 1.0
 MOST_LESION_SHARE = 0.5  # of what the scan measures at a neighbour's point

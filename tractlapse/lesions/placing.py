@@ -8,12 +8,12 @@ import numpy as np
 
 from tractlapse.errors import bad_file
 from tractlapse.geometry import Volume
-from tractlapse.io.lesion_masks import cropped
+from tractlapse.io.masks import cropped
 from tractlapse.io.tracts import read_tracts
 from tractlapse.lesions.visit import View, lookup
 from tractlapse.registration.multimodal import Anatomy
 from tractlapse.scan import Head
-from tractlapse.tracking.streamlines import Streamlines
+from tractlapse.streamlines import Streamlines
 
 LEAST_IN_BRAIN = 0.5
 LEAST_TISSUE_IN_BRAIN = 0.1  # much of the CSF, and some cortex, lies outside a tight brain mask

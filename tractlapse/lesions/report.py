@@ -23,7 +23,7 @@ from tractlapse.report.drawing import (
     panels,
     picture,
 )
-from tractlapse.tracking.streamlines import Streamlines
+from tractlapse.streamlines import Streamlines
 
 TITLE = "Lesion profiles"
 SHOWN_LESIONS, LISTED_LESIONS, PICTURED_VISITS = 5, 30, 4

@@ -11,9 +11,9 @@ from tractlapse.geometry import Grid, Volume, grid_around, nearest_rotation
 from tractlapse.lesions.outlines import Outlines
 from tractlapse.lesions.visit import View, lookup
 from tractlapse.models.tensor import COLUMNS, ROWS, SQUARE, anisotropy, eigen
+from tractlapse.streamlines import Streamlines
 from tractlapse.tracking.core import Walk, random_seeds, track_batches
 from tractlapse.tracking.fibres import Fibres, fibre_batch
-from tractlapse.tracking.streamlines import Streamlines
 
 Result = TypeVar("Result")
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from tractlapse.arrays import Array, FloatArray
 from tractlapse.compiled import bare_kernel, inline_kernel
-from tractlapse.tracking.core import Direction, reseed, uniform
+from tractlapse.dice import reseed, uniform
 
 BOUND_SQUARED = 27 * np.exp(-2.0)  # the maximum of (1 + 2z)³ exp(−2z), at z = 1
 MAX_DRAWS = 200  # reached only if the matrix is not finite
@@ -36,7 +36,7 @@ def _largest_eigenvalue(matrix: Matrix) -> Any:
 
 
 @bare_kernel
-def draw_bingham(matrix: Matrix, dice: Array) -> Direction:
+def draw_bingham(matrix: Matrix, dice: Array) -> tuple[Any, Any, Any]:
     xx, yy, zz, xy, xz, yz = matrix
     # The Cholesky factor L of Ω = I + 2A; its diagonal is kept inverted.
     shift = 1 + 2 * _largest_eigenvalue(matrix)

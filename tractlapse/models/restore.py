@@ -5,8 +5,8 @@ import numpy as np
 from tractlapse.arrays import BoolArray, FloatArray, IntArray, unmask
 from tractlapse.compiled import chunks, kernel, map_threads
 from tractlapse.errors import InputError
+from tractlapse.masking import local_mean
 from tractlapse.models.tensor import COLUMNS, ROWS, TensorField, composed, eigen, reoriented
-from tractlapse.preprocess.mask import local_mean
 from tractlapse.scan import AlignedScan, Gradients
 
 PARAMETERS = 7  # six components and ln S0

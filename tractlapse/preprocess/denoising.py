@@ -6,7 +6,7 @@ import numpy as np
 
 from tractlapse.arrays import BoolArray, FloatArray
 from tractlapse.compiled import map_threads
-from tractlapse.preprocess.mask import grown
+from tractlapse.masking import grown
 from tractlapse.scan import Scan
 
 LEAST_RADIUS = 2

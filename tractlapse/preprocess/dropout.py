@@ -9,9 +9,9 @@ import numpy as np
 from tractlapse.arrays import Array, BoolArray, FloatArray, IntArray, ratio, unmask
 from tractlapse.compiled import chunks, map_threads
 from tractlapse.geometry import inverse
+from tractlapse.masking import grown
 from tractlapse.preprocess import splines
 from tractlapse.preprocess.correction import Correction, Repairs
-from tractlapse.preprocess.mask import grown
 from tractlapse.preprocess.prediction import Predictor, leave_one_out
 from tractlapse.preprocess.resample import Sampler
 from tractlapse.scan import Gradients, Scan

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from tractlapse.arrays import BoolArray, IntArray
+from tractlapse.masking import grown
 from tractlapse.preprocess.correction import Correction, Motion, Repairs
 from tractlapse.preprocess.drift import baseline_levels, steady_gains
 from tractlapse.preprocess.dropout import DropoutSearch
-from tractlapse.preprocess.mask import grown
 from tractlapse.preprocess.motion import MotionFit, run_numbers
 from tractlapse.preprocess.reversal import with_distortion
 from tractlapse.scan import Gradients, Scan

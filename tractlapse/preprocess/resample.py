@@ -9,9 +9,9 @@ from tractlapse.arrays import Array, BoolArray, FloatArray, unmask
 from tractlapse.compiled import bare_kernel, chunks, map_threads
 from tractlapse.errors import TractlapseError
 from tractlapse.geometry import Grid, Volume, inverse, transform
+from tractlapse.masking import brain_mask
 from tractlapse.preprocess import splines
 from tractlapse.preprocess.correction import Correction
-from tractlapse.preprocess.mask import brain_mask
 from tractlapse.scan import AlignedScan, Head, Scan
 
 EDGE = 0.5 + 1e-3  # voxels from the outermost centres to the edge of the field of view

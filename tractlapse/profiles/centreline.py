@@ -13,7 +13,7 @@ from tractlapse.bundles.gates import Gating, between_gates, place_protocols
 from tractlapse.bundles.protocols import Protocol
 from tractlapse.bundles.tracking import Tracker
 from tractlapse.profiles.atlas import Brain
-from tractlapse.tracking.streamlines import Streamlines
+from tractlapse.streamlines import Streamlines
 from tractlapse.tracking.tensor import Limits
 
 NODES = 50

@@ -14,7 +14,9 @@ from tractlapse.io.derivatives import write_volume
 from tractlapse.io.images import read_volume
 from tractlapse.io.tables import VISIT_COLUMNS, read_table
 from tractlapse.models.tensor import TensorField
-from tractlapse.models.tensor_files import (
+from tractlapse.profiles.atlas import Brain
+from tractlapse.profiles.sampling import VisitMaps, VisitRecord
+from tractlapse.registration.tensor_files import (
     REMEDY,
     read_channels,
     read_mni_map,
@@ -23,8 +25,6 @@ from tractlapse.models.tensor_files import (
     write_mni_map,
     write_tensors,
 )
-from tractlapse.profiles.atlas import Brain
-from tractlapse.profiles.sampling import VisitMaps, VisitRecord
 from tractlapse.study import Source
 
 VISITS = "desc-profiles_visits.tsv"

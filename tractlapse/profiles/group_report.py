@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 
 from tractlapse.arrays import FloatArray, ratio
+from tractlapse.bundles.group_report import TERMS, design_notes
+from tractlapse.bundles.report import colour_views, finish_panel, label_panels, small_multiples
 from tractlapse.bundles.tables import LABELS
 from tractlapse.io.tables import Cell
 from tractlapse.profiles.atlas import Brain
 from tractlapse.profiles.centreline import NODES, Tract
 from tractlapse.profiles.inference import LEVEL, Comparison, series
+from tractlapse.profiles.report import ARC_LABEL, visit_colours
 from tractlapse.profiles.tables import Subjects, measure_names, spread_rows
 from tractlapse.report.blocks import Block, Heading, Picture, Reference, Section, Table, Text, with_notes
-from tractlapse.report.bundles import colour_views, finish_panel, label_panels, small_multiples
-from tractlapse.report.bundles_group import TERMS, design_notes
 from tractlapse.report.drawing import COLOURS, picture
-from tractlapse.report.profiles import ARC_LABEL, visit_colours
 from tractlapse.settings.profiles import Profiles
 from tractlapse.stats.cohort import Design
 

@@ -8,6 +8,7 @@ from matplotlib import colormaps
 
 from tractlapse.arrays import FloatArray
 from tractlapse.bundles.measures import joined
+from tractlapse.bundles.report import bright_colours, finish_panel, label_panels, small_multiples, wrapped
 from tractlapse.bundles.tables import LABELS
 from tractlapse.geometry import Volume
 from tractlapse.io.tables import Cell
@@ -15,7 +16,6 @@ from tractlapse.models.tensor import TensorField
 from tractlapse.profiles.centreline import Tract, arc_length
 from tractlapse.profiles.sampling import SubjectProfiles
 from tractlapse.report.blocks import Block, Picture, Section, Table, Text, with_notes
-from tractlapse.report.bundles import bright_colours, finish_panel, label_panels, small_multiples, wrapped
 from tractlapse.report.drawing import COLOURS, PLANES, SEQUENTIAL, draw_slice, picture
 
 ARC_LABEL = "Distance from node 0 (mm)"

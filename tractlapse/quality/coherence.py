@@ -8,7 +8,7 @@ import numpy as np
 from tractlapse.arrays import BoolArray, FloatArray, ratio
 from tractlapse.geometry import inverse
 from tractlapse.io.gradients import bvec_to_world
-from tractlapse.preprocess.mask import shrunk
+from tractlapse.masking import shrunk
 from tractlapse.quality.check import Check
 from tractlapse.scan import Gradients, Scan
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from tractlapse.arrays import BoolArray, FloatArray, IntArray, ratio
-from tractlapse.preprocess.mask import COIL_MM, local_mean
+from tractlapse.masking import COIL_MM, local_mean
 from tractlapse.quality.check import Check
 from tractlapse.scan import AlignedScan, Gradients, Scan
 

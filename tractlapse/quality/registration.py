@@ -3,7 +3,7 @@
 import numpy as np
 
 from tractlapse.arrays import BoolArray, FloatArray
-from tractlapse.preprocess.mask import local_mean, shrunk
+from tractlapse.masking import local_mean, shrunk
 from tractlapse.quality.check import Check, Status
 from tractlapse.scan import AlignedScan
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from tractlapse.arrays import FloatArray, ratio
 from tractlapse.geometry import Volume, grid_around, transform
-from tractlapse.preprocess.mask import COIL_MM, grown, local_mean
+from tractlapse.masking import COIL_MM, grown, local_mean
 from tractlapse.registration.linear import Samples, best_of, refine, sample_with_slopes, turned_starts
 from tractlapse.scan import Head
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from tractlapse.arrays import FloatArray, otsu
 from tractlapse.geometry import Volume, inverse, transform
-from tractlapse.preprocess.mask import shrunk
+from tractlapse.masking import shrunk
 from tractlapse.registration.heads import COARSE, FINE, MIDDLE, Likeness
 from tractlapse.registration.linear import MIN_POINTS, Samples, best_of, refine, sample_with_slopes, turned_starts
 from tractlapse.scan import Head

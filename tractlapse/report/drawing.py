@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from tractlapse.arrays import Array, FloatArray
 from tractlapse.geometry import Volume, grid_around, transform
 from tractlapse.report.blocks import Picture
-from tractlapse.tracking.streamlines import Streamlines
+from tractlapse.streamlines import Streamlines
 
 # Okabe and Ito's palette.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#F0E442", "#555555")

@@ -28,6 +28,7 @@ def render(page: Page) -> str:
         title=page.title,
         record=page.record,
         sections=[section for section in page.sections if section["blocks"]],
+        lists_subjects=any(block.get("widget") == "subjects" for one in page.sections for block in one["blocks"]),
         methods=list(dict.fromkeys(section["methods"] for section in told if section["methods"])),
         references=sorted(references.values(), key=lambda one: one["key"]),
         style=_asset("page.css"),

@@ -1,16 +1,8 @@
-"""Numbers and verdicts in words, the same on the terminal and in reports."""
+"""Numbers as a page shows them."""
 
-HEADLINES = {"change": "Pathways changed", "no-change": "No change was found", "inconclusive": "Inconclusive"}
-SMALLEST_FDR = 0.001
+from tractlapse.moved import moved_names
 
-
-def format_fdr(fdr: float | None, upper_bound: bool) -> str:
-    """An FDR of zero only says that no false finding was counted, so it is never shown as 0."""
-    if fdr is None:
-        return "n/a"
-    if fdr < SMALLEST_FDR:
-        return f"{'≤' if upper_bound else '<'} {SMALLEST_FDR}"
-    return f"{'≤ ' if upper_bound else ''}{fdr:.2g}"
+__getattr__ = moved_names(__name__)
 
 
 def format_cell(value: object) -> str:

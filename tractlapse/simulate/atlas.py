@@ -12,7 +12,7 @@ from tractlapse.geometry import Grid, Volume
 from tractlapse.io.images import read_header, read_volumes
 from tractlapse.scan import AlignedScan
 from tractlapse.simulate.neurites import neurite_signal, noisy_scan, paper_protocol, spiral
-from tractlapse.tracking.streamlines import Streamlines
+from tractlapse.streamlines import Streamlines
 
 GREY_ANISOTROPY, WHITE_ANISOTROPY = 0.06, 0.18  # tissue passes from one to the other between these
 GREY_NDI, WHITE_NDI, FWF = 0.38, 0.6, np.array(0.03)

@@ -22,8 +22,10 @@ import numpy as np
 
 from tractlapse.arrays import Array, BoolArray, FloatArray, IntArray
 from tractlapse.compiled import chunks, inline_kernel, map_threads
+from tractlapse.dice import reseed as reseed
+from tractlapse.dice import uniform as uniform
 from tractlapse.geometry import Grid, inverse, transform
-from tractlapse.tracking.streamlines import Streamlines
+from tractlapse.streamlines import Streamlines
 
 Direction = tuple[Any, Any, Any]
 Rule = Callable[..., Direction]
@@ -52,20 +54,6 @@ class Walk:
         """The dice, memory and line that one thread needs."""
         line = np.empty((2 * int(self.max_length_mm / self.step_mm) + 1, 3), np.float32)
         return np.zeros(1, np.uint64), np.zeros(MEMORY), line
-
-
-@inline_kernel
-def reseed(dice: Array, random_seed: int, index: int) -> None:
-    dice[0] = np.uint64(random_seed) * np.uint64(0xD1342543DE82EF95) + np.uint64(index) * np.uint64(0xDA942042E4DD58B5)
-
-
-@inline_kernel
-def uniform(dice: Array) -> Any:
-    """The next number in [0, 1), by SplitMix64 (Steele et al. 2014)."""
-    bits = dice[0] = dice[0] + np.uint64(0x9E3779B97F4A7C15)
-    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return np.int64((bits ^ (bits >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53
 
 
 @inline_kernel

@@ -7,8 +7,8 @@ import numpy as np
 from tractlapse.arrays import Array, FloatArray, IntArray
 from tractlapse.compiled import bare_kernel, inline_kernel
 from tractlapse.models.tensor import TensorField
+from tractlapse.streamlines import Streamlines
 from tractlapse.tracking.core import STOP, Direction, Frame, Walk, trace_seeds, track
-from tractlapse.tracking.streamlines import Streamlines
 from tractlapse.tracking.tensor import Limits, padded
 
 # Each voxel's direction, zero where tracks stop; the least cosine of a step's turn.

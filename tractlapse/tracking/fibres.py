@@ -8,8 +8,8 @@ import numpy as np
 from tractlapse.arrays import Array, BoolArray, FloatArray, IntArray
 from tractlapse.compiled import bare_kernel, inline_kernel
 from tractlapse.geometry import Grid
+from tractlapse.streamlines import Streamlines
 from tractlapse.tracking.core import STOP, Direction, Frame, Walk, trace_seeds, track, uniform
-from tractlapse.tracking.streamlines import Streamlines
 
 MIN_ANGLE, MAX_ANGLE = np.radians(15), np.radians(90)
 MIN_WEIGHT = 0.5

@@ -13,8 +13,8 @@ from tractlapse.arrays import Array, BoolArray, FloatArray, IntArray
 from tractlapse.compiled import bare_kernel, inline_kernel
 from tractlapse.geometry import Grid, transform
 from tractlapse.models.bingham import Matrix, draw_bingham
+from tractlapse.streamlines import Streamlines
 from tractlapse.tracking.core import STOP, Direction, Frame, Walk, trace_seeds, track, uniform
-from tractlapse.tracking.streamlines import Streamlines
 
 PAPER_CANDIDATES = 500
 

@@ -9,8 +9,8 @@ from tractlapse.arrays import Array, FloatArray, IntArray
 from tractlapse.compiled import bare_kernel, inline_kernel
 from tractlapse.geometry import Grid, grid_around, transform
 from tractlapse.models.tensor import TensorField
+from tractlapse.streamlines import Streamlines
 from tractlapse.tracking.core import STOP, Direction, Frame, Walk, trace_seeds, track
-from tractlapse.tracking.streamlines import Streamlines
 from tractlapse.vectors import trilinear_channels
 
 # Six components and the mask at each voxel; the least FA², and the least cos² of a step's turn.

@@ -7,43 +7,15 @@ from scipy.spatial import cKDTree
 
 from tractlapse.bundles.gates import place_protocols
 from tractlapse.bundles.measures import Coverage, VisitView, measure_bundles
-from tractlapse.bundles.protocols import Gate, Protocol, Shape
 from tractlapse.bundles.tables import bundle_rows
 from tractlapse.bundles.tracking import Tracker
 from tractlapse.models.restore import fit_restore
-from tractlapse.profiles.atlas import Brain
-from tractlapse.profiles.centreline import find_tracts
 from tractlapse.profiles.inference import compare_profiles
 from tractlapse.profiles.sampling import Profile, SubjectProfiles, VisitRecord, sample_profiles
-from tractlapse.registration.standard import MniMap
-from tractlapse.registration.warp import Warp
 from tractlapse.settings.analysis import Grouping
 from tractlapse.simulate.neighbours import Neighbours, misregistered
+from tractlapse.simulate.tubes import IDENTITY, TUBES, brain_of, smooth_noise, tube_atlas, two_groups
 from tractlapse.stats.cohort import resolve_design
-
-IDENTITY = Warp.linear(np.eye(4))
-TUBES = tuple(
-    Protocol(
-        name,
-        name,
-        tuple(
-            Gate(gate, True, (Shape((x, y - 2, -30), (x + 14, y + 2, 14)),))
-            for gate, y in (("back", -30), ("front", 30))
-        ),
-        clip=True,
-    )
-    for name, x in (("Left", -15), ("Right", 1))
-)
-
-
-def brain_of(phantom, snr=30.0, seed=0):
-    field = fit_restore(phantom.scan(snr, seed))
-    return Brain(field, field.mask, MniMap(IDENTITY, 1.0))
-
-
-def tube_atlas():
-    atlas = brain_of(Neighbours(), 100)
-    return atlas, find_tracts(atlas, TUBES)
 
 
 def profiles_of(atlas, tracts, subject, **options):
@@ -78,10 +50,6 @@ def design_of(groups, days, **attributes):
     return resolve_design(rows, visits, Grouping(covariates=tuple(attributes)))
 
 
-def two_groups(size):
-    return {f"sub-{index:02}": "control" if index < size else "patient" for index in range(2 * size)}
-
-
 def slope_study(size, slope, seed=0):
     """Rows and design of three yearly visits, in which the FA of the patients' left tube changes by `slope` a year."""
     random, groups, rows = np.random.default_rng(seed), two_groups(size), []
@@ -92,12 +60,6 @@ def slope_study(size, slope, seed=0):
             visits[f"ses-{year + 1}"] = measure_tubes(fit_restore(phantom.scan(seed=int(random.integers(1 << 30)))))
         rows += bundle_rows(who, visits, {})
     return rows, design_of(groups, (0, 365.25, 730.5))
-
-
-def smooth_noise(random, *shape):
-    """Profiles of 50 nodes that are correlated along the tract, as real ones are."""
-    kernel = np.exp(-0.5 * ((np.arange(50)[:, None] - np.arange(-10, 60)) / 3) ** 2)
-    return random.normal(size=(*shape, 70)) @ kernel.T / np.sqrt((kernel[0] ** 2).sum())
 
 
 def as_subjects(groups, values, bvals=None):

@@ -2,10 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-import measuring  # noqa: F401
-
 import numpy as np
-from rescans import Rescans, real_visits
 from scans import injured, pathway, read
 from scipy.spatial import cKDTree
 
@@ -15,6 +12,7 @@ from tractlapse.geometry import inverse, transform
 from tractlapse.simulate.acquisition import Acquisition, head_grid, pose, simulate, with_noise
 from tractlapse.simulate.phantom import Injury, Phantom
 from tractlapse.simulate.schemes import multi_shell, q_space_grid
+from validation.common.rescans import Rescans, real_visits
 
 REACH_MM = 5.0  # a point this near the injury counts as in it
 SEEDS = 1_000_000

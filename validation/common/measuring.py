@@ -1,4 +1,4 @@
-"""What the benchmarks share. Each imports this first, since it caps the BLAS threads before numpy is loaded."""
+"""Timing the command, printing tables, and running scripts in turn."""
 
 import subprocess
 import sys
@@ -9,14 +9,9 @@ from pathlib import Path
 
 import psutil
 
-from tractlapse.cli.environment import prepare_environment
-
-ROOT = Path(__file__).resolve().parents[1]
+ROOT = Path(__file__).resolve().parents[2]
 SHARED = ROOT.parent / "shared"
 DATA = SHARED / "data"
-sys.path += [str(ROOT / "tests"), str(SHARED / "checks")]
-sys.dont_write_bytecode = True
-prepare_environment()
 
 
 @dataclass(frozen=True)
@@ -55,14 +50,14 @@ def print_table(*rows: list[object]) -> None:
     print(flush=True)
 
 
-def run_scripts(names: list[str]) -> int:
+def run_scripts(package: str, names: list[str]) -> int:
     """Each script in a process of its own, one after the other so that none disturbs another."""
     if not SHARED.is_dir():
-        sys.exit(f"The benchmarks need the real scans in {SHARED}.")
+        sys.exit(f"These scripts need the real scans in {SHARED}.")
     failed = []
     for name in names:
         print(f"\n## {name}\n", flush=True)
-        failed += [name] * bool(subprocess.run([sys.executable, ROOT / f"benchmarks/{name}.py"]).returncode)
+        failed += [name] * bool(subprocess.run([sys.executable, "-m", f"{package}.{name}"], cwd=ROOT).returncode)
     if failed:
         print(f"Failed: {', '.join(failed)}")
     return int(bool(failed))

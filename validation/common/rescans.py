@@ -3,16 +3,14 @@
 from dataclasses import replace
 from functools import cache
 
-from measuring import DATA
-
-from simulated import real_scan, rescan
-
 from tractlapse.differential.comparison import Side, compare
+from tractlapse.masking import find_head
 from tractlapse.preprocess.estimation import estimate_correction
-from tractlapse.preprocess.mask import find_head
 from tractlapse.preprocess.resample import correct_head, resample_to
 from tractlapse.quality.scan import assess_scan
 from tractlapse.registration.space import baseline_space, subject_space
+from validation.common.measuring import DATA
+from validation.common.simulated import real_scan, rescan
 
 RECIPES = ("default", "paper")
 SETTINGS = ((30, 40), (20, 30), (15, 30), (30, 15))  # percent, mm

@@ -4,13 +4,11 @@ import dataclasses
 import warnings
 
 import numpy as np
-from scipy import ndimage
-from simulated import real_scan
 
 from tractlapse.geometry import Volume
-from tractlapse.preprocess.mask import find_head
-from tractlapse.registration.warp import Warp
+from tractlapse.masking import find_head
 from tractlapse.scan import AlignedScan
+from validation.common.simulated import real_scan
 
 
 def on_own_grid(image, mask=None):
@@ -33,12 +31,6 @@ def dipy_restore(scan, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         return TensorModel(table, fit_method="RESTORE", **options).fit(scan.signal().astype(float))
-
-
-def random_warp(grid, size_mm=2.0, scale_mm=16.0, seed=0):
-    noise = np.random.default_rng(seed).normal(size=(*grid.shape, 3))
-    velocity = ndimage.gaussian_filter(noise, scale_mm / grid.voxel_mm, axes=(0, 1, 2), mode="wrap")
-    return Warp(Volume((size_mm * velocity / velocity.std()).astype(np.float32), grid.affine))
 
 
 def dipy_syn(fixed, moving, points):

@@ -18,7 +18,9 @@ from tractlapse.io.names import Naming
 from tractlapse.io.outputs import Ledger
 from tractlapse.settings import Settings
 from tractlapse.study import Source, Subject, Visit
-from tractlapse.workflows.node import StepNode
+from tractlapse.workflows.engine.node import StepNode
+
+PREPARATION = "preparation"  # stands for the analysis in steps that every analysis needs
 
 
 @dataclass(frozen=True)

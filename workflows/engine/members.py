@@ -7,8 +7,8 @@ from pathlib import Path
 from tractlapse.errors import InputError
 from tractlapse.io.discovery import read_participants
 from tractlapse.settings import Settings
-from tractlapse.workflows.graph import Member
-from tractlapse.workflows.provenance import Problem, current_files, member_basis, read_provenance
+from tractlapse.workflows.engine.graph import Member
+from tractlapse.workflows.engine.provenance import Problem, current_files, member_basis, read_provenance
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,8 @@ from tractlapse.io.outputs import published_files
 from tractlapse.settings import Settings
 from tractlapse.study import Skipped
 from tractlapse.version import FORMAT_VERSION, VERSION
-from tractlapse.workflows.engine import StepOutcome
-from tractlapse.workflows.graph import Graph
+from tractlapse.workflows.engine.graph import Graph
+from tractlapse.workflows.engine.running import StepOutcome
 
 STATES = {0: "done", 1: "failed", 2: "failed", 3: "stopped"}
 

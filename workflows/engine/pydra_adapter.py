@@ -13,9 +13,9 @@ from typing import Any
 import networkx
 
 from tractlapse.errors import InputError
-from tractlapse.workflows.node import StepNode
-from tractlapse.workflows.resources import Resources
-from tractlapse.workflows.scheduler import Notify
+from tractlapse.workflows.engine.node import StepNode
+from tractlapse.workflows.engine.resources import Resources
+from tractlapse.workflows.engine.scheduler import Notify
 
 try:
     from fileformats.generic import File

@@ -7,8 +7,8 @@ from typing import Any
 from tractlapse.io.files import read_record, write_text
 from tractlapse.report.page import Page, render
 from tractlapse.settings.analysis import ANALYSES
-from tractlapse.workflows.provenance import member_basis, read_provenance
-from tractlapse.workflows.registry import PREPARATION
+from tractlapse.workflows.engine.graph import PREPARATION
+from tractlapse.workflows.engine.provenance import member_basis, read_provenance
 
 GROUP = "group"
 ORDER = (*ANALYSES, PREPARATION)

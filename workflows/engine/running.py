@@ -14,10 +14,10 @@ from nipype.pipeline.engine import Workflow
 from tractlapse.errors import InputError, bad_file
 from tractlapse.io.text import read_text
 from tractlapse.settings.running import Running
-from tractlapse.workflows.graph import Graph
-from tractlapse.workflows.node import StepNode
-from tractlapse.workflows.resources import Resources
-from tractlapse.workflows.scheduler import LocalPlugin, Notify, WatchfulMultiProcPlugin
+from tractlapse.workflows.engine.graph import Graph
+from tractlapse.workflows.engine.node import StepNode
+from tractlapse.workflows.engine.resources import Resources
+from tractlapse.workflows.engine.scheduler import LocalPlugin, Notify, WatchfulMultiProcPlugin
 
 STEPS_FOLDER = "steps"
 FULL_DISK_BYTES = 16 << 20
@@ -86,7 +86,7 @@ class Engine:
 
     def _runner(self, notify: Notify) -> Any:
         if self._pydra:
-            from tractlapse.workflows.pydra_adapter import PydraPlugin
+            from tractlapse.workflows.engine.pydra_adapter import PydraPlugin
 
             return PydraPlugin(self.resources, notify, self._work / "pydra" / self._logs.name)
         if not self.plugin:

@@ -16,9 +16,9 @@ from nipype.pipeline.plugins import MultiProcPlugin
 from nipype.pipeline.plugins.base import PluginBase
 
 from tractlapse.geometry import Grid
-from tractlapse.tracking.streamlines import Streamlines
-from tractlapse.workflows.node import StepNode
-from tractlapse.workflows.resources import Resources
+from tractlapse.streamlines import Streamlines
+from tractlapse.workflows.engine.node import StepNode
+from tractlapse.workflows.engine.resources import Resources
 
 INTERRUPTIONS = (signal.SIGINT, signal.SIGTERM)
 

@@ -1,0 +1,72 @@
+"""One command's use of the engine: its locks, its log, and how many subjects it runs at once."""
+
+import time
+import uuid
+from collections.abc import Sequence
+from contextlib import ExitStack
+from typing import Protocol
+
+from filelock import FileLock, Timeout
+
+from tractlapse.io.files import write_text
+from tractlapse.io.outputs import RECORDS
+from tractlapse.io.tables import Column, write_table
+from tractlapse.settings import Settings
+from tractlapse.workflows.engine.graph import Folders, Graph, safe_name
+from tractlapse.workflows.engine.running import Engine, StepOutcome
+
+SUBJECTS_A_CORE = 3  # subjects join the cohort graph in waves, which keeps Nipype's overhead flat
+SUBJECTS_ON_A_CLUSTER = 50
+STEP_COLUMNS = {
+    "step": Column("Subject, visit and step"),
+    "status": Column("ran, cached, failed or skipped"),
+    "seconds": Column("Wall time", "s"),
+    "peak_mb": Column("Peak resident memory of the step's process", "MB"),
+}
+
+
+class Progress(Protocol):
+    def say(self, message: str) -> None: ...
+    def expect(self, steps: int) -> None: ...
+    def step(self, outcome: StepOutcome) -> None: ...
+
+
+class Session:
+    def __init__(self, settings: Settings, folders: Folders, progress: Progress) -> None:
+        self._settings, self._folders, self._progress = settings, folders, progress
+        self._logs = folders.out / "logs" / f"{time.strftime('%Y%m%d-%H%M%S')}-{uuid.uuid4().hex[:6]}"
+        self._engine = Engine(settings.running, folders.work, self._logs, progress.step)
+        self._outcomes: list[StepOutcome] = []
+
+    @property
+    def wave_size(self) -> int:
+        local = self._engine.plugin in (None, "Linear", "MultiProc")
+        return SUBJECTS_A_CORE * self._engine.resources.cores if local else SUBJECTS_ON_A_CLUSTER
+
+    def lock(self, name: str, locks: ExitStack) -> None:
+        """The system frees these locks when a process dies, so a kill leaves none behind."""
+        for folder in (self._folders.out / RECORDS, self._folders.work / "locks"):
+            folder.mkdir(parents=True, exist_ok=True)
+            lock = FileLock(folder / f"{safe_name(name)}.lock")
+            try:
+                locks.enter_context(lock.acquire(blocking=False))
+            except Timeout:
+                self._progress.say(f"{name}: waiting for another job that is working on it")
+                locks.enter_context(lock.acquire())
+
+    def execute(self, graphs: Sequence[Graph]) -> list[StepOutcome]:
+        self._logs.mkdir(parents=True, exist_ok=True)
+        for graph in graphs if self._settings.running.write_graph else ():
+            write_text(self._logs / f"{graph.name}.dot", graph.as_dot())
+        self._progress.expect(sum(not node.interface.exports for graph in graphs for node in graph.nodes.values()))
+        outcomes = list(self._engine.run(graphs).values()) if any(graph.nodes for graph in graphs) else []
+        self._outcomes += outcomes
+        rows = [
+            {"step": f"{one.graph}/{one.step}", "status": one.status, "seconds": one.seconds, "peak_mb": one.peak_mb}
+            for one in self._outcomes
+            if not one.copies_out or one.status == "failed"
+        ]
+        write_table(self._logs / "steps.tsv", STEP_COLUMNS, rows)
+        if errors := [f"{one.graph}/{one.step}\n{one.traceback}" for one in self._outcomes if one.exit_status == 1]:
+            write_text(self._logs / "errors.txt", "\n".join(errors))
+        return outcomes
