@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
 
-.PHONY: install demo test test-quick test-container lint tree layers types benchmark validate
+.PHONY: install demo test test-quick test-container lint tree layers types benchmark validate options
 
 install: $(INSTALLED)
 
@@ -49,3 +49,6 @@ benchmark: install
 
 validate: install
 	$(BIN)/python -m validation
+
+options: install
+	$(BIN)/python -m tractlapse.cli.reference docs/options.md

@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tractlapse.cli.parser import parse
+from tractlapse.cli.reference import with_options
 from tractlapse.cli.values import every_setting
 from tractlapse.errors import InputError
 from tractlapse.settings.options import flag
@@ -75,6 +76,7 @@ def test_bad_input_gets_one_line_and_writes_nothing(tmp_path):
         assert list(tmp_path.iterdir()) == []
 
 
-def test_every_option_is_in_the_manual():
+def test_the_manual_lists_the_options_as_they_are():
     page = (Path(__file__).parents[2] / "docs/options.md").read_text()
+    assert page == with_options(page), "run `make options`"
     assert [one.name for one in every_setting() if f"`{flag(one.name)}" not in page] == []
