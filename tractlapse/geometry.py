@@ -17,6 +17,16 @@ def inverse(affine: FloatArray) -> FloatArray:
     return np.linalg.inv(affine)
 
 
+def zoom(factor: float) -> FloatArray:
+    """The affine that enlarges the world about its origin."""
+    return np.diag([factor, factor, factor, 1.0])
+
+
+def zoomed(move: FloatArray, factor: float) -> FloatArray:
+    """A move within one world, or a stack of moves, as it reads once that world is enlarged."""
+    return np.asarray(zoom(factor) @ move @ zoom(1 / factor))
+
+
 def nearest_rotation(matrix: FloatArray) -> FloatArray:
     """The orthogonal factor of the polar decomposition, for one 3 × 3 matrix or a stack."""
     left, _, right = np.linalg.svd(matrix)
@@ -27,6 +37,7 @@ def nearest_rotation(matrix: FloatArray) -> FloatArray:
 class Grid:
     shape: tuple[int, ...]
     affine: FloatArray  # voxel index to world
+    scale: float = 1.0  # on a subject space's grid, the brain's size over an adult's; lengths are multiplied by it
 
     @property
     def voxel_mm(self) -> FloatArray:

@@ -33,6 +33,8 @@ class Visit:
     t1w: Source | None = None
     flair: Source | None = None
     days: float | None = None  # since the subject's first visit
+    scanner: dict[str, str] = field(default_factory=dict, hash=False)  # see `io.sidecars.SCANNER_FACTS`
+    attributes: dict[str, str] = field(default_factory=dict, hash=False)  # its own columns of the study's tables
 
 
 @dataclass(frozen=True)
@@ -52,9 +54,16 @@ class Subject:
     sham: str | None = None
     skipped: tuple[Skipped, ...] = ()
     ordered_by: str = ""  # what the order of the visits was taken from, for the log
+    order_doubt: str = ""  # when the order had to be assumed: that it was, and how to set it
+    nominal_days: bool = False  # the days are those that labels such as ses-6mo promise, not measured ones
 
     def visit(self, label: str) -> Visit:
         return next(visit for visit in self.visits if visit.label == label)
+
+    @property
+    def time_points(self) -> tuple[Visit, ...]:
+        """The visits without the sham."""
+        return tuple(visit for visit in self.visits if visit.label != self.sham)
 
     @property
     def followups(self) -> tuple[Visit, ...]:

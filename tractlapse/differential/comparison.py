@@ -6,6 +6,7 @@ from tractlapse.differential.change import FibreChange, fibre_change
 from tractlapse.errors import QualityStop
 from tractlapse.geometry import Grid
 from tractlapse.quality.check import Check, failures
+from tractlapse.quality.common import matched_scans
 from tractlapse.quality.neighbours import compare_correlations, corrected_correlation
 from tractlapse.quality.protocol import compare_phase_encoding, compare_protocols
 from tractlapse.quality.registration import registration_check
@@ -34,11 +35,20 @@ class Comparison:
         return self.change
 
 
+def matched_sides(baseline: Side, other: Side, recipe: Recipe) -> tuple[Side, Side]:
+    """Both sides with only the volumes that they have in common. The paper's recipe matches nothing."""
+    if recipe == "paper":
+        return baseline, other
+    one, two = matched_scans([baseline.scan, other.scan])
+    return replace(baseline, scan=one), replace(other, scan=two)
+
+
 def compare(baseline: Side, other: Side, recipe: Recipe, *, stop: bool, threads: int = 1) -> Comparison:
     checks = [replace(check, scan=side.role) for side in (baseline, other) for check in side.quality.checks]
     protocols = (baseline.quality.protocol, other.quality.protocol)
+    baseline, other = matched_sides(baseline, other, recipe)
     joint = [
-        *compare_protocols(*protocols, recipe),
+        *compare_protocols(*protocols, recipe, matching=recipe != "paper"),
         compare_phase_encoding(*protocols, (baseline.undistorted, other.undistorted)),
         _compare_correlations(baseline, other, recipe),
         registration_check(baseline.scan, other.scan),
@@ -55,8 +65,9 @@ def _compare_correlations(baseline: Side, other: Side, recipe: Recipe) -> Check:
     """The paper judges the scans as acquired. Motion that was corrected is no reason to stop."""
     shared = baseline.scan.mask & other.scan.mask
     if recipe == "paper" or not shared.any():
-        return compare_correlations(baseline.quality.neighbour_correlation, other.quality.neighbour_correlation)
-    return compare_correlations(corrected_correlation(baseline.scan, shared), corrected_correlation(other.scan, shared))
+        return compare_correlations(baseline.quality.neighbour_correlation, other.quality.neighbour_correlation, recipe)
+    one, two = (corrected_correlation(side.scan, shared) for side in (baseline, other))
+    return compare_correlations(one, two, recipe)
 
 
 def all_checks(followup: Comparison, sham: Comparison | None) -> list[Check]:

@@ -13,14 +13,13 @@ from tractlapse.streamlines import Streamlines
 
 SEEDS = 80_000
 FEWEST_STREAMLINES = 10
-TRUSTED_CORRELATION = 0.3  # with MNI space; real brains reach 0.5 to 0.8
 
 
 def known_bundles(
     change: FibreChange, space: SubjectSpace, atlas: Mapping[str, Path]
 ) -> Iterator[tuple[str, Streamlines]]:
     """The user's atlas if there is one, else the subject's own tracts that pass the built-in protocols."""
-    if space.mni_correlation < TRUSTED_CORRELATION:
+    if space.template_doubt:
         return
     for name, path in atlas.items():
         yield name, read_tracts(path).transformed(inverse(space.space_to_mni))

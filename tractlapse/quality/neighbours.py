@@ -6,6 +6,7 @@ from tractlapse.arrays import BoolArray, FloatArray, IntArray, ratio
 from tractlapse.masking import COIL_MM, local_mean
 from tractlapse.quality.check import Check
 from tractlapse.scan import AlignedScan, Gradients, Scan
+from tractlapse.settings.differential import Recipe
 
 MAX_DIFFERENCE = 0.1
 LEAST_CORRELATION = 0.4  # below this, volumes share little but noise
@@ -37,7 +38,7 @@ def _mean_correlation(rows: FloatArray, gradients: Gradients) -> float:
 
 def corrected_correlation(scan: AlignedScan, mask: BoolArray) -> float:
     """Without the coil's gain, which all volumes share, so that an uneven one does not pass for a better scan."""
-    gain = local_mean(scan.mean(scan.gradients.weighted).data, mask, scan.grid, COIL_MM)[scan.mask]
+    gain = local_mean(scan.mean(scan.gradients.weighted).data, mask, scan.grid, COIL_MM * scan.grid.scale)[scan.mask]
     voxels = np.flatnonzero(mask[scan.mask])
     voxels = voxels[:: 1 + len(voxels) // MOST_VOXELS]
     signal = ratio(scan.signal(voxels), gain[voxels, None])
@@ -55,9 +56,13 @@ def neighbour_correlation(scan: Scan, mask: BoolArray) -> Check:
     return Check("neighbour_correlation", "pass", mean, f"Neighbouring volumes correlate at {mean:.2f}.")
 
 
-def compare_correlations(one: float, other: float) -> Check:
-    difference = abs(one - other)
+def compare_correlations(one: float, other: float, recipe: Recipe = "paper") -> Check:
+    """The paper rejects a noisier visit. The default recipe's test allows for noise, and only warns."""
+    name, difference = "neighbour_correlation", abs(one - other)
     message = f"The compared scans' neighbour correlations are {one:.2f} and {other:.2f}."
-    if difference > MAX_DIFFERENCE:
-        message += f" They differ by over {MAX_DIFFERENCE}: the lower scan has more motion or noise. Repeat it."
-    return Check("neighbour_correlation", "fail" if difference > MAX_DIFFERENCE else "pass", difference, message)
+    if difference <= MAX_DIFFERENCE:
+        return Check(name, "pass", difference, message)
+    message += f" They differ by over {MAX_DIFFERENCE}: the lower scan has more motion or noise"
+    if recipe == "paper":
+        return Check(name, "fail", difference, f"{message}. Repeat it.")
+    return Check(name, "warn", difference, f"{message}, so a small change is harder to see.")

@@ -7,11 +7,11 @@ import numpy as np
 from tractlapse.arrays import FloatArray, unit
 from tractlapse.geometry import Grid
 from tractlapse.quality.check import Check, Status
+from tractlapse.quality.common import common_shells, common_volumes, same_table
 from tractlapse.scan import Gradients, Run
 from tractlapse.settings.differential import Recipe
 
 VOXEL_TOLERANCE = 0.02
-BVAL_TOLERANCE = 0.03
 ECHO_TOLERANCE = 0.05
 ALIKE_COSINE = 0.5  # phase encoding within 60° distorts much the same way
 
@@ -23,8 +23,9 @@ class Protocol:
     runs: tuple[Run, ...]
 
 
-def compare_protocols(one: Protocol, other: Protocol, recipe: Recipe) -> list[Check]:
-    checks = [_geometry(one.grid, other.grid, recipe), _gradient_table(one.gradients, other.gradients)]
+def compare_protocols(one: Protocol, other: Protocol, recipe: Recipe, *, matching: bool = False) -> list[Check]:
+    """With `matching`, the scans will be cut down to what they have in common, so tables need only overlap."""
+    checks = [_geometry(one.grid, other.grid, recipe), _gradient_table(one.gradients, other.gradients, matching)]
     echoes = [max((run.echo_time or 0 for run in protocol.runs), default=0) for protocol in (one, other)]
     if min(echoes) and max(echoes) > (1 + ECHO_TOLERANCE) * min(echoes):
         message = f"The echo times differ: {1000 * echoes[0]:.0f} and {1000 * echoes[1]:.0f} ms."
@@ -54,15 +55,16 @@ def describe_table(gradients: Gradients) -> str:
     return " and ".join(f"{len(shell)} directions at b = {gradients.bvals[shell].mean():.0f}" for shell in shells)
 
 
-def _gradient_table(one: Gradients, other: Gradients) -> Check:
-    """Directions may differ, since scanners turn the table with the slices."""
-    first, second = (np.sort(table.bvals[table.weighted]) for table in (one, other))
-    if len(first) == len(second) and np.allclose(first, second, rtol=BVAL_TOLERANCE, atol=25):
+def _gradient_table(one: Gradients, other: Gradients, matching: bool) -> Check:
+    if same_table(one, other):
         return Check("gradient_table", "pass", 0.0, f"Both scans have {describe_table(one)}.")
-    message = (
-        f"The protocol changed from {describe_table(one)} to {describe_table(other)}. Compare scans of one protocol."
-    )
-    return Check("gradient_table", "fail", None, message)
+    message = f"The protocol changed from {describe_table(one)} to {describe_table(other)}."
+    if not common_shells([one, other]):
+        message += " Anisotropy depends on the b-value, and the scans have no usable shell in common."
+    elif matching:
+        common = describe_table(one.select(common_volumes([one, other])[0]))
+        return Check("gradient_table", "warn", None, f"{message} They are compared on {common} from each.")
+    return Check("gradient_table", "fail", None, f"{message} Compare scans of one protocol.")
 
 
 def compare_phase_encoding(one: Protocol, other: Protocol, undistorted: tuple[bool, bool]) -> Check:

@@ -15,6 +15,7 @@ from tractlapse.registration.linear import Fit, best_of, refine, turned_starts
 
 MARGIN_VOXELS = 12
 SLAB_OFFSETS_MM = (-25, 25, 45)  # a partial brain's centre lies above or below the whole brain's
+SMALLEST_SCALE = 0.55  # a newborn's brain is about 0.65 of an adult's length, and a macaque's 0.45
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,13 @@ class TissueMaps:
     def brain(self) -> BoolArray:
         tissue = self.grey.data + self.white.data > 0.4
         return np.asarray(ndimage.binary_fill_holes(ndimage.binary_closing(tissue, iterations=3)))
+
+
+def size_doubt(scale: float) -> str:
+    """Any egg-shaped brain can be stretched over the template, so a good fit does not make it a human's."""
+    if scale >= SMALLEST_SCALE:
+        return ""
+    return f"the brain is {scale:.2g} of an adult's length, too small for the adult human template"
 
 
 def mni_tissues() -> TissueMaps:

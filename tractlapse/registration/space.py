@@ -10,13 +10,14 @@ from tractlapse.geometry import Grid, Volume, grid_around, inverse, nearest_rota
 from tractlapse.preprocess.resample import Target
 from tractlapse.registration.heads import Likeness, register_together
 from tractlapse.registration.linear import rigid
-from tractlapse.registration.mni import affine_to_mni
+from tractlapse.registration.mni import affine_to_mni, size_doubt
 from tractlapse.registration.nonlinear import STIFF, register
 from tractlapse.registration.warp import Warp
 from tractlapse.scan import Head
 
 USUAL_MM, MOST_UPSAMPLING = 2.0, 1.5  # finer scans keep their resolution, and very coarse ones get a coarser grid
 MARGIN_MM = 6.0
+TRUSTED_CORRELATION = 0.3  # with MNI space; real brains reach 0.5 to 0.8
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,18 @@ class SubjectSpace:
     b0: FloatArray
     space_to_mni: FloatArray  # affine
     mni_correlation: float
+
+    @property
+    def scale(self) -> float:
+        """The brain's size over an adult's, by which an adult's lengths are multiplied. Exactly 1 for adults."""
+        return self.grid.scale
+
+    @property
+    def template_doubt(self) -> str:
+        """Why names and places from the adult template do not hold for this brain; empty if they do."""
+        if self.mni_correlation < TRUSTED_CORRELATION:
+            return f"the brain matches the adult template poorly (r = {self.mni_correlation:.2f})"
+        return size_doubt(self.scale)
 
     def target(self, label: str) -> Target:
         """Where to sample a visit's scan."""

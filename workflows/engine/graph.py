@@ -130,6 +130,10 @@ class Member:
     attributes: dict[str, str]  # its row of participants.tsv, with lower-case column names
     root: Path = dataclasses.field(compare=False)
     files: tuple[str, ...] = dataclasses.field(compare=False)
+    scanners: dict[str, dict[str, str]] = dataclasses.field(default_factory=dict)  # visit label to `Visit.scanner`
+    visit_attributes: dict[str, dict[str, str]] = dataclasses.field(default_factory=dict)  # to `Visit.attributes`
+    nominal_days: bool = False  # the days come from labels such as ses-6mo
+    order_assumed: bool = False
 
     def find(self, pattern: str, session: str | None = None) -> list[Source]:
         """Its outputs whose names match, such as `*_bundles.tsv`; of one visit if `session` is given."""

@@ -24,7 +24,8 @@ class Plan:
     def refusal(self, followup: str, settings: Settings) -> str:
         """Why the headers rule out comparing a visit with the baseline; empty if they do not."""
         pair = self.protocols[self.subject.baseline], self.protocols[followup]
-        return failures(compare_protocols(*pair, settings.differential.recipe))
+        recipe = settings.differential.recipe
+        return failures(compare_protocols(*pair, recipe, matching=recipe != "paper"))
 
 
 def plan_subject(subject: Subject, settings: Settings) -> Plan:
