@@ -7,9 +7,9 @@ from tractlapse.bundles.rois import DrawnGate, find_drawn_gates
 from tractlapse.interfaces import bundles as steps
 from tractlapse.interfaces import bundles_report as report
 from tractlapse.interfaces.tensors import export_native_maps
-from tractlapse.stats.cohort import Design, resolve_design
 from tractlapse.study import Visit
 from tractlapse.workflows import tensors as shared
+from tractlapse.workflows.design import study_design as study_design
 from tractlapse.workflows.dispersion import ndtrack_field, noddi_in_space
 from tractlapse.workflows.engine.graph import Graph, GroupGraph, SubjectGraph
 from tractlapse.workflows.engine.node import StepNode
@@ -46,11 +46,6 @@ def init_bundles_group_wf(graph: GroupGraph) -> None:
     graph.add(steps.export_bundle_statistics, summary=summary)
     titles = {one.name: one.title for one in load_protocols(graph.settings.bundles.protocols)}
     graph.report(graph.add(report.report_group_bundles, rows=rows, summary=summary, design=design, titles=titles))
-
-
-def study_design(graph: GroupGraph) -> Design:
-    attributes = {member.label: member.attributes for member in graph.members}
-    return resolve_design(attributes, {member.label: member.days for member in graph.members}, graph.settings.grouping)
 
 
 def protocols(graph: Graph) -> tuple[Protocol, ...]:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tractlapse.arrays import FloatArray
+from tractlapse.stats.mixed import bonferroni as bonferroni
 
 FEWEST_RESCANS, FEWEST_SUBJECTS = 5, 5
 NORMALITY_LEVEL = 0.05
@@ -68,11 +69,6 @@ def rank_test(question: str, blocks: FloatArray) -> Outcome:
         method = "exact" if len(differences) <= 25 else "asymptotic"
         return _outcome(question, "Wilcoxon", stats.wilcoxon(differences, method=method))
     return _outcome(question, "Friedman", stats.friedmanchisquare(*blocks.T))
-
-
-def bonferroni(p_values: Sequence[float | None]) -> list[float | None]:
-    count = sum(p is not None for p in p_values)
-    return [None if p is None else min(1.0, p * count) for p in p_values]
 
 
 def _lilliefors(means: FloatArray) -> Outcome:

@@ -12,7 +12,7 @@ from tractlapse.bundles.measures import comparable
 from tractlapse.bundles.tables import BUNDLE, METHODS, NOTE, TENSOR_COLUMNS, noddi_columns
 from tractlapse.io.tables import Cell, Column, Row
 from tractlapse.stats.cohort import Design
-from tractlapse.stats.mixed import Series, fit_change
+from tractlapse.stats.mixed import EFFECT_COLUMNS, Series, change_rows, correct
 from tractlapse.stats.reliability import FEWEST_FOR_ICC, intraclass_correlation, within_subject_cv
 
 MEASURE = {"measure": Column("A column of the main table"), "subjects": Column("Subjects that entered")}
@@ -45,26 +45,7 @@ METHOD_COLUMNS = (
     }
     | NOTE
 )
-CHANGE_COLUMNS = (
-    BUNDLE
-    | MEASURE
-    | {
-        "term": Column(
-            "time: the group's slope; group, group:time: its level at time zero and its slope minus the reference's"
-        ),
-        "group": Column("The group"),
-        "reference": Column("The group that it is compared with"),
-        "per": Column("The unit of time: year, or visit when dates are lacking"),
-        "estimate": Column("In the measure's unit"),
-        "se": Column("Standard error"),
-        "df": Column("Degrees of freedom"),
-        "low": Column("Lower end of the 95 % confidence interval"),
-        "high": Column("Upper end"),
-        "p": Column("Uncorrected p-value"),
-        "p_bonferroni": Column("Corrected for the bundles tested for this measure, term and group"),
-    }
-    | NOTE
-)
+CHANGE_COLUMNS = BUNDLE | EFFECT_COLUMNS
 
 
 @dataclass(frozen=True)
@@ -86,6 +67,11 @@ class Measurements:
             bval, subject = row.get("b_value"), str(row["participant_id"])
             if isinstance(bval, int | float) and comparable(bval, self.first_bvals.setdefault(subject, bval)):
                 self._rows[row["bundle"], row["method"]].append(row)
+
+    def rows(self, method: str) -> list[Row]:
+        """A bundle without a usable visit keeps a row, so that the statistics say why it has none."""
+        nobody = {"participant_id": "", "session_id": ""}
+        return [row for name in self.bundles for row in self._rows[name, method] or [nobody | {"bundle": name}]]
 
     def series(self, bundle: str, method: str, measure: str) -> Series:
         series: dict[str, dict[str, float]] = defaultdict(dict)
@@ -162,23 +148,9 @@ def _methods(data: Measurements) -> list[Row]:
     pooled = np.array([np.mean(own, 0) for own in spreads.values()])
     add("cohort", ("all", "volume_mm3", automatic), len(pooled), [methods.rank_test("consistency", pooled)])
     for rows in scopes.values():
-        _correct([row for row in rows if row["question"] != "normality"])
+        correct([row for row in rows if row["question"] != "normality"])
     return [row for rows in scopes.values() for row in rows]
 
 
-def _change(data: Measurements, design: Design) -> list[Row]:
-    families: dict[tuple[str, str, str], list[dict[str, Cell]]] = defaultdict(list)
-    for bundle, measure in ((bundle, measure) for bundle in data.bundles for measure in data.measures):
-        for effect in fit_change(data.series(bundle, "alisa", measure), design):
-            reference = None if effect.term == "time" else design.groups.names[0]
-            row = {"bundle": bundle, "measure": measure, "reference": reference, "per": design.time_unit}
-            families[measure, effect.term, effect.group].append(row | asdict(effect))
-    for family in families.values():
-        _correct(family)
-    return [row for family in families.values() for row in family]
-
-
-def _correct(rows: Sequence[dict[str, Cell]]) -> None:
-    p_values = [p if isinstance(p := row["p"], float) else None for row in rows]
-    for row, corrected in zip(rows, methods.bonferroni(p_values), strict=True):
-        row["p_bonferroni"] = corrected
+def _change(data: Measurements, design: Design, method: str = "alisa") -> list[Row]:
+    return change_rows(data.rows(method), design, data.measures, ["bundle"])

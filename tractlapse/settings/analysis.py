@@ -38,4 +38,11 @@ class Grouping(Options):
 
     group_column: str = option("group", "the column of participants.tsv that names each subject's group")
     control_group: str | None = option(None, "the group to compare with; by default one named like control")
-    covariates: tuple[str, ...] = option((), "columns of participants.tsv to adjust for")
+    covariates: tuple[str, ...] = option(
+        (), "columns of participants.tsv or sessions.tsv to adjust for, or scanner, coil or software from the sidecars"
+    )
+    scores: tuple[str, ...] = option((), "columns with clinical scores, to test the measures and their change against")
+    slowing: float = option(
+        30.0, "the slowing of change that a planned trial should detect, in percent", low=1, high=100
+    )
+    trial_years: float = option(2.0, "how long that trial would follow each subject", low=0.1, high=20)

@@ -1,22 +1,31 @@
 """The design of a study: who is in which group, their covariates, and when their visits were."""
 
 import math
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
-from tractlapse.arrays import FloatArray
+from tractlapse.arrays import FloatArray, ratio
 from tractlapse.errors import InputError
 from tractlapse.io.timing import natural_key
 from tractlapse.settings.analysis import Grouping
+from tractlapse.stats.sandwich import independent_basis
+from tractlapse.stats.scanners import SCANNER_COLUMNS, cohort_warnings
 
 Attributes = Mapping[str, Mapping[str, str]]  # subject to its row of participants.tsv
+Sessions = Mapping[str, Mapping[str, Mapping[str, str]]]  # subject to visit to its row of sessions.tsv
+Value = float | str
+ByVisit = dict[str, dict[str, Value]]  # subject to visit to value
 
 CONTROL_NAMES = {"control", "controls", "ctrl", "ctl", "con", "cn", "hc", "nc", "healthy", "healthycontrol", "placebo"}
 ABSENT = {"", "n/a", "na", "nan"}
 DAYS_A_YEAR = 365.25
+CLOCK_NAMES = re.compile(r"(^|_)(age|duration)(_|$)")
+CLOCK_CORRELATION = 0.99
 
 
 @dataclass(frozen=True)
@@ -24,7 +33,7 @@ class Groups:
     of: dict[str, str] = field(default_factory=dict)  # subject to group; one without a group is absent
     control: str | None = None  # None when no group was named as the control, or is named like one
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
         """The control first. Without one, the first in order of name serves as the reference."""
         return sorted(set(self.of.values()), key=lambda name: (name != self.control, natural_key(name), name))
@@ -33,26 +42,43 @@ class Groups:
 @dataclass(frozen=True)
 class Design:
     groups: Groups
-    covariates: dict[str, dict[str, float | str]]  # subject to column to value; one that lacks any is absent
+    covariates: dict[str, dict[str, Value]]  # subject to column to its first value; one that lacks any is absent
     times: dict[str, dict[str, float]]  # subject to visit to time, in order
     time_unit: str  # "year", or "visit" when dates are lacking
     notes: tuple[str, ...] = ()
+    by_visit: dict[str, ByVisit] = field(default_factory=dict)  # the covariates that change within subjects
+    scores: dict[str, dict[str, dict[str, float]]] = field(default_factory=dict)  # name to subject to visit to score
+    warnings: tuple[str, ...] = ()
 
-    def has(self, subject: str) -> bool:
-        """Whether the subject can enter a model."""
-        return subject in self.covariates and (subject in self.groups.of or len(self.groups.names) < 2)
+    @property
+    def compared(self) -> list[str]:
+        """The groups of the models, the reference first. A study without two groups has one, with no name."""
+        return names if len(names := self.groups.names) > 1 else [""]
+
+    def group(self, subject: str) -> str:
+        return self.groups.of.get(subject, "") if len(self.groups.names) > 1 else ""
+
+    def has(self, subject: str, visit: str | None = None) -> bool:
+        """Whether the subject, or this visit of it, can enter a model."""
+        if subject not in self.covariates or (subject not in self.groups.of and len(self.groups.names) > 1):
+            return False
+        covered = all(visit in column[subject] for column in self.by_visit.values())
+        return visit is None or (covered and visit in self.times[subject])
 
     def nuisance(self, subjects: Sequence[str]) -> FloatArray:
         """(subjects, columns): centred numbers and indicators of levels, without those that repeat one another."""
-        matrix = np.ones((len(subjects), 1))
-        for name in self.covariates[subjects[0]]:
-            values = [self.covariates[subject][name] for subject in subjects]
-            levels = sorted({value for value in values if isinstance(value, str)})
-            for column in [[value == level for value in values] for level in levels[1:]] if levels else [values]:
-                centred = np.array(column, float) - np.mean(np.array(column, float))
-                wider = np.c_[matrix, centred / (centred.std() or 1)]
-                matrix = wider if np.linalg.matrix_rank(wider) == wider.shape[1] else matrix
-        return matrix[:, 1:]
+        names = self.covariates[subjects[0]] if subjects else {}
+        parts = [as_columns([self.covariates[subject][name] for subject in subjects]) for name in names]
+        matrix = np.column_stack([np.ones(len(subjects)), *parts])
+        return matrix[:, independent_basis(matrix).any(0)][:, 1:]
+
+
+def as_columns(values: Sequence[Value]) -> FloatArray:
+    """Numbers as one standardised column, and text as one for each level but the first."""
+    levels = sorted({value for value in values if isinstance(value, str)})
+    rows = [[value == level for level in levels[1:]] if levels else [value] for value in values]
+    columns = np.array(rows, float).reshape(len(values), len(levels) - 1 if levels else 1)
+    return ratio(columns - columns.mean(0), columns.std(0) * (np.ptp(columns, axis=0) > 0))
 
 
 def resolve_groups(attributes: Attributes, grouping: Grouping) -> Groups:
@@ -71,53 +97,138 @@ def resolve_groups(attributes: Attributes, grouping: Grouping) -> Groups:
 
 
 def resolve_design(
-    attributes: Attributes, days: Mapping[str, Mapping[str, float | None]], grouping: Grouping
+    attributes: Attributes,
+    days: Mapping[str, Mapping[str, float | None]],
+    grouping: Grouping,
+    sessions: Sessions | None = None,
 ) -> Design:
-    groups, covariates = resolve_groups(attributes, grouping), _covariates(attributes, grouping)
+    """A column of `sessions` wins over that of `attributes`, for the subjects that have any value in it."""
+    groups = resolve_groups(attributes, grouping)
     dated = all(day is not None for visits in days.values() if len(visits) > 1 for day in visits.values())
     times = (
         {who: {visit: (day or 0) / DAYS_A_YEAR for visit, day in visits.items()} for who, visits in days.items()}
         if dated
         else _visit_numbers(days)
     )
-    design = Design(groups, covariates, times, "year" if dated else "visit")
-    notes = [] if dated else ["Some visits have no date in sessions.tsv, so change is given per visit, not per year."]
+    cells = {
+        who: _visit_rows(row, list(days.get(who) or [""]), (sessions or {}).get(who, {}))
+        for who, row in attributes.items()
+    }
+    columns = {name: _column(cells, name, "--covariates", grouping) for name in _names(grouping.covariates)}
+    covariates = {
+        who: {name: next(iter(column[who].values())) for name, column in columns.items()}
+        for who in attributes
+        if all(column[who] for column in columns.values())
+    }
+    changing = {name: column for name, column in columns.items() if _changes(column)}
+    clocks = [name for name, column in changing.items() if _is_clock(name, column, times)]
+    by_visit = {name: column for name, column in changing.items() if name not in clocks}
+    scores = {name: _score(cells, name, grouping) for name in _names(grouping.scores)}
+    design = Design(groups, covariates, times, "year" if dated else "visit", (), by_visit, scores)
+    notes = [f"{name} advances with time, so the models take its value at the first visit." for name in clocks]
+    warnings = cohort_warnings(cells, tuple(columns))
+    return replace(design, notes=(*_notes(design, attributes), *notes), warnings=tuple(warnings))
+
+
+def _visit_rows(row: Mapping[str, str], visits: Sequence[str], own: Attributes) -> dict[str, dict[str, str]]:
+    """A score that one visit lacks must stay missing, and not fall back on the subject's."""
+    named = {name for cells in own.values() for name in cells}
+    given = {name for cells in own.values() for name, text in cells.items() if text.lower() not in ABSENT}
+    shared = dict.fromkeys(named, "n/a") | {name: text for name, text in row.items() if name not in given}
+    return {visit: shared | {k: v for k, v in own.get(visit, {}).items() if k in given} for visit in visits}
+
+
+def _notes(design: Design, attributes: Attributes) -> list[str]:
+    groups, notes = design.groups, []
+    if design.time_unit == "visit":
+        notes.append("Some visits have no date in sessions.tsv, so change is given per visit, not per year.")
     if lacking := [subject for subject in attributes if not design.has(subject)]:
         notes.append(f"Left out of the models, for lack of a group or covariate: {', '.join(lacking)}.")
+    visits = [(who, visit) for who, own in design.times.items() if design.has(who) for visit in own]
+    if lacking := [f"{who} {visit}" for who, visit in visits if not design.has(who, visit)]:
+        notes.append(f"Visits left out of the models, for lack of a covariate: {', '.join(lacking)}.")
     if len(groups.names) > 1 and groups.control is None:
         notes.append(f"No group is named like a control, so {groups.names[0]} is the reference; see --control-group.")
     if len(counts := Counter(name.lower() for name in groups.names)) < sum(counts.values()):
         notes.append(f"Some groups differ only by case, and are kept apart: {', '.join(groups.names)}.")
-    return Design(groups, covariates, times, design.time_unit, tuple(notes))
+    return notes
 
 
 def _visit_numbers(days: Mapping[str, Mapping[str, float | None]]) -> dict[str, dict[str, float]]:
-    """Where subjects share a schedule, a missed visit leaves a gap."""
-    schedule = max((list(visits) for visits in days.values()), key=len)
+    """The schedule is the visits that most subjects share. A missed one leaves a gap, and an extra one lies between."""
+    followed = sorted((list(visits) for visits in days.values() if len(visits) > 1), key=len, reverse=True)
+    counts = Counter(visit for visits in followed for visit in visits)
+    schedule: list[str] = []
+    for visits in followed:
+        place = 0
+        for visit in visits:
+            if visit not in schedule and 2 * counts[visit] >= len(followed):
+                schedule.insert(place, visit)
+            place = schedule.index(visit) + 1 if visit in schedule else place
     times = {}
-    for subject, visits in days.items():
-        on_schedule = [visit for visit in schedule if visit in visits] == list(visits)
-        times[subject] = {visit: float((schedule if on_schedule else list(visits)).index(visit)) for visit in visits}
+    for subject, own in days.items():
+        known = [(index, schedule.index(visit)) for index, visit in enumerate(own) if visit in schedule]
+        at, numbers = np.array(known or [(0, 0)]).T
+        order = np.arange(len(own))
+        spaced = np.interp(order, at, numbers) + order - np.clip(order, at[0], at[-1])
+        times[subject] = dict(zip(own, (spaced if (np.diff(numbers) > 0).all() else 1.0 * order).tolist(), strict=True))
     return times
 
 
-def _covariates(attributes: Attributes, grouping: Grouping) -> dict[str, dict[str, float | str]]:
-    table: dict[str, dict[str, float | str]] = {subject: {} for subject in attributes}
-    columns = list(dict.fromkeys(name.lower() for name in grouping.covariates))
-    for column in columns:
-        _require_column(attributes, column, "--covariates")
-        if column == grouping.group_column.lower():
-            raise InputError(f"--covariates names {column}, the group column. Leave it out.")
-        texts = {who: row[column] for who, row in attributes.items() if row.get(column, "").lower() not in ABSENT}
-        numbers = {who: number for who, text in texts.items() if (number := _number(text)) is not None}
-        if len(texts) / 2 < len(numbers) < len(texts):
-            odd = next(who for who in texts if who not in numbers)
-            raise InputError(
-                f"participants.tsv: {column} holds numbers, but {texts[odd]!r} for {odd}. Write a number or n/a."
-            )
-        for who, text in texts.items():
-            table[who][column] = numbers[who] if len(numbers) == len(texts) else text
-    return {subject: row for subject, row in table.items() if len(row) == len(columns)}
+def _names(columns: Sequence[str]) -> list[str]:
+    return list(dict.fromkeys(name.lower() for name in columns))
+
+
+def _column(cells: Sessions, column: str, flag: str, grouping: Grouping) -> ByVisit:
+    """The values that are there: all numbers, or all text."""
+    rows = [row for visits in cells.values() for row in visits.values()]
+    if column not in (known := sorted({name for row in rows for name in row})):
+        listed = ", ".join(known) or "none"
+        raise InputError(f"{flag}: the tables of subjects and visits have no column {column}; they have {listed}.")
+    if column == grouping.group_column.lower():
+        raise InputError(f"{flag} names {column}, the group column. Leave it out.")
+    texts = {
+        (who, visit): row[column]
+        for who, visits in cells.items()
+        for visit, row in visits.items()
+        if row.get(column, "").lower() not in ABSENT
+    }
+    numbers = {at: number for at, text in texts.items() if (number := _number(text)) is not None}
+    if column in SCANNER_COLUMNS:  # software 5.1 and 5.3 are names
+        numbers = {}
+    if len(texts) / 2 < len(numbers) < len(texts):
+        odd = next(at for at in texts if at not in numbers)
+        raise InputError(f"The column {column} holds numbers, but {texts[odd]!r} for {odd[0]}. Write a number or n/a.")
+    table: ByVisit = {who: {} for who in cells}
+    for (who, visit), text in texts.items():
+        table[who][visit] = numbers[who, visit] if len(numbers) == len(texts) else text
+    return table
+
+
+def _score(cells: Sessions, name: str, grouping: Grouping) -> dict[str, dict[str, float]]:
+    column = _column(cells, name, "--scores", grouping)
+    if name in _names(grouping.covariates):
+        raise InputError(f"{name} is both a score and a covariate, so nothing of it would be left to test. Choose one.")
+    if words := [value for visits in column.values() for value in visits.values() if isinstance(value, str)]:
+        raise InputError(f"--scores: the column {name} holds {words[0]!r}. A score must be a number or n/a.")
+    return {who: {visit: float(value) for visit, value in visits.items()} for who, visits in column.items()}
+
+
+def _changes(column: ByVisit) -> bool:
+    return any(len(set(visits.values())) > 1 for visits in column.values())
+
+
+def _is_clock(name: str, column: ByVisit, times: Mapping[str, Mapping[str, float]]) -> bool:
+    """Age at each visit is time by another name: adjusting for it would remove the very change that is studied."""
+    values = {value for visits in column.values() for value in visits.values()}
+    if any(isinstance(value, str) for value in values):
+        return False
+    if CLOCK_NAMES.search(name):
+        return True
+    pairs = [np.array([(times[who][at], value) for at, value in own.items()]) for who, own in column.items() if own]
+    time, value = np.concatenate([pair - pair[0] for pair in pairs]).T
+    stepwise = len(values) <= max(map(len, pairs))  # the code of a scanner or a coil, which all changed together
+    return not stepwise and bool(time @ value > CLOCK_CORRELATION * np.sqrt((time @ time) * (value @ value)))
 
 
 def _number(text: str) -> float | None:

@@ -1,16 +1,32 @@
-"""A linear mixed model of change over time, with groups and covariates."""
+"""The longitudinal model of any measure: a long table in, and rows with an estimate, an interval and a p out."""
 
-import warnings
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass
 
-import numpy as np
-
-from tractlapse.arrays import FloatArray
+from tractlapse.io.tables import Cell, Column, Row
 from tractlapse.stats.cohort import Design
+from tractlapse.stats.questions import CONSTANT, TERMS, Question, questions
 
-FEWEST_A_GROUP, FEWEST_FREEDOM = 3, 3
 Series = Mapping[str, Mapping[str, float]]  # subject to visit to value
+
+EFFECT_COLUMNS = {
+    "measure": Column("A column of the main table"),
+    "subjects": Column("Subjects that entered"),
+    "term": Column("; ".join(f"{term}: {meaning}" for term, meaning in TERMS.items())),
+    "group": Column("The group"),
+    "reference": Column("The group that it is compared with"),
+    "per": Column("The unit of time: year, or visit when dates are lacking"),
+    "estimate": Column("In the measure's unit"),
+    "se": Column("Standard error"),
+    "df": Column("Degrees of freedom"),
+    "low": Column("Lower end of the 95 % confidence interval"),
+    "high": Column("Upper end"),
+    "p": Column("Uncorrected p-value"),
+    "p_bonferroni": Column("Corrected for the places, such as bundles, tested for this measure, term and group"),
+    "note": Column("Why there is no value, or why to be careful with it"),
+    "score": Column("The clinical score that the term is about"),
+}
 
 
 @dataclass(frozen=True)
@@ -22,92 +38,68 @@ class Effect:
     subjects: int = 0
     estimate: float | None = None
     se: float | None = None
-    df: int | None = None
+    df: float | None = None
     low: float | None = None
     high: float | None = None
     p: float | None = None
     note: str = ""
+    score: str = ""
 
 
-def fit_change(series: Series, design: Design) -> list[Effect]:
-    """value ~ time × group + covariates, with a random intercept and, given three visits, a random slope."""
-    groups = _usable_groups(series, design)
-    followed = {name: [who for who in members if _span(series, design, who)] for name, members in groups.items()}
-    kept = {name: members for name, members in groups.items() if len(followed[name]) >= FEWEST_A_GROUP}
-    need = f"not computed: needs {FEWEST_A_GROUP} subjects of a group with two visits"
-    refused = [Effect("time", name, len(followed[name]), note=need) for name in groups if name not in kept]
-    if not kept:
-        return refused
-    subjects = [who for members in kept.values() for who in members]
-    indicators = np.array([[who in members for members in kept.values()] for who in subjects], float)
-    between = np.c_[indicators, design.nuisance(subjects)]
-    counts = {name: len(followed[name]) for name in kept}
-    # Degrees of freedom count subjects, not visits, which keeps small studies from overstating.
-    level_df, slope_df = len(subjects) - between.shape[1], sum(counts.values()) - len(kept)
-    if np.linalg.matrix_rank(between) < between.shape[1] or min(level_df, slope_df) < FEWEST_FREEDOM:
-        why = "not computed: too few subjects for these groups and covariates, or a covariate repeats the group"
-        return [Effect("time", name, count, note=why) for name, count in counts.items()] + refused
-    times = [np.array([design.times[who][visit] for visit in series[who]]) for who in subjects]
-    fixed = [
-        np.c_[np.outer(t, own[: len(kept)]), np.tile(own, (len(t), 1))] for t, own in zip(times, between, strict=True)
-    ]
-    try:
-        beta, covariance = _fit([np.array(list(series[who].values())) for who in subjects], fixed, times)
-    except (np.linalg.LinAlgError, ValueError):
-        return [
-            Effect("time", name, count, note="not computed: the model is singular") for name, count in counts.items()
-        ]
-    picks, names = np.eye(len(beta)), list(kept)
-    contrasts = [("time", name, counts[name], picks[i], slope_df) for i, name in enumerate(names)]
-    for i, name in enumerate(names[1:], 1) if names[0] == next(iter(groups)) else ():
-        contrasts.append(("group:time", name, counts[name] + counts[names[0]], picks[i] - picks[0], slope_df))
-        level = picks[len(names) + i] - picks[len(names)]
-        contrasts.append(("group", name, len(kept[name]) + len(kept[names[0]]), level, level_df))
-    return [
-        _effect(term, name, count, float(row @ beta), float(np.sqrt(row @ covariance @ row)), df)
-        for term, name, count, row, df in contrasts
-    ] + refused
+def change_rows(rows: Iterable[Row], design: Design, measures: Sequence[str], by: Sequence[str] = ()) -> list[Row]:
+    """Every effect on each measure, at each place. The columns are `by`, then `EFFECT_COLUMNS`.
+
+    `rows` hold participant_id, session_id, the measures, and the columns `by` that name a place, such as a bundle.
+    """
+    families: dict[tuple[str, ...], list[dict[str, Cell]]] = defaultdict(list)
+    for (place, measure), series in series_of(rows, measures, by).items():
+        for effect in fit_change(series, design, cross_sectional=True):
+            reference = design.compared[0] if effect.term.startswith("group") else None
+            row: dict[str, Cell] = {**dict(zip(by, place, strict=True)), "measure": measure, "reference": reference}
+            row |= {"per": design.time_unit, **asdict(effect)}
+            families[measure, effect.term, effect.group, effect.score].append(row)
+    for family in families.values():
+        correct(family)
+    return [row for family in families.values() for row in family]
 
 
-def _usable_groups(series: Series, design: Design) -> dict[str, list[str]]:
-    subjects, names = [who for who in series if design.has(who) and series[who]], design.groups.names
-    if len(names) < 2:
-        return {"": subjects}
-    return {name: [who for who in subjects if design.groups.of[who] == name] for name in names}
+def series_of(
+    rows: Iterable[Row], measures: Sequence[str], by: Sequence[str]
+) -> dict[tuple[tuple[Cell, ...], str], Series]:
+    """The values of each place and measure; one without any has an empty series."""
+    every: dict[tuple[tuple[Cell, ...], str], dict[str, dict[str, float]]] = {}
+    for row in rows:
+        for measure in measures:
+            series = every.setdefault((tuple(row[name] for name in by), measure), {})
+            if isinstance(value := row.get(measure), int | float):
+                series.setdefault(str(row["participant_id"]), {})[str(row["session_id"] or "")] = float(value)
+    return dict(every)
 
 
-def _span(series: Series, design: Design, subject: str) -> float:
-    return float(np.ptp([design.times[subject][visit] for visit in series[subject]]))
+def fit_change(series: Series, design: Design, *, cross_sectional: bool = False) -> list[Effect]:
+    """The effects on one series. When nobody was followed, first visits are compared only if `cross_sectional`."""
+    asked = list(questions(series, design))
+    followed = any(one.subjects for one in asked if one.term == "time")
+    return [_effect(one) for one in asked if followed or cross_sectional or one.term == "time"]
 
 
-def _fit(
-    values: Sequence[FloatArray], fixed: Sequence[FloatArray], times: Sequence[FloatArray]
-) -> tuple[FloatArray, FloatArray]:
-    """REML by statsmodels. Its standard errors fail when a variance is zero, so these are (Σ XᵀV⁻¹X)⁻¹."""
-    from statsmodels.regression.mixed_linear_model import MixedLM  # slow to import
-
-    scale, clock = float(np.concatenate(values).std()), np.concatenate(times)
-    if not scale > 0:
-        raise ValueError("nothing varies")
-    columns = 2 if sum(len(np.unique(one)) > 2 for one in times) >= FEWEST_A_GROUP else 1
-    random = [np.c_[np.ones(len(one)), (one - clock.mean()) / clock.std()][:, :columns] for one in times]
-    owners = np.repeat(np.arange(len(values)), [len(one) for one in values])
-    model = MixedLM(np.concatenate(values) / scale, np.concatenate(fixed), owners, np.concatenate(random))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        fit = model.fit(method=["bfgs", "nm"], maxiter=400)
-    information, pull = np.zeros((fixed[0].shape[1],) * 2), np.zeros(fixed[0].shape[1])
-    for y, x, z in zip(values, fixed, random, strict=True):
-        weighted = np.linalg.solve(z @ np.asarray(fit.cov_re) @ z.T + fit.scale * np.eye(len(y)), x)
-        information += weighted.T @ x
-        pull += weighted.T @ y
-    return np.linalg.solve(information, pull), np.linalg.inv(information) * scale**2
+def bonferroni(p_values: Sequence[float | None]) -> list[float | None]:
+    count = sum(p is not None for p in p_values)
+    return [None if p is None else min(1.0, p * count) for p in p_values]
 
 
-def _effect(term: str, group: str, subjects: int, estimate: float, se: float, df: int) -> Effect:
-    from scipy import stats
+def correct(family: Sequence[dict[str, Cell]]) -> None:
+    """Give each row its `p_bonferroni`."""
+    p_values = [p if isinstance(p := row["p"], float) else None for row in family]
+    for row, corrected in zip(family, bonferroni(p_values), strict=True):
+        row["p_bonferroni"] = corrected
 
-    if not se > 0:
-        return Effect(term, group, subjects, note="not computed: the model is singular")
-    margin, p = float(se * stats.t.ppf(0.975, df)), float(2 * stats.t.sf(abs(estimate / se), df))
-    return Effect(term, group, subjects, estimate, se, df, estimate - margin, estimate + margin, p)
+
+def _effect(question: Question) -> Effect:
+    fit, note = question.answer()
+    if fit is None:
+        subjects = 0 if note == CONSTANT else question.subjects
+        return Effect(question.term, question.group, subjects, note=note, score=question.score)
+    estimate, se, df, margin, p = (float(one[0]) for one in (fit.estimate, fit.se, fit.df, fit.margin, fit.p))
+    numbers = estimate, se, df, estimate - margin, estimate + margin, p
+    return Effect(question.term, question.group, question.subjects, *numbers, score=question.score)

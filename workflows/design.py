@@ -1,0 +1,29 @@
+"""The study's design, which the group level of every analysis shares."""
+
+from dataclasses import replace
+
+from tractlapse.stats.cohort import Design, resolve_design
+from tractlapse.stats.scanners import scanner_columns
+from tractlapse.workflows.engine.graph import GroupGraph, Member
+
+NOMINAL = "Times are nominal, from the visits' labels and not from dates, for"
+
+
+def study_design(graph: GroupGraph) -> Design:
+    members = {member.label: member for member in graph.members}
+    design = resolve_design(
+        {label: member.attributes for label, member in members.items()},
+        {label: member.days for label, member in members.items()},
+        graph.settings.grouping,
+        {label: {visit: _columns(member, visit) for visit in member.days} for label, member in members.items()},
+    )
+    nominal = [label for label, member in members.items() if member.nominal_days and design.time_unit == "year"]
+    who = "all subjects" if len(nominal) == len(members) else ", ".join(nominal)
+    return replace(design, notes=(*design.notes, f"{NOMINAL} {who}.")) if nominal else design
+
+
+def _columns(member: Member, visit: str) -> dict[str, str]:
+    """A column of the user's named scanner, coil or software wins over the sidecars."""
+    found = scanner_columns(member.scanners.get(visit, {}))
+    own = {name: text for name, text in found.items() if name not in member.attributes}
+    return own | member.visit_attributes.get(visit, {})
