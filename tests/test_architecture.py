@@ -4,6 +4,8 @@ import sys
 import tomllib
 from pathlib import Path
 
+import yaml
+
 import tractlapse
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -31,6 +33,10 @@ def test_the_public_api_is_documented():
 
 
 def test_links_in_the_docs_lead_somewhere():
-    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+    for page in [*ROOT.glob("*.md"), *(ROOT / "docs").glob("*.md")]:
         for target in re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
+
+
+def test_the_citation_names_this_version():
+    assert yaml.safe_load((ROOT / "CITATION.cff").read_text())["version"] == tractlapse.__version__
