@@ -17,6 +17,7 @@ from tractlapse.io.names import Naming
 from tractlapse.io.tables import Cell, read_table, write_table
 from tractlapse.lesions.visit import lookup
 from tractlapse.models.noddi import Noddi, fit_noddi, unsuitable
+from tractlapse.models.noddi_shells import shells_of
 from tractlapse.registration.space import SubjectSpace
 from tractlapse.report.blocks import Section
 from tractlapse.scan import AlignedScan, Scan
@@ -38,6 +39,12 @@ def require_shells(scan: Scan, image: Source) -> None:
     """Refuse a scan that cannot support the model, which sets the run's exit status."""
     if reason := unsuitable(scan.gradients):
         raise InputError(f"{image.path}: {reason} Run this scan without dispersion and --tracker ndtrack.")
+
+
+@step()
+def find_shells(scan: Scan) -> str:
+    """The b-values on which the visit's NODDI values depend."""
+    return shells_of(scan.gradients)
 
 
 @step()

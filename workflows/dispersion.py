@@ -47,6 +47,11 @@ def noddi_in_space(graph: SubjectGraph, visit: Visit) -> StepNode:
     return graph.add(steps.noddi_measures, visit.label, fit=_fit_in_space(graph, visit))
 
 
+def noddi_shells(graph: SubjectGraph, visit: Visit) -> StepNode:
+    """Gives the visit's shells as text, for `shells_note`."""
+    return graph.add(steps.find_shells, visit.label, scan=scan(graph, visit))
+
+
 def ndtrack_field(graph: SubjectGraph, visit: Visit) -> StepNode:
     """Gives the visit's `BinghamField` in the subject space. Single-shell data is refused."""
     return graph.add(
