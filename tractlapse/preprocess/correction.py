@@ -4,9 +4,12 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from tractlapse.arrays import Array, FloatArray, IntArray
+from tractlapse.arrays import Array, FloatArray, IntArray, ratio
 from tractlapse.geometry import Volume
 from tractlapse.scan import Gradients, Scan
+
+FACTORS = (0.8, 1.2)  # no working scanner's weighting is farther off
+LEAST_KEPT = 0.01  # of the baseline: a weaker signal is noise, whose logarithm means nothing
 
 
 @dataclass(frozen=True)
@@ -54,14 +57,38 @@ class Repairs:
 
 
 @dataclass(frozen=True)
+class Weighting:
+    """Each volume's true b-value over its nominal one, as a plane over the corrected world."""
+
+    centre: FloatArray  # mm
+    terms: FloatArray  # (volumes, 4): the factor less one at the centre, and its slopes for a mm
+    unevenness: float  # RMS over the volumes of the first term, as measured
+
+    def factors(self, points: FloatArray, volumes: slice = slice(None)) -> FloatArray:
+        """(points, volumes)"""
+        terms = self.terms[volumes].astype(np.float32)
+        return np.asarray(
+            np.clip(1 + terms[:, 0] + (points - self.centre).astype(np.float32) @ terms[:, 1:].T, *FACTORS)
+        )
+
+    def evened(self, values: FloatArray, baseline: FloatArray, points: FloatArray, index: int) -> FloatArray:
+        """One volume's values as they would be at the nominal b-value: the log attenuation over its factor."""
+        if not self.terms[index].any():
+            return values
+        kept = np.where(baseline > 0, np.clip(ratio(values, baseline), LEAST_KEPT, 1), 1)
+        return np.asarray(values * kept ** (1 / self.factors(points, slice(index, index + 1))[:, 0] - 1))
+
+
+@dataclass(frozen=True)
 class Correction:
     gradients: Gradients  # as acquired, in world axes
     motion: Motion
     gains: FloatArray  # each volume is multiplied by its gain
     repairs: Repairs = field(default_factory=Repairs)
     distortion: Distortion | None = None
-    applied: tuple[str, ...] = ()  # of "motion", "dropout", "distortion", "drift", and "gain" between runs
+    applied: tuple[str, ...] = ()  # of "motion", "dropout", "distortion", "drift", "weighting", and "gain" between runs
     notes: tuple[str, ...] = ()  # what was assumed or could not be done
+    weighting: Weighting | None = None
 
     @classmethod
     def none(cls, gradients: Gradients) -> "Correction":

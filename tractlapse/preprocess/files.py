@@ -27,13 +27,15 @@ CONFOUND_COLUMNS = {
     "eddy_displacement": Column("RMS displacement of the brain by eddy currents", "mm"),
     "repaired_slices": Column("Slices that lost signal and were replaced by their prediction"),
     "gain": Column("Factor that makes up for signal drift and for the run's gain"),
+    "weighting": Column("The true b-value over the nominal one at the brain's centre, as far as it was corrected"),
 }
 
 
 def write_confounds(path: Path, correction: Correction, head: Head) -> None:
     found = confounds(correction, head)
     columns = (*found.shifts.T, *found.rotations.T, found.framewise, found.eddy)
-    values = correction.gradients.bvals, *np.round(columns, 6) + 0.0, found.repaired, correction.gains
+    weighting = 1 + correction.weighting.terms[:, 0] if correction.weighting else np.ones(len(correction.gains))
+    values = correction.gradients.bvals, *np.round(columns, 6) + 0.0, found.repaired, correction.gains, weighting
     rows = [dict(zip(CONFOUND_COLUMNS, row, strict=True)) for row in zip(*values, strict=True)]
     write_table(path, CONFOUND_COLUMNS, rows)
 
@@ -42,7 +44,8 @@ def write_corrected(root: Path, naming: Naming, scan: Scan, correction: Correcti
     """The series on its own grid, with rotated b-vectors, and a mask of the brain that every volume covers."""
     sampler = Sampler(scan, correction, scan.grid.points())
     covered = sampler.covered().reshape(scan.grid.shape)
-    volumes = (np.maximum(sampler.values(index), 0).reshape(covered.shape) * covered for index in range(len(scan.data)))
+    values = sampler.finished()
+    volumes = (np.maximum(values(index), 0).reshape(covered.shape) * covered for index in range(len(scan.data)))
     image = naming.path(root, "desc-preproc_dwi.nii.gz")
     write_series(image, volumes, np.dtype(np.float32), scan.grid, correction.corrected_gradients, scan.slice_axis)
     write_volume(naming.path(root, "desc-brain_mask.nii.gz"), Volume(head.mask & covered, head.affine))

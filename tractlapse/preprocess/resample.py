@@ -1,6 +1,7 @@
 """The one interpolation of a scan: motion, eddy currents, distortion and the move to another space, composed."""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -59,6 +60,17 @@ class Sampler:
             values *= np.clip(1 + self._direction(index) @ self.field[1:], *MODULATION)
         return values
 
+    def finished(self, threads: int = 1) -> Callable[[int], FloatArray]:
+        """`values` with the directions' weighting evened out too, which takes the mean baseline."""
+        if (weighting := self.correction.weighting) is None:
+            return self.values
+        baselines = np.flatnonzero(~self.correction.gradients.weighted).tolist()
+        total = np.zeros(len(self.points), np.float32)
+        for block in chunks(len(baselines), VOLUMES_AT_ONCE // 4):
+            total += np.sum(map_threads(self.values, baselines[block], threads), 0)
+        baseline = total / np.float32(len(baselines))
+        return lambda index: weighting.evened(self.values(index), baseline, self.points, index)
+
     def covered(self, threads: int = 1) -> BoolArray:
         """Which points lie within the field of view of every volume."""
         shape, inside = np.array(self.scan.grid.shape), np.ones(len(self.points), bool)
@@ -112,9 +124,10 @@ def resample(
     sampler = Sampler(scan, correction, points[covered])
     packed = np.empty((len(sampler.points), len(scan.data)), np.uint16)
     block, scale = np.empty((VOLUMES_AT_ONCE, len(packed)), np.uint16), _quantum(scan, correction, threads)
+    values = sampler.finished(threads)
 
     def sample(index: int) -> None:
-        _quantise(sampler.values(index), np.float32(1 / scale), block[index % VOLUMES_AT_ONCE])
+        _quantise(values(index), np.float32(1 / scale), block[index % VOLUMES_AT_ONCE])
 
     def pack(part: tuple[slice, slice]) -> None:
         packed[part] = block[: part[1].stop - part[1].start, part[0]].T
