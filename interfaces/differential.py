@@ -5,10 +5,12 @@ from pathlib import Path
 
 from tractlapse.differential.comparison import Comparison, Side, all_checks, compare
 from tractlapse.differential.findings import Thresholds
+from tractlapse.differential.inference.evidence import Evidence
+from tractlapse.differential.inference.names import Names
 from tractlapse.differential.known import known_bundles
 from tractlapse.differential.outputs import PairIdentity, output_path, write_findings, write_tables
 from tractlapse.differential.pathways import Pathway, describe_pathways
-from tractlapse.differential.result import Result, evaluate
+from tractlapse.differential.result import Result, evaluate, with_test
 from tractlapse.differential.sweep import Cell, sweep
 from tractlapse.interfaces.base import export, step
 from tractlapse.io.files import write_json
@@ -48,8 +50,13 @@ def sweep_thresholds(
 
 
 @step(base_gb=0.9)
-def track_difference(comparison: Comparison, sham: Comparison | None, thresholds: Thresholds, threads: int) -> Result:
-    """The findings and the verdict at the chosen thresholds."""
+def track_difference(
+    comparison: Comparison, sham: Comparison | None, thresholds: Thresholds, threads: int, adult_length: bool = False
+) -> Result:
+    """The findings and the verdict at the chosen thresholds. An `adult_length` shrinks with the brain."""
+    if adult_length:
+        length_mm = thresholds.length_mm * comparison.require_change().grid.scale
+        thresholds = dataclasses.replace(thresholds, length_mm=length_mm)
     return evaluate(comparison, sham, thresholds, threads)
 
 
@@ -76,9 +83,17 @@ def export_checks(folder: Path, comparison: Comparison, sham: Comparison | None,
 
 @export
 def export_tables(
-    folder: Path, result: Result, cells: list[Cell], pathways: list[Pathway], identity: PairIdentity, naming: Naming
+    folder: Path,
+    result: Result,
+    cells: list[Cell],
+    pathways: list[Pathway],
+    identity: PairIdentity,
+    naming: Naming,
+    evidence: Evidence | None = None,
+    names: Names | None = None,
 ) -> None:
-    write_tables(folder, naming, result, cells, pathways, identity)
+    test = with_test(result, evidence, names, (identity.baseline, identity.followup))
+    write_tables(folder, naming, result, cells, pathways, identity, test, result.scale)
 
 
 @export

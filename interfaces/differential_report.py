@@ -1,10 +1,12 @@
 """Steps that draw a comparison's sections. They stand apart so that a change of style reruns no tracking."""
 
 from tractlapse.differential.comparison import Comparison
+from tractlapse.differential.inference.evidence import Evidence
+from tractlapse.differential.inference.names import Names
 from tractlapse.differential.outputs import PairIdentity
 from tractlapse.differential.pathways import Pathway
-from tractlapse.differential.report import checks_section, findings_section, verdict_section
-from tractlapse.differential.result import Result
+from tractlapse.differential.report import answer_section, checks_section, findings_section, verdict_section
+from tractlapse.differential.result import Result, with_test
 from tractlapse.differential.sweep import Cell
 from tractlapse.interfaces.base import step
 from tractlapse.registration.space import SubjectSpace
@@ -13,7 +15,17 @@ from tractlapse.scan import AlignedScan
 
 
 @step()
-def report_verdict(result: Result, pathways: list[Pathway], identity: PairIdentity) -> Section:
+def report_verdict(
+    result: Result,
+    pathways: list[Pathway],
+    identity: PairIdentity,
+    evidence: Evidence | None = None,
+    names: Names | None = None,
+    space: SubjectSpace | None = None,
+) -> Section:
+    test = with_test(result, evidence, names, (identity.baseline, identity.followup))
+    if test and space:
+        return answer_section(test, result, pathways, space, identity)
     return verdict_section(result, pathways, identity)
 
 

@@ -1,26 +1,33 @@
 """The graphs of differential tractography."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from tractlapse.differential.findings import Thresholds
 from tractlapse.differential.outputs import BIDS_ENDINGS, PairIdentity
+from tractlapse.differential.trend import FEWEST_VISITS, SUMMARY
 from tractlapse.interfaces import differential as steps
 from tractlapse.interfaces import differential_group as group
+from tractlapse.interfaces import differential_inference as tests
 from tractlapse.interfaces import differential_report as report
 from tractlapse.interfaces.space import build_paper_space
 from tractlapse.io.tracts import find_tracts
 from tractlapse.stats.cohort import resolve_groups
+from tractlapse.stats.scanners import scanner_warning
 from tractlapse.study import Source, Visit
 from tractlapse.workflows.engine.graph import GroupGraph, SubjectGraph
 from tractlapse.workflows.engine.node import StepNode
 from tractlapse.workflows.space import aligned, heads, space
 from tractlapse.workflows.visit import correction, quality
 
-GROUP_READS = ("qc.json", "summary.json", "sweep.tsv", "decrease_mni.nii.gz")
+GROUP_READS = ("qc.json", "summary.json", "sweep.tsv", "decrease_mni.nii.gz", "regions_mni.nii.gz")
 
 
 def init_differential_wf(graph: SubjectGraph) -> None:
-    """Each follow-up against the baseline. All verdicts come first in the report."""
+    """Each follow-up against the baseline, and the trend over all. All verdicts come first in the report."""
+    if len(graph.subject.time_points) >= FEWEST_VISITS:
+        graph.report(_init_trend_wf(graph))
     sections = [_init_pair_wf(graph, followup) for followup in graph.subject.followups]
     for section in [verdict for verdict, *_ in sections] + [detail for _, *details in sections for detail in details]:
         graph.report(section)
@@ -34,7 +41,8 @@ def init_differential_group_wf(graph: GroupGraph) -> None:
         if (found := {name: one for name in GROUP_READS for one in member.find(f"*_{BIDS_ENDINGS[name]}", session)})
     }
     groups = resolve_groups({member.label: member.attributes for member in graph.members}, graph.settings.grouping)
-    cohort = graph.add(group.gather_differential, files=files, groups=groups.of, control=groups.control)
+    trends = {member.label: one for member in graph.members for one in member.find(f"*_{SUMMARY}")}
+    cohort = graph.add(group.gather_differential, files=files, groups=groups.of, control=groups.control, trends=trends)
     graph.add(group.export_differential, cohort=cohort)
     graph.report(graph.add(group.report_differential, cohort=cohort, groups=groups.of))
 
@@ -42,8 +50,7 @@ def init_differential_group_wf(graph: GroupGraph) -> None:
 def _init_pair_wf(graph: SubjectGraph, followup: Visit) -> list[StepNode]:
     subject, settings, scope = graph.subject, graph.settings.differential, followup.label
     baseline, naming = subject.visit(subject.baseline), graph.naming(followup)
-    days = None if followup.days is None or baseline.days is None else followup.days - baseline.days
-    identity = PairIdentity(baseline.label, followup.label, subject.sham, days, settings.recipe)
+    identity = _identity(graph, (baseline, followup))
     seeding = {"seeds": settings.seeds, "random_seed": graph.settings.general.random_seed}
     thresholds = Thresholds(settings.change_threshold, settings.length_threshold, **seeding)
     pair = {
@@ -51,22 +58,71 @@ def _init_pair_wf(graph: SubjectGraph, followup: Visit) -> list[StepNode]:
         "sham": _comparison(graph, subject.visit(subject.sham), "sham") if subject.sham else None,
     }
     cells = graph.add(steps.sweep_thresholds, scope, **pair, **seeding)
-    result = graph.add(steps.track_difference, scope, **pair, thresholds=thresholds)
+    result = graph.add(
+        steps.track_difference, scope, **pair, thresholds=thresholds, adult_length=not settings.length_given
+    )
     where = {"space": _space(graph), "identity": identity}
     found = {"comparison": pair["comparison"], "result": result, **where}
     pathways = graph.add(steps.name_pathways, scope, **found, atlas=_atlas(settings.atlas))
     graph.add(steps.export_checks, scope, **pair, naming=naming)
-    graph.add(
-        steps.export_tables, scope, result=result, cells=cells, pathways=pathways, identity=identity, naming=naming
-    )
+    evidence = _evidence(graph, followup, "followup")
+    test = {"evidence": evidence, "names": _names(graph, scope, evidence, [pair["comparison"]]), "identity": identity}
+    graph.add(steps.export_tables, scope, result=result, cells=cells, pathways=pathways, **test, naming=naming)
     files = {"formats": graph.settings.general.tract_format, "naming": naming}
     graph.add(steps.export_findings, scope, **found, **files)
+    graph.add(tests.export_regions, scope, **test, comparison=pair["comparison"], space=space(graph), **files)
     scans = [_aligned(graph, visit) for visit in (baseline, followup)]
     return [
-        graph.add(report.report_verdict, scope, result=result, pathways=pathways, identity=identity),
+        graph.add(report.report_verdict, scope, result=result, pathways=pathways, **test, space=space(graph)),
         graph.add(report.report_findings, scope, **found, cells=cells),
         graph.add(report.report_checks, scope, **pair, scans=scans, identity=identity),
     ]
+
+
+def _init_trend_wf(graph: SubjectGraph) -> StepNode:
+    subject, visits = graph.subject, graph.subject.time_points
+    comparisons = {visit.label: _comparison(graph, visit, "followup") for visit in subject.followups}
+    series = graph.add(tests.choose_series, days={one.label: one.days for one in visits}, comparisons=comparisons)
+    scans = {visit.label: aligned(graph, visit) for visit in visits}
+    evidence = graph.add(tests.examine_trend, series=series, scans=scans, space=space(graph), sham=_sham(graph))
+    names = _names(graph, "trend", evidence, list(comparisons.values()))
+    identity = replace(_identity(graph, visits), baseline=subject.baseline)
+    found = {"evidence": evidence, "names": names, "series": series, "space": space(graph), "identity": identity}
+    graph.add(tests.export_trend, **found, formats=graph.settings.general.tract_format, naming=graph.naming())
+    return graph.add(tests.report_trend, **found)
+
+
+def _identity(graph: SubjectGraph, visits: Sequence[Visit]) -> PairIdentity:
+    subject, first, last = graph.subject, visits[0], visits[-1]
+    days = None if last.days is None or first.days is None else last.days - first.days
+    return PairIdentity(
+        *(first.label, last.label, subject.sham, days, graph.settings.differential.recipe),
+        order="assumed" if subject.order_doubt else "given",
+        order_note=subject.order_doubt,
+        interval_is_nominal=subject.nominal_days,
+        scanner_note=scanner_warning({visit.label: visit.scanner for visit in visits}),
+    )
+
+
+def _evidence(graph: SubjectGraph, visit: Visit, role: str) -> StepNode:
+    """The test always works in the space that favours no visit, whichever the recipe."""
+    return graph.add(
+        tests.examine_pair,
+        visit.label,
+        comparison=_comparison(graph, visit, role),
+        scans=[aligned(graph, one) for one in (graph.subject.visit(graph.subject.baseline), visit)],
+        space=space(graph),
+        sham=None if role == "sham" else _sham(graph),
+    )
+
+
+def _sham(graph: SubjectGraph) -> StepNode | None:
+    return _evidence(graph, graph.subject.visit(graph.subject.sham), "sham") if graph.subject.sham else None
+
+
+def _names(graph: SubjectGraph, scope: str, evidence: StepNode, comparisons: Sequence[StepNode | None]) -> StepNode:
+    spaces, atlas = {"space": space(graph), "compared_in": _space(graph)}, _atlas(graph.settings.differential.atlas)
+    return graph.add(tests.label_regions, scope, evidence=evidence, comparisons=comparisons, **spaces, atlas=atlas)
 
 
 def _atlas(folder: Path | None) -> dict[str, Source]:

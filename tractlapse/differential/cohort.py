@@ -2,13 +2,16 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, Literal
 
 import numpy as np
 
 from tractlapse.arrays import Array
-from tractlapse.differential.outputs import MNI_GRID, QC_COLUMN
+from tractlapse.differential.inference.evidence import MEASURES
+from tractlapse.differential.inference.files import REGION_COLUMNS, region_row
+from tractlapse.differential.intervals import CLUMP_ASPECT, ratio_interval
+from tractlapse.differential.outputs import MNI_GRID, QC_COLUMN, SWEEP_COLUMNS
 from tractlapse.differential.sweep import CHANGE_THRESHOLDS, LENGTH_THRESHOLDS
 from tractlapse.geometry import Volume
 from tractlapse.io.tables import VISIT_COLUMNS, Cell, Column
@@ -18,6 +21,13 @@ OUTLIER_Z = 3.5  # modified z-score (Iglewicz and Hoaglin 1993)
 FEWEST_FOR_OUTLIERS = 5
 # For each measure, the spread below which a cohort counts as uniform.
 LEAST_SPREAD = {"median_change": 1.0, "registration": 0.02, "neighbour_correlation": 0.02}
+TEST_COLUMNS = {
+    "p": Column("Family-wise p of the test of change"),
+    "detectable_loss": Column("Loss of anisotropy over 40 mm that would be found four times in five", "%"),
+    "regions": Column("Regions that changed"),
+    "regions_volume_mm3": Column("Sum of their volumes", "mm^3"),
+    **{f"diffuse_{name}": Column(f"Change of {name} outside the regions, of baseline", "%") for name in MEASURES},
+}
 COLUMNS = VISIT_COLUMNS | {
     "baseline_id": Column("The visit that it is compared with"),
     "interval_days": Column("Time since that visit", "day"),
@@ -42,7 +52,15 @@ COLUMNS = VISIT_COLUMNS | {
     "qc": QC_COLUMN,
     "outlier": Column("The quality measures on which the comparison stands out from the cohort"),
     "note": Column("Warnings, or why the comparison stopped"),
+    **TEST_COLUMNS,
+    "threshold_verdict": Column("The verdict of the fixed thresholds"),
+    "fdr_low": SWEEP_COLUMNS["fdr_low"],
+    "fdr_high": SWEEP_COLUMNS["fdr_high"],
 }
+TREND_COLUMNS = {name: COLUMNS[name] for name in ("participant_id", "interval_days", "verdict", *TEST_COLUMNS, "note")}
+GROUP_REGION_COLUMNS = (
+    VISIT_COLUMNS | {"session_id": Column("The follow-up, or trend"), "verdict": COLUMNS["verdict"]} | REGION_COLUMNS
+)
 FDR_COLUMNS = {
     "group": Column("The group compared with the controls"),
     "change_threshold": COLUMNS["change_threshold"],
@@ -52,6 +70,8 @@ FDR_COLUMNS = {
     "volume_mm3": Column("Mean volume of decrease in the group", "mm^3"),
     "control_volume_mm3": Column("Mean volume of decrease in the controls", "mm^3"),
     "fdr": Column("control_volume_mm3 / volume_mm3, at most 1"),
+    "fdr_low": Column("Lower end of its 95 % interval, over subjects"),
+    "fdr_high": Column("Upper end of that interval"),
 }
 
 
@@ -65,6 +85,7 @@ class Followup:
     summary: dict[str, Any]
     sweep: list[dict[str, Cell]]
     decrease: Array | None  # on the MNI grid, packed into bits
+    regions: Array | None = None  # likewise
 
 
 @dataclass(frozen=True)
@@ -73,9 +94,18 @@ class CohortChange:
     rates: list[dict[str, Cell]]
     frequency: Volume
     notes: list[str]
+    regions: list[dict[str, Cell]] = field(default_factory=list)
+    trends: list[dict[str, Cell]] = field(default_factory=list)
+    region_frequency: Volume | None = None
 
 
-def gather(followups: Sequence[Followup], groups: Mapping[str, str], control: str | None) -> CohortChange:
+def gather(
+    followups: Sequence[Followup],
+    groups: Mapping[str, str],
+    control: str | None,
+    trends: Mapping[str, dict[str, Any]] | None = None,
+) -> CohortChange:
+    """`trends` holds the summary of each subject that has one."""
     rows = [_row(followup) for followup in followups]
     mark_outliers(rows)
     usable = [one for one in followups if one.summary.get("qc") == "pass"]
@@ -86,7 +116,37 @@ def gather(followups: Sequence[Followup], groups: Mapping[str, str], control: st
     if control is None and len(set(groups.values())) > 1:
         notes.append("No group is named like a control, so none is compared with one. Name it with --control-group.")
     rates = group_rates(usable, groups, control) if control else []
-    return CohortChange(rows, rates, frequency_map(usable), notes)
+    if untested := sorted({one.participant for one in usable if "test" not in one.summary}):
+        notes.append(
+            f"The verdicts of {', '.join(untested)} come from the fixed thresholds alone, which miss milder injuries. "
+            "Run the participant level again to test them."
+        )
+    summaries = [(one.participant, one.session, one.summary) for one in followups]
+    summaries += [(participant, "trend", summary) for participant, summary in (trends or {}).items()]
+    regions = [
+        {"participant_id": participant, "session_id": session, "verdict": summary["verdict"]} | region_row(region)
+        for participant, session, summary in summaries
+        for region in summary.get("test", {}).get("regions", [])
+    ]
+    courses = [_trend_row(*one) for one in (trends or {}).items()]
+    return CohortChange(rows, rates, frequency_map(usable), notes, regions, courses, frequency_map(usable, "regions"))
+
+
+def _test_cells(summary: Mapping[str, Any]) -> dict[str, Cell]:
+    if not (test := summary.get("test")):
+        return {"threshold_verdict": summary.get("verdict")}
+    return {
+        "p": test["p"],
+        "detectable_loss": test["detectable_loss"],
+        "regions": len(test["regions"]),
+        "regions_volume_mm3": sum(region["volume_mm3"] for region in test["regions"]),
+        **{f"diffuse_{name}": test.get("diffuse", {}).get(name) for name in MEASURES},
+    }
+
+
+def _trend_row(participant: str, summary: Mapping[str, Any]) -> dict[str, Cell]:
+    own = {"participant_id": participant, "note": " ".join(summary["warnings"])}
+    return {name: summary[name] for name in ("interval_days", "verdict")} | _test_cells(summary) | own
 
 
 def _row(followup: Followup) -> dict[str, Cell]:
@@ -100,13 +160,14 @@ def _row(followup: Followup) -> dict[str, Cell]:
             for sign in ("decrease", "increase")
             for name, value in summary.get(sign, {}).items()
         },
+        **_test_cells(summary),
         "participant_id": followup.participant,
         "session_id": followup.session,
         "baseline_id": summary.get("baseline"),
         "registration": values.get(("registration", "pair")),
         "neighbour_correlation": values.get(("neighbour_correlation", "followup")),
         "qc": "fail" if any(check["status"] == "fail" for check in troubles) else "pass",
-        "note": " ".join(str(Check(**check)) for check in troubles),
+        "note": " ".join(summary.get("warnings") or (str(Check(**check)) for check in troubles)),
     }
 
 
@@ -127,26 +188,30 @@ def group_rates(followups: Sequence[Followup], groups: Mapping[str, str], contro
     cells = [(percent, length) for percent in CHANGE_THRESHOLDS for length in LENGTH_THRESHOLDS]
     by_subject = defaultdict(list)
     for one in followups:
-        volumes = {(row["change_threshold"], row["length_threshold"]): row["decrease_volume_mm3"] for row in one.sweep}
-        by_subject[one.participant].append([volumes[cell] for cell in cells])
+        # The grid's rows come first and in order. In a small brain their lengths are scaled, so they go by place.
+        by_subject[one.participant].append([row["decrease_volume_mm3"] for row in one.sweep[: len(cells)]])
     by_group = defaultdict(list)
     for subject in sorted(by_subject.keys() & groups.keys()):
         by_group[groups[subject]].append(np.array(by_subject[subject], float).mean(0))
     controls = by_group.pop(control, [])
-    return [
-        dict(zip(FDR_COLUMNS, (name, *cell, len(members), len(controls), own, false, rate), strict=True))
-        for name, members in (sorted(by_group.items()) if controls else ())
-        for cell, own, false in zip(cells, np.mean(members, 0).tolist(), np.mean(controls, 0).tolist(), strict=True)
-        for rate in [min(1.0, false / own) if own else None]
-    ]
+    rows = []
+    for name, members in sorted(by_group.items()) if controls else ():
+        for cell, own, false in zip(cells, np.transpose(members), np.transpose(controls), strict=True):
+            means = float(own.mean()), float(false.mean())
+            rate = min(1.0, means[1] / means[0]) if means[0] else None
+            interval = ratio_interval(false, own, CLUMP_ASPECT * cell[1] ** 3) or (None, None)
+            rows.append(
+                dict(zip(FDR_COLUMNS, (name, *cell, len(own), len(false), *means, rate, *interval), strict=True))
+            )
+    return rows
 
 
-def frequency_map(followups: Sequence[Followup]) -> Volume:
-    """How many subjects have a decrease at each place, counting only comparisons whose verdict is a change."""
+def frequency_map(followups: Sequence[Followup], of: Literal["decrease", "regions"] = "decrease") -> Volume:
+    """How many subjects have a decrease, or a region, at each place, counting only verdicts of change."""
     by_subject: dict[str, Any] = defaultdict(int)
     for one in followups:
-        if one.summary["verdict"] == "change" and one.decrease is not None:
-            by_subject[one.participant] |= one.decrease
+        if one.summary["verdict"] == "change" and (packed := getattr(one, of)) is not None:
+            by_subject[one.participant] |= packed
     counts = np.zeros(MNI_GRID.shape, np.int16)
     for bits in by_subject.values():
         counts += np.unpackbits(bits, count=counts.size).reshape(counts.shape)

@@ -9,11 +9,11 @@ from tractlapse.differential.cohort import CohortChange
 from tractlapse.differential.pictures import colour_bar
 from tractlapse.differential.report import REFERENCES
 from tractlapse.differential.sweep import CHANGE_THRESHOLDS, LENGTH_THRESHOLDS
-from tractlapse.differential.wording import format_fdr
+from tractlapse.differential.wording import format_fdr, format_p
 from tractlapse.geometry import Volume
 from tractlapse.io.tables import Cell
 from tractlapse.registration.mni import mni_map
-from tractlapse.report.blocks import Block, Heading, Picture, Section, Text, Widget
+from tractlapse.report.blocks import Block, Heading, Picture, Section, Table, Text, Widget
 from tractlapse.report.drawing import AXIAL, CORONAL, SAGITTAL, SEQUENTIAL, draw_slice, literal, panels, picture
 
 COLUMNS = [
@@ -22,8 +22,10 @@ COLUMNS = [
     "Visit",
     "Days",
     "Verdict",
-    "Decrease (mL)",
-    "Increase (mL)",
+    "p",
+    "Regions (mL)",
+    "Could miss (%)",
+    "Thresholds (mL)",
     "FDR",
     "Quality",
     "Stands out on",
@@ -44,8 +46,10 @@ def cohort_section(cohort: CohortChange, groups: Mapping[str, str]) -> Section:
         Text(f"{len(verdicts)} comparisons: {tally}."),
         *(Text(note, "warning") for note in cohort.notes),
     ]
-    blocks += [Widget("subjects", table, "Click a heading to sort, and a subject for its report."), Heading("Where")]
-    blocks.append(_frequency(cohort.frequency) if cohort.frequency.data.any() else Text("No subject has a decrease."))
+    blocks += [Widget("subjects", table, "Click a heading to sort, and a subject for its report."), *_tested(cohort)]
+    maps = {"a region that changed": cohort.region_frequency, "a decrease at the fixed thresholds": cohort.frequency}
+    where: list[Block] = [_frequency(counts, what) for what, counts in maps.items() if counts and counts.data.any()]
+    blocks += [Heading("Where"), *(where or [Text("No subject has a decrease.")])]
     methods = ""
     if cohort.rates:
         blocks += [
@@ -60,7 +64,9 @@ def cohort_section(cohort: CohortChange, groups: Mapping[str, str]) -> Section:
 
 
 def _subject_row(row: Mapping[str, Cell], groups: Mapping[str, str]) -> list[Cell]:
-    volumes = [row.get(f"{sign}_volume_mm3") for sign in ("decrease", "increase")]
+    volumes = (row.get(f"{name}_volume_mm3") for name in ("regions", "decrease"))
+    regions, decrease = (None if volume is None else round(float(volume) / 1000, 1) for volume in volumes)
+    p, limit = row.get("p"), row.get("detectable_loss")
     fdr = row.get("fdr")
     return [
         row["participant_id"],
@@ -68,14 +74,35 @@ def _subject_row(row: Mapping[str, Cell], groups: Mapping[str, str]) -> list[Cel
         row["session_id"],
         row.get("interval_days"),
         row.get("verdict") or "stopped",
-        *(None if volume is None else round(float(volume) / 1000, 1) for volume in volumes),
+        None if p is None else format_p(float(p)),
+        regions,
+        None if limit is None else round(float(limit)),
+        decrease,
         format_fdr(None if fdr is None else float(fdr), bool(row.get("fdr_is_upper_bound"))),
         "warn" if row["note"] and row["qc"] == "pass" else row["qc"],
         f"outlier: {row['outlier']}".replace("_", " ") if row["outlier"] else "–",
     ]
 
 
-def _frequency(counts: Volume) -> Picture:
+def _tested(cohort: CohortChange) -> list[Block]:
+    trends = {"participant_id": "Subject", "verdict": "Verdict", "p": "p", "detectable_loss": "Could miss (%)"}
+    regions = {
+        **{"participant_id": "Subject", "session_id": "Visit", "pathway": "Pathway", "side": "Side"},
+        **{"measure": "Measure", "change": "Change (%)", "low": "From", "high": "To", "volume_mm3": "Volume (mm³)"},
+    }
+    changed = [row for row in cohort.regions if row["verdict"] == "change"]
+    tables = (
+        ("The trend over all visits.", trends, cohort.trends),
+        ("Regions that changed, in percent of baseline with a 95 % interval.", regions, changed),
+    )
+    return [
+        Table(caption, list(columns.values()), [[row[name] for name in columns] for row in rows])
+        for caption, columns, rows in tables
+        if rows
+    ]
+
+
+def _frequency(counts: Volume, what: str) -> Picture:
     figure, axes = panels(1, 3, 3.2, dark=True)
     anatomy, centre = mni_map("t1"), np.median(counts.grid.points(counts.data == counts.data.max()), axis=0)
     shown = Volume(np.ma.masked_equal(counts.data, 0), counts.affine)
@@ -86,7 +113,7 @@ def _frequency(counts: Volume) -> Picture:
         )
     colour_bar(figure, scale, "Subjects").locator = MaxNLocator(integer=True)
     return picture(
-        figure, "How many subjects with a verdict of change have a decrease at each place, projected in MNI space."
+        figure, f"How many subjects with a verdict of change have {what} at each place, projected in MNI space."
     )
 
 
@@ -105,5 +132,6 @@ def _rates(cohort: CohortChange, group: Cell) -> Picture:
     return picture(
         figure,
         f"The mean volume of decrease in {rows[0]['controls']} controls over that in {rows[0]['subjects']} subjects of "
-        f"{group}. Blank cells have no findings. With few controls a rate of zero says little.",
+        f"{group}. Blank cells have no findings. With few controls a rate of zero says little: see the intervals in "
+        "group/differential_fdr.tsv.",
     )

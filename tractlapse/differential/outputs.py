@@ -11,6 +11,10 @@ import numpy as np
 from tractlapse.differential.artefacts import FLAGS
 from tractlapse.differential.comparison import Comparison
 from tractlapse.differential.findings import Findings, conventional
+from tractlapse.differential.inference.conclusion import Conclusion
+from tractlapse.differential.inference.evidence import Evidence
+from tractlapse.differential.inference.files import bids_endings, summary_of
+from tractlapse.differential.intervals import fdr_interval
 from tractlapse.differential.pathways import Pathway
 from tractlapse.differential.result import Result
 from tractlapse.differential.sweep import Cell
@@ -37,7 +41,14 @@ BIDS_ENDINGS = {
     "baseline_to_mni.txt": "from-baseline_to-MNI152NLin2009aSym_mode-points_xfm.txt",
     **{name: f"desc-{name}_tractogram" for name in ("decrease", "increase", "conventional")},
     **{f"{name}_density.nii.gz": f"desc-{name}_density.nii.gz" for name in ("decrease", "increase")},
+    **bids_endings(),
+    "regions_mni.nii.gz": f"{MNI}_desc-regions_mask.nii.gz",
 }
+# The keys of a summary that come from the fixed thresholds.
+THRESHOLD_KEYS = (
+    *("threshold_verdict", "threshold_reason", "seeds", "change_threshold", "length_threshold", "decrease", "increase"),
+    *("sham_findings", "fdr", "fdr_low", "fdr_high", "fdr_is_upper_bound", "median_change", "pathways"),
+)
 QC_COLUMN = Column("pass, or fail when --qc-policy warn let the comparison go on")
 SWEEP_COLUMNS = {
     "change_threshold": Column("Least change of anisotropy", "%"),
@@ -51,6 +62,8 @@ SWEEP_COLUMNS = {
         for name in ("decrease", "increase", "sham")
     },
     "qc": QC_COLUMN,
+    "fdr_low": Column("Lower end of a 95 % interval for the share of the decreases that are false"),
+    "fdr_high": Column("Upper end of that interval"),
 }
 PATHWAY_COLUMNS = {
     "pathway": Column("The bundle that the findings run along, or Unnamed"),
@@ -61,6 +74,7 @@ PATHWAY_COLUMNS = {
     **{f"mni_{axis}": Column("Their centre in MNI space", "mm") for axis in "xyz"},
     **{flag: Column(f"Share of the findings that are {meaning}") for flag, meaning in FLAGS.items()},
     "qc": QC_COLUMN,
+    "runner_up": Column("A bundle that fits nearly as well, if any"),
 }
 
 
@@ -71,18 +85,37 @@ class PairIdentity:
     sham: str | None
     interval_days: float | None
     recipe: str
+    order: str = "given"  # or "assumed"
+    order_note: str = ""
+    interval_is_nominal: bool = False
+    scanner_note: str = ""
+
+
+def identity_keys(identity: PairIdentity) -> dict[str, Any]:
+    return {name: value for name, value in dataclasses.asdict(identity).items() if name != "scanner_note"}
 
 
 def output_path(folder: Path, naming: Naming, name: str) -> Path:
     return naming.path(folder, BIDS_ENDINGS[name]) if naming.subject else folder / name
 
 
-def summarise(result: Result, pathways: Sequence[Pathway], identity: PairIdentity) -> dict[str, Any]:
+def summarise(
+    result: Result,
+    pathways: Sequence[Pathway],
+    identity: PairIdentity,
+    test: Conclusion | None = None,
+    scale: float = 1.0,
+) -> dict[str, Any]:
     thresholds, verdict = result.decrease.thresholds, result.verdict
+    deciding = test if test and identity.recipe != "paper" else verdict
     return {
-        "verdict": verdict.answer,
-        "reason": verdict.reason,
-        **dataclasses.asdict(identity),
+        "verdict": deciding.answer,
+        "reason": deciding.reason,
+        **({"test": summary_of(test)} if test else {}),
+        **identity_keys(identity),
+        "brain_scale": scale,
+        "threshold_verdict": verdict.answer,
+        "threshold_reason": verdict.reason,
         "seeds": thresholds.seeds,
         "change_threshold": thresholds.percent,
         "length_threshold": thresholds.length_mm,
@@ -90,12 +123,23 @@ def summarise(result: Result, pathways: Sequence[Pathway], identity: PairIdentit
         "increase": _sign_summary(result.increase) | {"support_mm3": verdict.increase.found},
         "sham_findings": dataclasses.asdict(result.cell.sham) if result.cell.sham else None,
         "fdr": result.cell.fdr,
+        **_interval(result.cell),
         "fdr_is_upper_bound": result.cell.sham is None,
         "median_change": result.median_change,
         "qc": "fail" if result.failed_quality else "pass",
-        "warnings": [str(check) for check in result.checks if check.status != "pass"],
+        "warnings": warnings_of(result, identity, test),
         "pathways": [dataclasses.asdict(pathway) for pathway in pathways],
     }
+
+
+def warnings_of(result: Result, identity: PairIdentity, test: Conclusion | None) -> list[str]:
+    checks = [str(check) for check in result.checks if check.status != "pass"]
+    return [*checks, *(test.warnings if test else ()), *filter(None, [identity.scanner_note])]
+
+
+def _interval(cell: Cell) -> dict[str, float | None]:
+    low, high = fdr_interval(cell) or (None, None)
+    return {"fdr_low": low, "fdr_high": high}
 
 
 def _sign_summary(findings: Findings) -> dict[str, Any]:
@@ -112,6 +156,7 @@ def sweep_rows(cells: Sequence[Cell], headline: Cell) -> list[Row]:
             "change_threshold": cell.change_threshold,
             "length_threshold": cell.length_threshold,
             "fdr": cell.fdr,
+            **_interval(cell),
             **{name: extent.count for name, extent in extents.items()},
             **{f"{name}_volume_mm3": extent.volume_mm3 for name, extent in extents.items()},
         }
@@ -127,8 +172,10 @@ def write_tables(
     cells: Sequence[Cell],
     pathways: Sequence[Pathway],
     identity: PairIdentity,
+    test: Conclusion | None = None,
+    scale: float = 1.0,
 ) -> None:
-    summary = summarise(result, pathways, identity)
+    summary = summarise(result, pathways, identity, test, scale)
     mark = {"qc": summary["qc"]}
     write_json(output_path(folder, naming, "summary.json"), summary)
     rows = [{**row, **mark} for row in sweep_rows(cells, result.cell)]
@@ -178,3 +225,11 @@ def write_findings(
     ):
         matrix = from_space @ inverse(baseline.space_to_scan)
         write_text(path(f"baseline_to_{name}.txt"), "".join(" ".join(f"{x:.8f}" for x in row) + "\n" for row in matrix))
+
+
+def write_regions_in_mni(folder: Path, naming: Naming, evidence: Evidence | None, space: SubjectSpace) -> None:
+    inside = np.zeros(MNI_GRID.shape, bool)
+    if evidence and evidence.regions:
+        regions = Volume(evidence.labels().data > 0, evidence.grid.affine)
+        inside = regions.resampled(MNI_GRID, inverse(space.space_to_mni)).data > 0.5
+    write_volume(output_path(folder, naming, "regions_mni.nii.gz"), Volume(inside, MNI_GRID.affine))

@@ -43,7 +43,7 @@ DIRECTIONS = "red left–right, green front–back, blue up–down"
 
 def three_views(streamlines: Streamlines, values: FloatArray, space: SubjectSpace, word: str) -> Picture:
     figure, axes = panels(2, 3, 3.0, dark=True)
-    anatomy, centre = _anatomy(space), np.median(streamlines.points, axis=0)
+    anatomy, centre = anatomy_of(space), np.median(streamlines.points, axis=0)
     scale = ScalarMappable(Normalize(*SEVERITY_RANGE), SEVERITY)
     for row, colours in zip(axes, (None, scale.to_rgba(np.abs(values))), strict=True):
         for panel, view in zip(row, VIEWS, strict=True):
@@ -56,7 +56,7 @@ def three_views(streamlines: Streamlines, values: FloatArray, space: SubjectSpac
 
 def comparison_views(change: FibreChange, space: SubjectSpace) -> Picture:
     figure, axes = panels(2, 3, 3.0, dark=True)
-    anatomy, percent = _anatomy(space), upright(change.first_fibre_map())
+    anatomy, percent = anatomy_of(space), upright(change.first_fibre_map())
     percent = Volume(np.where(percent.data == 0, np.nan, percent.data), percent.affine)
     white = change.grid.points(change.mask)
     for panel, height in zip(axes[0], np.percentile(white[:, 2], [30, 55, 80]), strict=True):
@@ -131,7 +131,7 @@ def _surface_rings(space: SubjectSpace) -> Streamlines:
     return Streamlines.from_list(rings)
 
 
-def _anatomy(space: SubjectSpace) -> Volume:
+def anatomy_of(space: SubjectSpace) -> Volume:
     return upright(Volume(space.b0 * space.mask, space.grid.affine))
 
 

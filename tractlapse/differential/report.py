@@ -1,16 +1,20 @@
 """The sections of one comparison: its verdict, its findings and its checks."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from tractlapse.differential import pictures
 from tractlapse.differential.artefacts import FLAGS
 from tractlapse.differential.comparison import Comparison, all_checks
-from tractlapse.differential.outputs import PairIdentity, sweep_rows
+from tractlapse.differential.inference import report as tested
+from tractlapse.differential.inference.conclusion import Conclusion
+from tractlapse.differential.intervals import fdr_interval
+from tractlapse.differential.outputs import PairIdentity, sweep_rows, warnings_of
 from tractlapse.differential.pathways import UNNAMED, Pathway
 from tractlapse.differential.result import Result
 from tractlapse.differential.sweep import Cell
 from tractlapse.differential.verdict import LEAST_SUPPORT_MM3, MAX_FDR
-from tractlapse.differential.wording import HEADLINES, format_fdr
+from tractlapse.differential.wording import HEADLINES, format_fdr, millilitres
 from tractlapse.registration.space import SubjectSpace
 from tractlapse.report.blocks import Block, Heading, Reference, Section, Table, Text, Widget
 from tractlapse.report.wording import format_cell
@@ -42,6 +46,7 @@ REFERENCES = (
 
 def pair_title(identity: PairIdentity) -> str:
     days = "" if identity.interval_days is None else f", {abs(identity.interval_days):.0f} days apart"
+    days += " (nominal)" * bool(days and identity.interval_is_nominal)
     return (
         "Follow-up against baseline"
         if identity.followup == "followup"
@@ -49,7 +54,42 @@ def pair_title(identity: PairIdentity) -> str:
     )
 
 
+def answer_section(
+    test: Conclusion, result: Result, pathways: Sequence[Pathway], space: SubjectSpace, identity: PairIdentity
+) -> Section:
+    """The test decides, except in the paper's recipe, where it follows the thresholds' verdict."""
+    cautions = [Text(f"Caution. {warning}", "warning") for warning in warnings_of(result, identity, test)]
+    unnamed = [Text(f"Pathways are not named: {space.template_doubt}.", "note")] if space.template_doubt else []
+    found = [*tested.region_table(test), *unnamed]
+    blocks: list[Block]
+    if identity.recipe == "paper":
+        own = cautions[sum(check.status != "pass" for check in result.checks) :]
+        blocks = [*verdict_section(result, pathways, identity).blocks, *own, Heading("The test of change")]
+        blocks += [Text(f"{HEADLINES[test.answer]}. {test.reason}"), *found, *tested.details(test, space)]
+    else:
+        blocks = [tested.banner(test), *found, *cautions, *tested.details(test, space)]
+        blocks += _at_thresholds(result, pathways)
+    methods = f"{_methods(result, identity)} {tested.METHODS.format(' and in the sham scan' * bool(identity.sham))}"
+    return Section(pair_title(identity), blocks, methods, (*REFERENCES, *tested.REFERENCES))
+
+
+def _at_thresholds(result: Result, pathways: Sequence[Pathway]) -> list[Block]:
+    cell, interval = result.cell, fdr_interval(result.cell)
+    told = (
+        f"The published method, at a change of {cell.change_threshold:g} % over {cell.length_threshold:.3g} mm, says: "
+        f"{HEADLINES[result.verdict.answer].lower()}. It has {cell.decrease.count:,} decreased findings "
+        f"({millilitres(cell.decrease.volume_mm3)}) and {cell.increase.count:,} increased."
+    )
+    if interval:
+        told += f" False discovery rate: {format_fdr(cell.fdr, cell.sham is None)}, {_fdr_note(result)}."
+    table = (
+        [replace(_pathway_table(pathways), folded="Findings at the fixed thresholds, by pathway")] if pathways else []
+    )
+    return [Text(told, "note"), *table]
+
+
 def verdict_section(result: Result, pathways: Sequence[Pathway], identity: PairIdentity) -> Section:
+    """The verdict of the fixed thresholds."""
     verdict, cell = result.verdict, result.cell
     rose = verdict.answer != "no-change" and verdict.increase.found > verdict.decrease.found
     main = result.increase if rose else result.decrease
@@ -107,7 +147,8 @@ def _from_baseline(change: float | None) -> list[Block]:
 def _fdr_note(result: Result) -> str:
     if result.cell.fdr is not None and result.verdict.decrease.found < LEAST_SUPPORT_MM3:
         return "too few decreases to mean anything"
-    return "from the sham scan" if result.cell.sham else "estimated from the increases"
+    source, interval = "from the sham scan" if result.cell.sham else "from the increases", fdr_interval(result.cell)
+    return source + (f"; 95 % interval {interval[0]:.2g} to {interval[1]:.2g}" if interval else "")
 
 
 def _pathway_table(pathways: Sequence[Pathway]) -> Table:
@@ -125,7 +166,7 @@ def _pathway_table(pathways: Sequence[Pathway]) -> Table:
         columns,
         [
             [
-                "Unnamed findings" if one.name == UNNAMED else one.name.replace("_", " "),
+                _name(one),
                 "fell" if one.direction == "decrease" else "rose",
                 round(one.volume_mm3 / 1000, 1),
                 round(one.mean_change),
@@ -139,6 +180,12 @@ def _pathway_table(pathways: Sequence[Pathway]) -> Table:
     )
 
 
+def _name(pathway: Pathway) -> str:
+    name = "Unnamed findings" if pathway.name == UNNAMED else pathway.name
+    runner_up = vars(pathway).get("runner_up")
+    return (f"{name} (or {runner_up})" if runner_up else name).replace("_", " ")
+
+
 def _methods(result: Result, identity: PairIdentity) -> str:
     thresholds = result.decrease.thresholds
     preparation = (
@@ -148,15 +195,17 @@ def _methods(result: Result, identity: PairIdentity) -> str:
         "field, and had any shells balanced through spherical harmonics."
     )
     sham = "a sham scan" if identity.sham else "the increased findings, which gives an upper bound"
+    rule = (
+        f" A change was declared when findings were seeded from at least {LEAST_SUPPORT_MM3:g} mm³ of deep white "
+        f"matter, at a rate of at most {MAX_FDR:g}."
+    )
     return (
         f"{preparation} Spin distributions came from generalised q-sampling with a sampling length of 1.25 "
         f"(Yeh et al. 2010). Differential tractography (Yeh et al. 2019) used {thresholds.seeds:,} seeds, "
         "a change threshold of "
         f"{thresholds.percent:g} %, a length threshold of {thresholds.length_mm:g} mm and two rounds of "
-        f"topology-informed pruning. The false discovery rate was estimated from {sham}. A change was declared when "
-        f"findings were seeded from at least {LEAST_SUPPORT_MM3:g} mm³ of deep white matter, at a rate of at most "
-        f"{MAX_FDR:g}."
-    )
+        f"topology-informed pruning. The false discovery rate was estimated from {sham}."
+    ) + rule * (identity.recipe == "paper")
 
 
 def findings_section(
@@ -168,7 +217,7 @@ def findings_section(
     if result.failed_quality:
         blocks.append(Text("Quality control failed for this comparison. Do not rely on these findings.", "warning"))
     elif result.verdict.answer != "change" and any(len(streamlines) for streamlines, _ in shown):
-        blocks.append(Text("These tracks do not amount to a change. They are shown so that you can see why.", "note"))
+        blocks.append(Text("By the rule for fixed thresholds, these tracks do not amount to a change.", "note"))
     if any(len(streamlines) for streamlines, _ in shown):
         blocks.append(pictures.viewer(shown, space))
     for word, (streamlines, values) in zip(("decreased", "increased"), shown, strict=True):
@@ -188,7 +237,7 @@ def findings_section(
     )
     blocks += [Heading("Other thresholds"), Widget("sweep", sweep, caution), Heading("For comparison")]
     blocks.append(pictures.comparison_views(change, space))
-    return Section(f"Findings: {pair_title(identity)}", blocks)
+    return Section(f"Fixed thresholds: {pair_title(identity)}", blocks)
 
 
 def checks_section(

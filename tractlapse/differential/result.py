@@ -7,6 +7,9 @@ from tractlapse.compiled import map_threads
 from tractlapse.differential.change import DECREASE, INCREASE
 from tractlapse.differential.comparison import Comparison, all_checks
 from tractlapse.differential.findings import Findings, Thresholds, find
+from tractlapse.differential.inference.conclusion import Conclusion, conclude
+from tractlapse.differential.inference.evidence import Evidence
+from tractlapse.differential.inference.names import Names
 from tractlapse.differential.sweep import Cell
 from tractlapse.differential.verdict import Verdict, judge
 from tractlapse.quality.check import Check, failures
@@ -21,6 +24,7 @@ class Result:
     median_change: float
     verdict: Verdict
     checks: tuple[Check, ...]
+    scale: float = 1.0  # the brain's size, relative to an adult's
 
     @property
     def failed_quality(self) -> bool:
@@ -34,7 +38,7 @@ def evaluate(followup: Comparison, sham: Comparison | None, thresholds: Threshol
     extents = (decrease.extent, increase.extent, false[0].extent if false else None)
     verdict, checks = judge(change, sham_change, thresholds.percent, thresholds.length_mm), all_checks(followup, sham)
     cell = Cell(thresholds.percent, thresholds.length_mm, *extents)
-    return Result(decrease, increase, cell, change.median, tempered(verdict, checks), tuple(checks))
+    return Result(decrease, increase, cell, change.median, tempered(verdict, checks), tuple(checks), change.grid.scale)
 
 
 def tempered(verdict: Verdict, checks: Sequence[Check]) -> Verdict:
@@ -48,3 +52,10 @@ def tempered(verdict: Verdict, checks: Sequence[Check]) -> Verdict:
         reason = "Anisotropy differs along some pathways, but the scans line up poorly, which gives such findings too."
         return replace(verdict, answer=answer, reason=reason)
     return verdict
+
+
+def with_test(
+    result: Result, evidence: Evidence | None, names: Names | None, labels: Sequence[str]
+) -> Conclusion | None:
+    """What the test concludes beside this result; None when it was not asked for, which leaves no `names`."""
+    return conclude(evidence, names, result.checks, labels, result.verdict) if names else None

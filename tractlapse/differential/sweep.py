@@ -40,7 +40,7 @@ def sweep(
     threads: int = 1,
     thresholds: tuple[tuple[float, ...], tuple[float, ...]] = (CHANGE_THRESHOLDS, LENGTH_THRESHOLDS),
 ) -> list[Cell]:
-    percents, lengths = thresholds
+    percents, lengths = thresholds[0], [mm * change.grid.scale for mm in thresholds[1]]
     sides = [(change, DECREASE), (change, INCREASE), *([(sham, DECREASE)] if sham else [])]
     fibres = [field.fibres for field, _ in sides]
 

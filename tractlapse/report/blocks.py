@@ -28,6 +28,7 @@ class Table:
     caption: str
     columns: list[str]  # with units
     rows: list[list[Cell]]  # floats are shown to three significant digits, None as n/a
+    folded: str = ""  # if given, the table is folded away under this line
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,120 @@
+"""Steps of the test of change, for one comparison and for the trend over all visits."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from tractlapse.differential.comparison import Comparison
+from tractlapse.differential.inference.conclusion import Conclusion, conclude
+from tractlapse.differential.inference.evidence import Evidence, examine
+from tractlapse.differential.inference.fibres import TooLittleWhiteMatter
+from tractlapse.differential.inference.files import write_test
+from tractlapse.differential.inference.names import Names, name_regions
+from tractlapse.differential.known import known_bundles
+from tractlapse.differential.outputs import PairIdentity, output_path, write_regions_in_mni
+from tractlapse.differential.trend import FEWEST_VISITS, Series, series_of, trend_section, write_trend
+from tractlapse.geometry import inverse
+from tractlapse.interfaces.base import export, step
+from tractlapse.io.names import Naming
+from tractlapse.registration.space import SubjectSpace
+from tractlapse.report.blocks import Section
+from tractlapse.scan import AlignedScan
+from tractlapse.study import Source
+
+TOO_FEW = f"Fewer than {FEWEST_VISITS} visits passed quality control, so there is no trend to test."
+
+
+def _examine(
+    scans: Sequence[AlignedScan], times: Sequence[float], space: SubjectSpace, sham: Evidence | None, threads: int
+) -> Evidence | None:
+    to_mni = None if space.template_doubt else space.space_to_mni
+    try:
+        return examine(scans, times, space_to_mni=to_mni, scale=space.scale, sham=sham, threads=threads)
+    except TooLittleWhiteMatter:
+        return None
+
+
+@step(base_gb=0.7, copies=0.5)
+def examine_pair(
+    comparison: Comparison, scans: list[AlignedScan], space: SubjectSpace, sham: Evidence | None, threads: int
+) -> Evidence | None:
+    """Test for change along the fibres."""
+    comparison.require_change()
+    return _examine(scans, (0, 1), space, sham, threads)
+
+
+@step()
+def choose_series(days: dict[str, float | None], comparisons: dict[str, Comparison]) -> Series:
+    """The visits that enter the trend."""
+    return series_of(days, comparisons)
+
+
+@step(base_gb=0.8, copies=1.0)
+def examine_trend(
+    series: Series, scans: dict[str, AlignedScan], space: SubjectSpace, sham: Evidence | None, threads: int
+) -> Evidence | None:
+    """Test each fibre's slope over the visits."""
+    if len(series.labels) < FEWEST_VISITS:
+        return None
+    return _examine([scans[label] for label in series.labels], series.times, space, sham, threads)
+
+
+@step(base_gb=0.7)
+def label_regions(
+    evidence: Evidence | None,
+    comparisons: list[Comparison],
+    space: SubjectSpace,
+    compared_in: SubjectSpace,
+    atlas: dict[str, Source],
+) -> Names:
+    """Name the regions, and give each named pathway its limit. The paper's recipe compares in another space."""
+    change = next((one.change for one in comparisons if one.change is not None), None)
+    if evidence is None or change is None:
+        return Names((), {})
+    to_space = np.asarray(inverse(space.space_to_mni) @ compared_in.space_to_mni)
+    known = known_bundles(change, compared_in, {name: source.path for name, source in atlas.items()})
+    return name_regions(evidence, space, ((name, lines.transformed(to_space)) for name, lines in known))
+
+
+@export
+def export_regions(
+    folder: Path,
+    evidence: Evidence | None,
+    names: Names,
+    comparison: Comparison,
+    space: SubjectSpace,
+    identity: PairIdentity,
+    formats: tuple[str, ...],
+    naming: Naming,
+) -> None:
+    baseline, grid = space.placements[identity.baseline], comparison.grids[0]
+    write_test(lambda name: output_path(folder, naming, name), evidence, names, baseline, grid, formats)
+    write_regions_in_mni(folder, naming, evidence, space)
+
+
+def _trend(evidence: Evidence | None, names: Names, series: Series) -> Conclusion:
+    if len(series.labels) < FEWEST_VISITS:
+        return Conclusion("inconclusive", TOO_FEW, (), None, names)
+    return conclude(evidence, names, series.checks, series.labels)
+
+
+@export
+def export_trend(
+    folder: Path,
+    evidence: Evidence | None,
+    names: Names,
+    series: Series,
+    space: SubjectSpace,
+    identity: PairIdentity,
+    formats: tuple[str, ...],
+    naming: Naming,
+) -> None:
+    write_trend(folder, naming, _trend(evidence, names, series), series, space, identity, formats)
+
+
+@step()
+def report_trend(
+    evidence: Evidence | None, names: Names, series: Series, space: SubjectSpace, identity: PairIdentity
+) -> Section:
+    return trend_section(_trend(evidence, names, series), series, space, identity)
