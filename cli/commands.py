@@ -3,13 +3,16 @@
 import argparse
 import os
 import sys
+import tempfile
 from collections.abc import Sequence
+from contextlib import ExitStack
 from pathlib import Path
 
 from tractlapse.cli.terminal import Terminal, print_endings, print_plan
 from tractlapse.errors import InputError, bad_file
-from tractlapse.io.discovery import find_pair, find_study
+from tractlapse.io.discovery import find_study
 from tractlapse.io.files import read_record
+from tractlapse.io.pairs import PairExtras, find_pair
 from tractlapse.settings import Settings
 from tractlapse.study import Study
 from tractlapse.workflows.cohort import Ending, Run
@@ -30,9 +33,22 @@ def dispatch(given: argparse.Namespace, settings: Settings) -> int:
         labels = [""] if given.form == "pair" else subject_labels(out, settings.selection.participant_label)
         return rebuild_reports(out, [GROUP] if given.form == "bids" and given.level == "group" else labels)
     if given.form == "pair":
-        subject = find_pair(given.baseline_scan, given.followup_scan, given.sham, settings)
-        return run_participants(Study((subject,)), out, settings)
+        return _run_pair(given, out, settings)
     return run_level(given.bids_dir, out, given.level, settings)
+
+
+def _run_pair(given: argparse.Namespace, out: Path, settings: Settings) -> int:
+    scans = given.baseline_scan, given.followup_scan, given.sham
+    with ExitStack() as stack:
+        scratch = None
+        if any(scan and scan.is_dir() for scan in scans):
+            # In the work folder, which a cluster's other nodes see. Steps know files by content, so they stay cached.
+            work = None if settings.running.dry_run else _folders(out, settings).work
+            if work:
+                work.mkdir(parents=True, exist_ok=True)
+            scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="converted-", dir=work)))
+        subject = find_pair(*scans, settings, PairExtras(given.reversed, given.series, scratch))
+        return run_participants(Study((subject,)), out, settings)
 
 
 def run_level(bids: Path, out: Path, level: str, settings: Settings) -> int:
@@ -53,7 +69,9 @@ def run_level(bids: Path, out: Path, level: str, settings: Settings) -> int:
 
 def run_participants(study: Study, out: Path, settings: Settings) -> int:
     left_out = Problem.of(study.skipped)
-    for problem in left_out:
+    # The table of a run's endings tells of the unusable subjects.
+    told_later = {subject.label for subject in study.unusable if study.subjects and not settings.running.dry_run}
+    for problem in (problem for problem in left_out if problem.what.split("/")[0] not in told_later):
         print(f"skip {problem.what}: {problem.message}", file=sys.stderr if problem.exit_status else sys.stdout)
     if not study.subjects:
         raise InputError("No subject has a usable diffusion scan. Check the dataset and the labels that you gave.")
@@ -76,6 +94,10 @@ def rebuild_reports(out: Path, labels: Sequence[str]) -> int:
 
 
 def _start(out: Path, settings: Settings) -> Run:
+    return Run(settings, _folders(out, settings), Terminal(verbose=settings.running.verbose))
+
+
+def _folders(out: Path, settings: Settings) -> Folders:
     folders = Folders(out, (settings.running.work_dir or out / ".work").resolve())
     for folder in (folders.out, folders.work):
         existing = next(path for path in (folder, *folder.parents) if path.exists())
@@ -84,7 +106,7 @@ def _start(out: Path, settings: Settings) -> Run:
     other = read_record(out / "dataset_description.json")
     if other and not any(maker.get("Name") == "tractlapse" for maker in other.get("GeneratedBy", [])):
         raise bad_file(out, "holds another dataset", "Give tractlapse an output folder of its own")
-    return Run(settings, folders, Terminal(verbose=settings.running.verbose))
+    return folders
 
 
 def _finish(out: Path, endings: Sequence[Ending], left_out: Sequence[Problem]) -> int:

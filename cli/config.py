@@ -8,19 +8,19 @@ from typing import Any
 
 from tractlapse.cli.values import every_setting
 from tractlapse.errors import InputError, bad_file
-from tractlapse.io.text import read_text
+from tractlapse.io.text import MAX_TOML_BYTES, parse_toml, read_text
 
 # Three digits after a comma could be thousands, so those are left to fail.
 DECIMAL_COMMA = re.compile(r"""(?m)(=\s*["']?\d+),(\d{1,2}|\d{4,})(["']?\s*(?:#.*)?)$""")
-PASTED_EQUALS = re.compile(r"(?m)^[ \xa0]*([\w-]+)[ \xa0]*=[ \xa0]*")  # web pages bring no-break spaces
+PASTED_EQUALS = re.compile(r"(?m)^[ \xa0]*+([\w-]++)[ \xa0]*+=[ \xa0]*")  # web pages bring no-break spaces
 LOUD_SWITCH = re.compile(r"(?im)(=\s*)(true|false)(?=\s*(?:#.*)?$)")
 
 
 def read_config(path: Path) -> dict[str, Any]:
-    text = PASTED_EQUALS.sub(r"\1 = ", read_text(path))
+    text = PASTED_EQUALS.sub(r"\1 = ", read_text(path, MAX_TOML_BYTES))
     text = LOUD_SWITCH.sub(lambda match: match[0].lower(), DECIMAL_COMMA.sub(r"\1.\2\3", text))
     try:
-        content = tomllib.loads(text)
+        content = parse_toml(path, text)
     except tomllib.TOMLDecodeError as error:
         remedy = "Write `name = value` lines, with text in quotes and no thousands separators"
         raise bad_file(path, f"is not valid TOML: {error}", remedy) from error

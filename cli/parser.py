@@ -11,6 +11,7 @@ from tractlapse.version import VERSION
 
 USAGE = """tractlapse BIDS_DIR OUT participant|group [options]
        tractlapse pair BASELINE FOLLOWUP -o OUT [--sham SHAM] [options]
+       tractlapse stats TABLE -o OUT [--participants FILE] [options]
        tractlapse demo OUT"""
 DESCRIPTION = "Which white-matter pathways changed between repeat diffusion MRI scans, and how far to trust that."
 EPILOG = "Exit status: 0 done, 1 a step failed, 2 bad usage or unreadable input, 3 stopped by quality control."
@@ -32,10 +33,19 @@ def _parser(form: str) -> argparse.ArgumentParser:
     # Without abbreviations, a new option cannot break a script.
     parser = argparse.ArgumentParser("tractlapse", USAGE, DESCRIPTION, EPILOG, allow_abbrev=False)
     if form == "pair":
-        parser.add_argument("baseline_scan", metavar="BASELINE", type=Path, help="NIfTI with gradient files beside it")
+        parser.add_argument(
+            "baseline_scan", metavar="BASELINE", type=Path, help="NIfTI with its table, or a DICOM folder"
+        )
         parser.add_argument("followup_scan", metavar="FOLLOWUP", type=Path, help="the later scan")
         parser.add_argument("-o", "--out", required=True, type=Path, help="output folder")
         parser.add_argument("--sham", type=Path, help="a rescan with no change expected, for the FDR")
+        each = "one for each scan, in the order baseline, follow-up, sham"
+        parser.add_argument(
+            "--reversed", nargs="+", default=(), type=Path, metavar="NIFTI", help=f"opposite phase encoding; {each}"
+        )
+        parser.add_argument(
+            "--series", nargs="+", default=(), type=int, metavar="N", help=f"DICOM series to use; {each}"
+        )
     elif form == "demo":
         parser.add_argument("out", metavar="OUT", type=Path, help="folder for a simulated study and its results")
     else:

@@ -54,7 +54,8 @@ def print_endings(out: Path, endings: Sequence[Ending]) -> None:
     Console(width=None if sys.stdout.isatty() else 200).print(table)
     for ending in endings:
         for problem in ending.problems:
-            place = " ".join(part for part in (ending.label, problem.what) if part)
+            own = problem.what.split("/")[0] == ending.label
+            place = problem.what if own else " ".join(part for part in (ending.label, problem.what) if part)
             stream = sys.stderr if problem.exit_status else sys.stdout
             print(
                 f"{STATES[problem.exit_status] if problem.exit_status else 'note'}: {place}: {problem.message}",
@@ -72,6 +73,10 @@ def _verdicts(out: Path, label: str) -> list[str]:
 def print_plan(plan: Plan, settings: Settings) -> None:
     subject = plan.subject
     print(subject.label or "pair")
+    if subject.label and len(subject.visits) > 1:
+        print(f"  ordered by {subject.ordered_by}" + "; the days are nominal" * subject.nominal_days)
+    if subject.order_doubt:
+        print(f"  {subject.order_doubt}")
     for visit in subject.visits:
         protocol, days = plan.protocols[visit.label], "" if visit.days is None else f", day {visit.days:g}"
         size = " × ".join(map(str, protocol.grid.shape))
@@ -86,5 +91,8 @@ def print_plan(plan: Plan, settings: Settings) -> None:
         action = "refuse" if refusal and settings.quality.qc_policy == "stop" else "compare"
         sham = f", sham {subject.sham}" if subject.sham else ""
         print(f"  {action} {visit.label} with {subject.baseline}{sham}" + (f": {refusal}" if refusal else ""))
+        for check in plan.checks(visit.label, settings):
+            if check.status == "warn":
+                print(f"    {check.message}")
     for item in subject.skipped:
-        print(f"  skip {item.what}: {item.reason}")
+        print(f"  {'note' if item.informs else 'skip'} {item.what}: {item.reason}")

@@ -16,9 +16,9 @@ def check_scan(scan: Scan, head: Head, settings: Quality, recipe: Recipe) -> Sca
 
 
 @step()
-def object_to_scan(quality: ScanQuality, stop: bool) -> str:
+def object_to_scan(quality: ScanQuality, stop: bool, protocol: str = "") -> str:
     """Why the scan may not be used; empty if it may."""
-    return failures(quality.checks) if stop else ""
+    return f"{protocol} {failures(quality.checks)}".strip() if stop else ""
 
 
 @step()

@@ -2,17 +2,20 @@
 
 from tractlapse.interfaces.base import step
 from tractlapse.io.images import read_volume
-from tractlapse.io.scans import read_baselines, read_scan
+from tractlapse.io.scans import read_baselines
 from tractlapse.masking import find_head
+from tractlapse.quality.matching import read_matched
 from tractlapse.scan import Head, Scan
 from tractlapse.settings.inputs import Reading
-from tractlapse.study import RunFiles, Source
+from tractlapse.study import Matching, RunFiles, Source
+
+AS_IT_IS = Matching()
 
 
 @step(base_gb=0.3, copies=1.1)
-def read(runs: tuple[RunFiles, ...], reading: Reading) -> Scan:
+def read(runs: tuple[RunFiles, ...], reading: Reading, matching: Matching = AS_IT_IS) -> Scan:
     """A visit's runs as one scan, with gradients in world axes."""
-    return read_scan(runs, reading)
+    return read_matched(runs, reading, matching)
 
 
 @step(base_gb=0.4, copies=0.1)

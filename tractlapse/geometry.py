@@ -47,6 +47,11 @@ class Grid:
     def voxel_volume(self) -> float:
         return abs(float(np.linalg.det(self.affine[:3, :3])))
 
+    @property
+    def adult(self) -> "Grid":
+        """The same voxels, enlarged so that the brain has an adult's size."""
+        return Grid(self.shape, zoom(1 / self.scale) @ self.affine)
+
     def to_voxel(self, points: Array) -> FloatArray:
         return transform(inverse(self.affine), points)
 

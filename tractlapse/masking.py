@@ -5,13 +5,16 @@ from scipy import ndimage
 
 from tractlapse.arrays import BoolArray, FloatArray, otsu, ratio
 from tractlapse.errors import InputError
-from tractlapse.geometry import Grid, Volume
+from tractlapse.geometry import Grid, Volume, transform, zoom
 from tractlapse.scan import Head, Scan
 
 TISSUE_LEVEL = 0.45  # of the way from the background to the tissue nearby
 COIL_MM = 25.0  # scale on which a coil's sensitivity varies
 BRIDGE_MM = 5.0  # half the width of the links to scalp and eyes that are cut
 SULCUS_MM = 6.0
+ADULT_LENGTH_MM = 170.0
+SMALLEST_ADULT = 0.8  # of that length
+FEWEST_VOXELS = 28  # along a whole brain; anything shorter is a patch of one
 
 
 def find_head(scan: Scan, given: Volume | None = None) -> Head:
@@ -25,7 +28,32 @@ def find_head(scan: Scan, given: Volume | None = None) -> Head:
     return Head(scan.affine, mask, b0, dwi)
 
 
+def brain_scale(mask: BoolArray, grid: Grid) -> float:
+    """The brain's length over an adult's, to two digits, and exactly 1 in the adult range.
+
+    Length and not volume, so that a slab through an adult's brain is not taken for a child's.
+    """
+    cut = sum(min(mask.take(0, axis).mean(), mask.take(-1, axis).mean()) > 0.3 for axis in range(3))
+    if mask.sum() < FEWEST_VOXELS or cut > 1:
+        return 1.0
+    points = transform(grid.affine, np.argwhere(mask)[:: 1 + int(mask.sum()) // 50_000])
+    along = points @ np.linalg.eigh(np.cov(points.T))[1]
+    length = float(np.ptp(np.percentile(along, [0.05, 99.95], axis=0), axis=0).max() + grid.voxel_mm.min())
+    if length >= SMALLEST_ADULT * ADULT_LENGTH_MM or length < FEWEST_VOXELS * grid.voxel_mm.min():
+        return 1.0
+    return float(f"{length / ADULT_LENGTH_MM:.2g}")
+
+
 def brain_mask(dwi: Volume) -> BoolArray:
+    """A first outline, which needs no length in mm, gives the size that the lengths are scaled to."""
+    rough = ndimage.gaussian_filter(np.asarray(dwi.data, np.float32), 1.0)
+    if rough.min() >= rough.max():
+        return np.zeros(rough.shape, bool)
+    scale = brain_scale(_largest_part(rough > otsu(rough)), dwi.grid)
+    return _adult_mask(Volume(dwi.data, zoom(1 / scale) @ dwi.affine))
+
+
+def _adult_mask(dwi: Volume) -> BoolArray:
     grid, smooth = dwi.grid, dwi.smoothed(1.5).data
     if smooth.min() >= np.percentile(smooth, 99.9):
         return np.zeros(grid.shape, bool)

@@ -1,11 +1,11 @@
 """A diffusion scan in memory: as read, and as resampled into a shared space."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from tractlapse.arrays import Array, BoolArray, FloatArray, IntArray, unmask
-from tractlapse.geometry import Grid, Volume
+from tractlapse.geometry import Grid, Volume, zoom
 
 SHELL_GAP = 80.0  # s/mm²: scanners jitter a shell's b-values by less than this from one value to the next
 SHELL_GAP_SHARE = 0.03
@@ -58,10 +58,15 @@ class Scan:
     runs: tuple[Run, ...] = ()
     slice_axis: int = 2
     notes: tuple[str, ...] = ()  # whatever reading changed or assumed, for the report
+    matched: tuple[str, ...] = ()  # those of the notes that say how it was cut down to match other visits
 
     @property
     def grid(self) -> Grid:
         return Grid(self.data.shape[1:], self.affine)
+
+    def zoomed(self, factor: float) -> "Scan":
+        """The same voxels in a world that is `factor` times as large."""
+        return replace(self, affine=zoom(factor) @ self.affine)
 
     def mean(self, volumes: BoolArray) -> FloatArray:
         """The mean image of the chosen volumes, without copying the series."""
@@ -83,6 +88,9 @@ class Head:
     @property
     def grid(self) -> Grid:
         return Grid(self.mask.shape, self.affine)
+
+    def zoomed(self, factor: float) -> "Head":
+        return replace(self, affine=zoom(factor) @ self.affine)
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,9 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
+VISIT_ORDER = "Visit order"  # what a note on it is about; the report's head shows it as a warning
+ADDED = {"added": True}  # such a field counts in a digest only when it is set, so stored results stay current
+
 
 @dataclass(frozen=True)
 class Source:
@@ -17,11 +20,22 @@ class RunFiles:
     """One image series, with what its sidecars say."""
 
     image: Source
-    gradients: tuple[Source, ...] = ()  # (bval, bvec), or one table; none for a field map of baselines
+    gradients: tuple[Source, ...] = ()  # (bval, bvec), or one table; a field map has none, or a bval alone
     phase_encoding: str | None = None  # "j-" or "j+"; a bare "j" gives the axis alone
     readout_time: float | None = None
     echo_time: float | None = None
     slice_axis: int | None = None
+    voxel_axes: bool = field(default=False, metadata=ADDED)  # the bvec lacks FSL's negation, as QSIPrep's does
+    notes: tuple[str, ...] = field(default=(), metadata=ADDED)  # what finding the files had to infer
+
+
+@dataclass(frozen=True)
+class Matching:
+    """How a visit is cut down, as it is read, to what the subject's other visits have."""
+
+    bvals: tuple[float, ...] = ()  # the b-values to keep; empty for all
+    shape: tuple[int, ...] = ()  # the matrix that it had before it was zero-filled
+    notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -35,6 +49,9 @@ class Visit:
     days: float | None = None  # since the subject's first visit
     scanner: dict[str, str] = field(default_factory=dict, hash=False)  # see `io.sidecars.SCANNER_FACTS`
     attributes: dict[str, str] = field(default_factory=dict, hash=False)  # its own columns of the study's tables
+    realigned: bool = False  # its images were moved out of the scanner's world, as by QSIPrep
+    matching: Matching = Matching()
+    objection: str = ""  # why its protocol rules it out of the subject's series
 
 
 @dataclass(frozen=True)
@@ -44,6 +61,7 @@ class Skipped:
     what: str
     reason: str
     exit_status: int = 0
+    informs: bool = False  # nothing is left out: it only says what was done
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from tractlapse.errors import InputError
 from tractlapse.io.dataset import describe_dataset
 from tractlapse.moved import moved_names
 from tractlapse.settings import Settings
-from tractlapse.study import Subject
+from tractlapse.study import VISIT_ORDER, Subject
 from tractlapse.workflows.engine import provenance
 from tractlapse.workflows.engine.graph import Folders, GroupGraph, SubjectGraph
 from tractlapse.workflows.engine.members import Roll
@@ -84,7 +84,8 @@ class Run:
         if subject.label and subject.baseline:
             order = ", ".join(visit.label for visit in subject.visits)
             self._progress.say(f"{subject.label}: {order} (by {subject.ordered_by}); baseline {subject.baseline}")
-        return graph, Problem.of(plan.subject.skipped)
+        doubt = [Problem(VISIT_ORDER, subject.order_doubt, 0)] if subject.order_doubt else []
+        return graph, doubt + Problem.of(plan.subject.skipped)
 
     def _conclude(self, graph: SubjectGraph, outcomes: Sequence[StepOutcome], notes: Sequence[Problem]) -> Ending:
         subject = graph.subject
@@ -94,6 +95,11 @@ class Run:
         facts = {
             "basis": provenance.basis_of(scans, self._settings),
             "visits": {visit.label: visit.days for visit in subject.visits},
+            "sham": subject.sham,
+            "ordered_by": subject.ordered_by,
+            "order_assumed": bool(subject.order_doubt),
+            "nominal_days": subject.nominal_days,
+            "scanners": {visit.label: visit.scanner for visit in subject.visits},
             "inputs": provenance.input_digests(graph),
         }
         problems = provenance.conclude(graph, subject.label, outcomes, notes, facts)

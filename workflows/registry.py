@@ -1,6 +1,8 @@
 """The analyses. Each is a module with `init_<name>_wf` for a subject, `init_<name>_group_wf` for a cohort, or both."""
 
 import importlib
+from collections.abc import Iterable
+from dataclasses import replace
 
 from tractlapse.settings.analysis import ANALYSES
 from tractlapse.workflows.engine.graph import PREPARATION, Graph, GroupGraph, SubjectGraph
@@ -9,8 +11,12 @@ from tractlapse.workflows.visit import init_visit_wf
 
 
 def init_subject_wf(graph: SubjectGraph) -> None:
-    _add_analyses(graph, "wf")
-    graph.analysis = PREPARATION
+    subject = graph.subject
+    _add_analyses(graph, "wf", ["differential"])
+    # A sham is a yardstick for the comparison of two scans, and no time point.
+    graph.subject = replace(subject, visits=subject.time_points, sham=None)
+    _add_analyses(graph, "wf", [name for name in ANALYSES if name != "differential"])
+    graph.subject, graph.analysis = subject, PREPARATION
     for visit in graph.subject.visits:
         init_visit_wf(graph, visit)
         # A comparison says for itself why it stopped.
@@ -19,11 +25,11 @@ def init_subject_wf(graph: SubjectGraph) -> None:
 
 
 def init_group_wf(graph: GroupGraph) -> None:
-    _add_analyses(graph, "group_wf")
+    _add_analyses(graph, "group_wf", ANALYSES)
 
 
-def _add_analyses(graph: Graph, ending: str) -> None:
-    for name in (name for name in ANALYSES if name in graph.settings.analyses):
+def _add_analyses(graph: Graph, ending: str, names: Iterable[str]) -> None:
+    for name in (name for name in names if name in graph.settings.analyses):
         graph.analysis = name
         if factory := getattr(importlib.import_module(f"tractlapse.workflows.{name}"), f"init_{name}_{ending}", None):
             factory(graph)

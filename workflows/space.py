@@ -9,7 +9,7 @@ from tractlapse.workflows.visit import corrected_head, quality, resampled
 
 
 def heads(graph: SubjectGraph) -> dict[str, StepNode]:
-    return {visit.label: corrected_head(graph, visit) for visit in graph.subject.visits}
+    return {visit.label: corrected_head(graph, visit) for visit in graph.every_visit}
 
 
 def space(graph: SubjectGraph) -> StepNode:
@@ -27,7 +27,7 @@ def aligned(graph: SubjectGraph, visit: Visit, into: StepNode | None = None) -> 
 def objection(graph: SubjectGraph, visit: Visit) -> StepNode:
     """Gives why quality control stops the visit, or an empty string."""
     stop = graph.settings.quality.qc_policy == "stop"
-    return graph.add(object_to_scan, visit.label, quality=quality(graph, visit), stop=stop)
+    return graph.add(object_to_scan, visit.label, quality=quality(graph, visit), stop=stop, protocol=visit.objection)
 
 
 def require_quality(graph: SubjectGraph, visit: Visit) -> StepNode:

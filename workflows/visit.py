@@ -30,7 +30,9 @@ def init_visit_wf(graph: SubjectGraph, visit: Visit) -> None:
 
 def scan(graph: SubjectGraph, visit: Visit) -> StepNode:
     """The `Scan` as read."""
-    return graph.add(reading.read, visit.label, runs=visit.runs, reading=graph.settings.reading)
+    return graph.add(
+        reading.read, visit.label, runs=visit.runs, reading=graph.settings.reading, matching=visit.matching
+    )
 
 
 def head(graph: SubjectGraph, visit: Visit) -> StepNode:

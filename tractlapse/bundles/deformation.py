@@ -1,6 +1,6 @@
 """Whether gates set once can serve every visit: what deformation remains between them, on the FA skeleton."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
@@ -47,7 +47,8 @@ def fa_skeleton(field: TensorField) -> BoolArray:
 def measure_deformation(
     template: TensorField, baseline: TensorField, visit: TensorField, threads: int = 1
 ) -> Deformation | None:
-    """None when the two visits share no skeleton."""
+    """None when the two visits share no skeleton. A small brain's distances are those that it would have at adult size."""
+    template, baseline, visit = (replace(field, grid=field.grid.adult) for field in (template, baseline, visit))
     points = template.grid.points(fa_skeleton(template) & baseline.mask & visit.mask)
     if not len(points):
         return None

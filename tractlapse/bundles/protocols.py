@@ -15,7 +15,7 @@ from tractlapse.arrays import BoolArray, FloatArray
 from tractlapse.errors import InputError, bad_file
 from tractlapse.geometry import Volume
 from tractlapse.io.images import read_volume
-from tractlapse.io.text import read_text
+from tractlapse.io.text import MAX_TOML_BYTES, parse_toml, read_text
 from tractlapse.study import Source
 
 BUILT_IN = Path(__file__).with_name("protocols.toml")
@@ -89,8 +89,8 @@ def load_protocols(extra: Path | None = None, wanted: Sequence[str] = ()) -> tup
 
 def read_protocols(path: Path) -> list[Protocol]:
     try:
-        tables = tomllib.loads(read_text(path))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        tables = parse_toml(path, read_text(path, MAX_TOML_BYTES))
+    except tomllib.TOMLDecodeError as error:
         raise bad_file(path, f"is not valid TOML ({error})", REMEDY) from error
     protocols = []
     for name, table in tables.items():

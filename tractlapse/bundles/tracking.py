@@ -49,7 +49,7 @@ class Tracker:
     @classmethod
     def of_dispersion(cls, field: BinghamField, region: BoolArray, random_seed: int) -> "Tracker":
         field = replace(field, white=field.white & region, matrices=field.matrices[region[field.white]])
-        count = int(DISPERSED_SEEDS_A_MM3 * field.white.sum() * field.grid.voxel_volume)
+        count = int(DISPERSED_SEEDS_A_MM3 * field.white.sum() * field.grid.adult.voxel_volume)
         seeds = random_seeds(field.grid, field.white, count, random_seed)
         return cls(field.grid, dispersion_batch, field.table(), seeds, Walk(STEP_MM, random_seed=random_seed))
 
@@ -80,4 +80,4 @@ class Tracker:
 
 def _walk(grid: Grid) -> Walk:
     """A step longer than a voxel could jump a gate of one slice."""
-    return Walk(min(STEP_MM, float(grid.voxel_mm.min())))
+    return Walk(min(STEP_MM, float(grid.adult.voxel_mm.min())))

@@ -25,7 +25,9 @@ FLAGS = {
 def flag_artefacts(streamlines: Streamlines, space: SubjectSpace, scans: Mapping[str, Grid]) -> dict[str, BoolArray]:
     """For each of `FLAGS`, the streamlines that lie mostly in such a place. `scans` are the compared visits' grids."""
     points = streamlines.points
-    depth = Volume(ndimage.distance_transform_edt(space.mask, space.grid.voxel_mm), space.grid.affine).sample(points)
+    depth = Volume(ndimage.distance_transform_edt(space.mask, space.grid.adult.voxel_mm), space.grid.affine).sample(
+        points
+    )
     inside = [
         grid.contains(space.placements[label].to_scan(points), 0.5 - EDGE_VOXELS) for label, grid in scans.items()
     ]
@@ -35,7 +37,7 @@ def flag_artefacts(streamlines: Streamlines, space: SubjectSpace, scans: Mapping
     return {
         "surface": _mostly(depth < SURFACE_MM, streamlines) & (_straightness(streamlines) > STRAIGHT),
         "edge": _mostly(~np.all(inside, axis=0), streamlines),
-        "distortion": _mostly(np.any(near_air, axis=0), streamlines),
+        "distortion": _mostly(np.any(near_air, axis=0), streamlines) & (not space.template_doubt),
     }
 
 

@@ -63,14 +63,15 @@ def percent_change(baseline: FloatArray, followup: FloatArray) -> FloatArray:
 def fibre_change(baseline: AlignedScan, followup: AlignedScan, recipe: Recipe, threads: int = 1) -> FibreChange:
     """Fibres are the peaks of ψ₀ + ψ₁; along each, the change of a = ψ − min ψ (Yeh et al. 2019, eqs. 3 to 8)."""
     scans, sphere, shared = (baseline, followup), half_sphere(), baseline.mask & followup.mask
-    depth = ndimage.distance_transform_edt(shared, baseline.grid.voxel_mm)
+    depth = ndimage.distance_transform_edt(shared, baseline.grid.adult.voxel_mm)
     covered = depth > (0 if recipe == "paper" else RIM_MM)
     if covered.sum() < MIN_SHARED_VOXELS:
         raise QualityStop(
             "The scans have too little brain in common. Check that they show one head, in more than a few slices."
         )
     match = global_gains if recipe == "paper" else local_gains
-    gains = match(baseline.mean(baseline.gradients.weighted), followup.mean(followup.gradients.weighted), covered)
+    one, other = (Volume(scan.mean(scan.gradients.weighted).data, scan.grid.adult.affine) for scan in scans)
+    gains = match(one, other, covered)
     models = [SpinModel.of(scan, sphere, balanced=recipe != "paper") for scan in scans]
     rows = [np.flatnonzero(covered[scan.mask]) for scan in scans]
     # ψ sums over volumes, so scans that lost different volumes need this to agree.

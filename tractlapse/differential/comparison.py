@@ -7,6 +7,7 @@ from tractlapse.errors import QualityStop
 from tractlapse.geometry import Grid
 from tractlapse.quality.check import Check, failures
 from tractlapse.quality.common import matched_scans
+from tractlapse.quality.directions import direction_check
 from tractlapse.quality.neighbours import compare_correlations, corrected_correlation
 from tractlapse.quality.protocol import compare_phase_encoding, compare_protocols
 from tractlapse.quality.registration import registration_check
@@ -53,6 +54,9 @@ def compare(baseline: Side, other: Side, recipe: Recipe, *, stop: bool, threads:
         _compare_correlations(baseline, other, recipe),
         registration_check(baseline.scan, other.scan),
     ]
+    # Directions mean nothing where the anatomy does not line up.
+    if joint[-1].status != "fail":
+        joint.append(direction_check(baseline.scan, other.scan))
     change = None
     if not (stop and failures(checks + joint)):
         change = fibre_change(baseline.scan, other.scan, recipe, threads)

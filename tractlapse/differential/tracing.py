@@ -66,7 +66,7 @@ class DifferenceTracker:
         return Streamlines.joined(map_threads(batch, chunks(len(indices), SEEDS_A_BATCH), threads))
 
     def _prune(self, lengths_mm: Sequence[float], long_enough: list[Array] | None) -> list[Survivors]:
-        fewest = np.ceil(np.array(lengths_mm) / self._walk.step_mm - 1e-9).astype(np.int64) + 1
+        fewest = np.ceil(np.array(lengths_mm) / self._frame[2] - 1e-9).astype(np.int64) + 1
         rows, used = np.full(self._table[0].shape, -1, np.int32), np.zeros(1, np.int64)
         # Untouched pages cost nothing, and rows are handed out in order of first visit.
         tallies, last_visitor = np.zeros((rows.size, len(fewest)), np.uint64), np.zeros(rows.size, np.int64)

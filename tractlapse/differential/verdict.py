@@ -38,7 +38,7 @@ class Verdict:
 
 
 def support_mm3(change: FibreChange, usable: BoolArray, length_mm: float) -> float:
-    return _tracker(change, usable).prune([length_mm])[0].count / SEEDS_PER_MM3
+    return _tracker(change, usable).prune([length_mm])[0].count / _seeds_per_mm3(change)
 
 
 def firm_support_mm3(change: FibreChange, usable: BoolArray, length_mm: float) -> float:
@@ -50,11 +50,15 @@ def firm_support_mm3(change: FibreChange, usable: BoolArray, length_mm: float) -
     lines = tracker.streamlines(even_choice(indices, MOST_INSPECTED))
     firm = Volume(unmask(np.asarray((usable & change.firm).any(1)), change.mask), change.grid.affine)
     shares = np.bincount(lines.owners, firm.sample(lines.points, order=0) > 0) / lines.counts
-    return float(np.mean(shares >= FIRM_SHARE)) * len(indices) / SEEDS_PER_MM3
+    return float(np.mean(shares >= FIRM_SHARE)) * len(indices) / _seeds_per_mm3(change)
+
+
+def _seeds_per_mm3(change: FibreChange) -> float:
+    return SEEDS_PER_MM3 / change.grid.scale**3
 
 
 def _tracker(change: FibreChange, usable: BoolArray) -> DifferenceTracker:
-    seeds = max(1, round(SEEDS_PER_MM3 * int(change.mask.sum()) * change.grid.voxel_volume))
+    seeds = max(1, round(_seeds_per_mm3(change) * int(change.mask.sum()) * change.grid.voxel_volume))
     return DifferenceTracker(change.fibres, usable, seeds, random_seed=0)
 
 
@@ -69,21 +73,25 @@ def judge(change: FibreChange, sham: FibreChange | None, percent: float, length_
         for sign in found
     }
     decrease, increase = (Support(found[sign], firm[sign], expected[sign]) for sign in (DECREASE, INCREASE))
-    return Verdict(*decide(decrease, increase, true_sham=sham is not None, shifted=change.shifted), decrease, increase)
+    answer = decide(decrease, increase, true_sham=sham is not None, shifted=change.shifted, scale=change.grid.scale)
+    return Verdict(*answer, decrease, increase)
 
 
-def decide(decrease: Support, increase: Support, *, true_sham: bool, shifted: bool = False) -> tuple[Answer, str]:
-    if max(decrease.found, increase.found) < LEAST_SUPPORT_MM3:
+def decide(
+    decrease: Support, increase: Support, *, true_sham: bool, shifted: bool = False, scale: float = 1.0
+) -> tuple[Answer, str]:
+    least, least_if_shifted = LEAST_SUPPORT_MM3 * scale**3, LEAST_SUPPORT_IF_SHIFTED_MM3 * scale**3
+    if max(decrease.found, increase.found) < least:
         return "no-change", "No pathway changed beyond the thresholds, apart from at most a handful of tracks."
     word, main, opposite = (
         ("fell", decrease, increase) if decrease.found >= increase.found else ("rose", increase, decrease)
     )
-    if opposite.found >= max(LEAST_SUPPORT_MM3, MAX_FDR * main.found):
+    if opposite.found >= max(least, MAX_FDR * main.found):
         return "inconclusive", (
             "Anisotropy both fell and rose widely, which points to noise, motion, misalignment "
             "or thresholds that are too low."
         )
-    if main.firm < (LEAST_SUPPORT_IF_SHIFTED_MM3 if shifted else LEAST_SUPPORT_MM3):
+    if main.firm < (least_if_shifted if shifted else least):
         return "inconclusive", (
             f"Anisotropy {word} along some tracks, but mostly at the surface or in cortex, where artefacts are common, "
             "or little more than in the brain as a whole, as after a change of scanner."

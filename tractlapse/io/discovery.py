@@ -1,31 +1,22 @@
-"""Finding what there is to analyse: two scans given by name, or a BIDS dataset."""
+"""Finding what there is to analyse in a BIDS dataset."""
 
 import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from tractlapse.errors import InputError, bad_file
-from tractlapse.io.images import read_header
+from tractlapse.io.labels import natural_key
 from tractlapse.io.layout import Layout
-from tractlapse.io.scans import inspect_scan
-from tractlapse.io.sheets import Sheet, loose_label, read_sheet
-from tractlapse.io.sidecars import mask_beside, run_beside
-from tractlapse.io.timing import natural_key, read_timeline
+from tractlapse.io.pairs import find_pair as find_pair
+from tractlapse.io.records import Records
+from tractlapse.io.sheets import Sheet
+from tractlapse.io.sidecars import scanner_facts
+from tractlapse.io.text import read_json
+from tractlapse.io.timing import read_timeline
 from tractlapse.io.visits import find_visit
 from tractlapse.settings import Settings
 from tractlapse.study import Skipped, Study, Subject, Visit
-
-
-def find_pair(baseline: Path, followup: Path, sham: Path | None, settings: Settings) -> Subject:
-    """Scans given by name, with the files beside them. Raises `InputError` if one is unusable."""
-    visits = []
-    for label, path in (("baseline", baseline), ("followup", followup), ("sham", sham)):
-        if path is not None:
-            read_header(path)
-            runs = (run_beside(path.absolute()),)
-            inspect_scan(runs, settings.reading)
-            visits.append(Visit(label, runs, mask=mask_beside(path) if settings.correcting.preprocessed else None))
-    return Subject("", tuple(visits), "baseline", "sham" if sham else None, ordered_by="the command line")
 
 
 def find_study(root: Path, settings: Settings) -> Study:
@@ -36,32 +27,24 @@ def find_study(root: Path, settings: Settings) -> Study:
     layout = Layout(root, settings.selection.bids_filter_file)
     folders = _subject_folders(layout, _prefixed(settings.selection.participant_label, "sub-"))
     _require_sessions(layout, folders, settings)
-    subjects, skipped = [], []
+    records, subjects, skipped = Records(root, settings.selection.raw_dir), [], []
     for folder in folders:
-        subject, left_out = _find_subject(layout, folder, settings)
+        subject, left_out = _find_subject(layout, records, folder, settings)
         if subject:
             subjects.append(dataclasses.replace(subject, skipped=tuple(left_out)))
         else:
             skipped += left_out
     try:
-        participants = read_participants(root)
+        participants = records.participants()
     except InputError as error:
         participants = {}
         skipped.append(Skipped("participants.tsv", f"{error} The group level needs it."))
     return Study(tuple(subjects), participants, tuple(skipped))
 
 
-def read_participants(root: Path) -> Sheet:
+def read_participants(root: Path, raw: Path | None = None) -> Sheet:
     """participants.tsv as "sub-01" to lower-case column to text; empty without the file. Missing cells read n/a."""
-    path = root / "participants.tsv"
-    if not path.exists() and not path.is_symlink():
-        return {}
-    sheet = read_sheet(path, "participant_id", "sub-")
-    # A spreadsheet may have turned sub-01 into 1, or changed its letter case.
-    present = {folder.name for folder in root.glob("sub-*")}
-    unlisted = {loose_label(name): name for name in sorted(present - set(sheet))}
-    names = {label: label if label in present else unlisted.pop(loose_label(label), label) for label in sheet}
-    return {names[label]: row | {"participant_id": names[label]} for label, row in sheet.items()}
+    return Records(root, raw).participants()
 
 
 def _prefixed(labels: Sequence[str | None], prefix: str) -> list[str]:
@@ -85,6 +68,7 @@ def _require_sessions(layout: Layout, folders: list[Path], settings: Settings) -
     selection = settings.selection
     for flag, labels in (
         ("--session-label", selection.session_label),
+        ("--session-order", selection.session_order),
         ("--baseline", [selection.baseline]),
         ("--sham-session", [selection.sham_session]),
     ):
@@ -96,18 +80,39 @@ def _require_sessions(layout: Layout, folders: list[Path], settings: Settings) -
         raise InputError("--baseline and --sham-session name the same visit; the sham must be another scan.")
 
 
-def _find_subject(layout: Layout, folder: Path, settings: Settings) -> tuple[Subject | None, list[Skipped]]:
+def _find_subject(
+    layout: Layout, records: Records, folder: Path, settings: Settings
+) -> tuple[Subject | None, list[Skipped]]:
     skipped: list[Skipped] = []
     try:
         visits = _find_visits(layout, folder, settings, skipped)
         if not visits:
             return None, [*skipped, Skipped(folder.name, "no usable diffusion scan")]
-        timeline = read_timeline(folder, list(visits))
+        sidecars = {label: _sidecar(layout, records, visit) for label, visit in visits.items()}
+        timeline = read_timeline(folder, list(visits), settings.selection, records, sidecars)
+        attributes = records.attributes(folder.name, list(visits)) if len(visits) > 1 else {}
         baseline, sham = _roles(folder, list(timeline.days), settings, skipped)
     except InputError as error:
         return None, [*skipped, Skipped(folder.name, str(error), error.exit_status)]
-    ordered = tuple(dataclasses.replace(visits[label], days=days) for label, days in timeline.days.items())
-    return Subject(folder.name, ordered, baseline, sham, ordered_by=timeline.source), skipped
+    ordered = tuple(
+        dataclasses.replace(
+            visits[label],
+            days=timeline.nominal.get(label, days),
+            scanner=scanner_facts(sidecars[label]) | visits[label].scanner,
+            attributes=attributes.get(label, {}),
+        )
+        for label, days in timeline.days.items()
+    )
+    order = timeline.source, timeline.doubt, bool(timeline.nominal)
+    return Subject(folder.name, ordered, baseline, sham, (), *order), skipped
+
+
+def _sidecar(layout: Layout, records: Records, visit: Visit) -> dict[str, Any]:
+    """The scan's metadata, and under it that of the raw scan, which a corrected one often lacks."""
+    image = visit.runs[0].image.path
+    folders = [root / image.parent.relative_to(layout.root) for root in records.roots[1:]]
+    raw = [path for folder in folders for path in sorted(folder.glob("[!.]*_dwi.json")) if path.is_file()]
+    return (read_json(raw[0]) if raw else {}) | layout.metadata(image)
 
 
 def _find_visits(layout: Layout, folder: Path, settings: Settings, skipped: list[Skipped]) -> dict[str, Visit]:

@@ -41,7 +41,7 @@ def read_record(path: Path) -> dict[str, Any]:
     """One of our own JSON records; empty when it is missing or damaged."""
     try:
         return dict(json.loads(path.read_bytes()))
-    except (OSError, ValueError, TypeError):
+    except (OSError, ValueError, TypeError, RecursionError):
         return {}
 
 

@@ -45,11 +45,19 @@ def lps_to_world(affine: FloatArray) -> FloatArray:
     return np.asarray((_voxel_axes(affine) * order[:, 1])[:, np.argsort(order[:, 0])] * [-1.0, -1.0, 1.0])
 
 
-def read_gradients(paths: Sequence[Path], affine: FloatArray, b0_threshold: float) -> Table:
-    """The table in (bval, bvec), or in one .b or b_table file, for an image with this affine."""
+def read_gradients(
+    paths: Sequence[Path], affine: FloatArray, b0_threshold: float, *, voxel_axes: bool = False
+) -> Table:
+    """The table in (bval, bvec), or in one .b or b_table file, for an image with this affine.
+
+    With `voxel_axes` the bvec lacks FSL's negation. A bval alone gives no volume a direction.
+    """
     if len(paths) == 2:
         bvals, vectors = _read_fsl(*paths)
-        to_world = bvec_to_world(affine)
+        to_world = _voxel_axes(affine) if voxel_axes else bvec_to_world(affine)
+    elif paths[0].suffix.lower() == ".bval":
+        bvals = _bvalues(paths[0], read_words(paths[0]).ravel())
+        vectors, to_world = np.zeros((len(bvals), 3)), np.eye(3)
     elif paths[0].suffix.lower() == ".b":
         bvals, vectors = _read_four_columns(paths[0], 3, "x, y, z, b")
         to_world = np.eye(3)

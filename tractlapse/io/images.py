@@ -15,7 +15,7 @@ from nibabel.spatialimages import HeaderDataError
 
 from tractlapse.arrays import Array, FloatArray
 from tractlapse.errors import InputError, bad_file
-from tractlapse.geometry import Grid, Volume
+from tractlapse.geometry import Grid, Volume, zoom
 from tractlapse.io.text import unreadable
 
 MAX_SIDE = 2048  # voxels
@@ -24,6 +24,7 @@ MAX_VOXELS = 1 << 29  # in one volume
 MAX_SAMPLES = 1 << 34  # in a series: sixteen times a Human Connectome Project scan
 VOXEL_MM = (0.01, 50.0)
 FORMS_AGREE_MM = 0.1
+SPATIAL_UNITS = {1: ("metres", 1000.0), 3: ("micrometres", 0.001)}  # by the low bits of xyzt_units
 GZIP_MAGIC = b"\x1f\x8b"
 BLOCK_BYTES = 1 << 22
 CONVERT_AGAIN = "Convert the scan again, as with dcm2niix"
@@ -161,17 +162,30 @@ def _placement(path: Path, header: Any) -> tuple[FloatArray, tuple[str, ...]]:
         qform = header.get_qform() if header["qform_code"] > 0 else None
     except (ValueError, HeaderDataError):
         qform = None
-    forms = [form for form in (sform, qform) if form is not None and _is_usable(form)]
+    forms, notes = _in_mm([form for form in (sform, qform) if form is not None], int(header["xyzt_units"]) & 7)
     if not forms:
         cause = f"has no usable sform or qform (voxels of {VOXEL_MM[0]:g} to {VOXEL_MM[1]:g} mm, with an orientation)"
         raise bad_file(path, f"{cause}, so left cannot be told from right", CONVERT_AGAIN)
     corners = np.c_[np.array(list(np.ndindex(2, 2, 2))) * header["dim"][1:4], np.ones(8)]
     gap = np.linalg.norm(corners @ (forms[0] - forms[-1]).T, axis=1).max()
     if gap <= FORMS_AGREE_MM:
-        return forms[0], ()
+        return forms[0], notes
     mirrored = np.linalg.det(forms[0]) * np.linalg.det(forms[1]) < 0
     warning = " They are mirror images: check left and right." if mirrored else ""
-    return forms[0], (f"The header's qform and sform disagree by up to {gap:.1f} mm; the sform is used.{warning}",)
+    note = f"The header's qform and sform disagree by up to {gap:.1f} mm; the sform is used.{warning}"
+    return forms[0], (*notes, note)
+
+
+def _in_mm(forms: list[FloatArray], code: int) -> tuple[list[FloatArray], tuple[str, ...]]:
+    """The usable forms. Some writers set a unit that they do not mean, which gives voxels that no scanner has."""
+    plain = [form for form in forms if _is_usable(form)]
+    if code not in SPATIAL_UNITS:
+        return plain, ()
+    unit, factor = SPATIAL_UNITS[code]
+    converted: list[FloatArray] = [zoom(factor) @ form for form in forms if _is_usable(zoom(factor) @ form)]
+    if converted:
+        return converted, (f"The header gives lengths in {unit}; they were converted to mm.",)
+    return plain, (f"The header says {unit}, but its voxel sizes only make sense in mm, and were read so.",)
 
 
 def _is_usable(affine: FloatArray) -> bool:

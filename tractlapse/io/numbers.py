@@ -9,17 +9,21 @@ from tractlapse.arrays import Array, FloatArray
 from tractlapse.errors import bad_file
 from tractlapse.io.text import read_text
 
-NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|nan|inf)|n/a|na", re.IGNORECASE | re.ASCII)
+MAX_NUMBERS_BYTES = 2 << 20  # twice the longest series' table, written to 18 digits
+MAX_LINES, MAX_WORD = 50_000, 100
+NUMBER = re.compile(r"[+-]?((\d++[.,]?\d*+|[.,]\d+)(e[+-]?\d+)?|nan|inf)|n/a|na", re.IGNORECASE | re.ASCII)
 PLAIN_CHARACTERS = str.maketrans({"\u2212": "-", "\u2013": "-", "\u200b": "", '"': "", "'": "", "[": "", "]": ""})
 
 
 def read_words(path: Path) -> Array:
     """The file's numbers as written, in rows and columns; comments and lines of headings are left out."""
-    text = read_text(path).translate(PLAIN_CHARACTERS)
+    text = read_text(path, MAX_NUMBERS_BYTES).translate(PLAIN_CHARACTERS)
+    if text.count("\n") > MAX_LINES:
+        raise bad_file(path, f"has over {MAX_LINES:,} lines, the limit for a table of numbers", "Check the path")
     lines = [(number, line.partition("#")[0].strip()) for number, line in enumerate(text.split("\n"), 1)]
     lines = [(number, line) for number, line in lines if line.strip(" \t,;|")]
     while lines and not NUMBER.fullmatch(re.split(r"[\s,;|]+", lines[0][1].lstrip(" \t,;|"))[0]):
-        if re.search(r"\d.*[\s,;|][+-]?\d", lines[0][1]) and not re.search(r"[^\W\d_]{2}", lines[0][1]):
+        if re.match(r"\D*+\d.*[\s,;|][+-]?\d", lines[0][1]) and not re.search(r"[^\W\d_]{2}", lines[0][1]):
             break  # a row of numbers with a slip in it, and no heading
         del lines[0]
     if not lines:
@@ -28,7 +32,7 @@ def read_words(path: Path) -> Array:
     rows = {number: [word for word in re.split(separator, line) if word] for number, line in lines}
     first = lines[0][0]
     for number, row in rows.items():
-        if wrong := [word for word in row if not NUMBER.fullmatch(word)]:
+        if wrong := [word for word in row if len(word) > MAX_WORD or not NUMBER.fullmatch(word)]:
             raise bad_file(path, f"line {number} holds {wrong[0][:30]!r}, which is not a number", "Correct the line")
         if len(row) != len(rows[first]):
             cause = f"line {number} holds {len(row)} numbers, but line {first} holds {len(rows[first])}"

@@ -1,7 +1,7 @@
 """Reading a visit's runs as one scan, and writing a scan."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import nibabel as nib
@@ -23,6 +23,8 @@ SAME_DIRECTION_COSINE = 0.9995  # under 2°
 SAME_PLACE_MM = 0.1
 STACKABLE_MM = 10.0  # runs planned this close are stacked, and motion correction aligns them
 THICK_SLICE = 1.05
+UNWEIGHTED = (1.4, 50.0)  # a baseline's signal over that of the weighted volumes; a trace image has about 1
+LIKE_BASELINE = 1.25
 
 
 @dataclass(frozen=True)
@@ -45,14 +47,20 @@ class _Part:
     notes: tuple[str, ...]
 
 
-def inspect_scan(runs: Sequence[RunFiles], reading: Reading) -> ScanHeader:
+def inspect_scan(runs: Sequence[RunFiles], reading: Reading, bvals: Sequence[float] = ()) -> ScanHeader:
     """Check headers and gradient tables; raises `InputError` for every fault that shows in them."""
-    return _merge(_diffusion_parts(runs, reading))
+    return _merge(_diffusion_parts(runs, reading, bvals))
 
 
-def read_scan(runs: Sequence[RunFiles], reading: Reading) -> Scan:
-    """The runs, one after the other, on the grid of the first."""
-    return _load(_diffusion_parts(runs, reading))
+def read_scan(runs: Sequence[RunFiles], reading: Reading, bvals: Sequence[float] = ()) -> Scan:
+    """The runs, one after the other, on the grid of the first; only the volumes of `bvals`, if any are given."""
+    return _load(_diffusion_parts(runs, reading, bvals))
+
+
+def read_run_table(run: RunFiles, image: ImageHeader, reading: Reading) -> Table:
+    """The run's table as written."""
+    paths = [source.path for source in run.gradients]
+    return read_gradients(paths, image.grid.affine, reading.b0_threshold, voxel_axes=run.voxel_axes)
 
 
 def read_baselines(run: RunFiles, reading: Reading) -> Scan:
@@ -105,8 +113,10 @@ def write_series(
     write_gradients(path.with_name(f"{stem}.bval"), path.with_name(f"{stem}.bvec"), gradients, grid.affine)
 
 
-def _diffusion_parts(runs: Sequence[RunFiles], reading: Reading) -> list[_Part]:
+def _diffusion_parts(runs: Sequence[RunFiles], reading: Reading, bvals: Sequence[float]) -> list[_Part]:
     parts = [_part(run, reading, needs_table=True) for run in runs]
+    if bvals:
+        parts = [_only(part, np.isin(part.gradients.bvals, bvals)) for part in parts]
     first = parts[0].image
     for part in parts[1:]:
         if grid_gap(first.grid, part.image.grid) > STACKABLE_MM:
@@ -131,16 +141,20 @@ def _baseline_part(run: RunFiles, reading: Reading) -> _Part:
     baselines = ~part.gradients.weighted
     if not baselines.any():
         raise bad_file(part.image.path, "has no baseline volume to estimate distortion from", "Use --ignore fieldmaps")
+    return replace(_only(part, baselines), notes=())
+
+
+def _only(part: _Part, chosen: BoolArray) -> _Part:
     kept = part.kept.copy()
-    kept[kept] = baselines
-    return _Part(run, part.image, part.gradients.select(baselines), kept, ())
+    kept[kept] = chosen
+    return replace(part, gradients=part.gradients.select(chosen), kept=kept)
 
 
 def _part(run: RunFiles, reading: Reading, *, needs_table: bool) -> _Part:
     image = read_header(run.image.path)
-    table = _table(run, image, reading, needs_table=needs_table)
+    table = _with_hidden_baselines(_table(run, image, reading, needs_table=needs_table), image)
     too_high = table.usable & (table.gradients.bvals > (reading.max_bval or np.inf))
-    notes = image.notes + table.notes
+    notes = image.notes + run.notes + table.notes
     if not table.usable.all():
         which = ", ".join(str(index + 1) for index in np.flatnonzero(~table.usable))
         notes += (f"Left out as weighted but without a direction, like a scanner's trace image: volume {which}.",)
@@ -148,6 +162,30 @@ def _part(run: RunFiles, reading: Reading, *, needs_table: bool) -> _Part:
         notes += (f"{too_high.sum()} volumes above b = {reading.max_bval:g} s/mm² were left out.",)
     kept = table.usable & ~too_high
     return _Part(run, image, table.gradients.select(kept), kept, notes)
+
+
+def _with_hidden_baselines(table: Table, image: ImageHeader) -> Table:
+    """GE lists a baseline with the nominal b-value and no direction, as others do a trace image. The signal tells."""
+    weighted = table.gradients.weighted
+    if table.usable.all() or not (directed := weighted & table.usable).any():
+        return table
+    samples = np.nan_to_num([volume[::2, ::2, ::2].ravel() for volume in read_volumes(image)], posinf=0, neginf=0)
+    typical = samples[directed].mean(0)
+    levels = samples[:, typical >= np.percentile(typical, 85)].mean(1)
+    lowest = directed & (table.gradients.bvals <= 1.1 * table.gradients.bvals[directed].min())
+    relative = levels / max(np.median(levels[lowest]), 1e-30)
+    hidden = ~table.usable & (relative > UNWEIGHTED[0]) & (relative < UNWEIGHTED[1])
+    if not weighted.all():  # an ADC map has a scale of its own, which may be that bright too
+        known = np.median(relative[~weighted])
+        hidden &= (relative < LIKE_BASELINE * known) & (relative > known / LIKE_BASELINE)
+    if not hidden.any():
+        return table
+    which = ", ".join(str(index + 1) for index in np.flatnonzero(hidden))
+    note = (
+        f"Taken as a baseline, since it has no direction and is as bright as one, despite its b-value: volume {which}."
+    )
+    gradients = Gradients(np.where(hidden, 0.0, table.gradients.bvals), table.gradients.directions)
+    return Table(gradients, table.usable | hidden, (*table.notes, note))
 
 
 def _table(run: RunFiles, image: ImageHeader, reading: Reading, *, needs_table: bool) -> Table:
@@ -158,7 +196,11 @@ def _table(run: RunFiles, image: ImageHeader, reading: Reading, *, needs_table: 
             stem = image_stem(image.path)
             raise bad_file(image.path, "has no gradient table", f"Put {stem}.bval and {stem}.bvec beside it")
     paths = [source.path for source in run.gradients]
-    table = read_gradients(paths, image.grid.affine, reading.b0_threshold) if paths else None
+    table = read_run_table(run, image, reading) if paths else None
+    if needs_table and table and [path.suffix for path in paths] == [".bval"] and table.gradients.weighted.any():
+        raise bad_file(
+            image.path, "has no gradient table, only b-values", f"Put {image_stem(image.path)}.bvec beside it"
+        )
     if table is not None and len(table.gradients) == image.volumes:
         return table
     if table is None or image.volumes == 1:

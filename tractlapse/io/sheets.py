@@ -4,19 +4,26 @@ import csv
 import io
 import re
 import unicodedata
+from collections import Counter
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
-from tractlapse.errors import bad_file
+from tractlapse.errors import InputError, bad_file
 from tractlapse.io.tables import MISSING
 from tractlapse.io.text import read_text
 
 DELIMITERS = ("\t", ";", ",", "|", " ")
 MISSING_WORDS = frozenset({"", "n/a", "na", "nan", "#n/a", "null"})
-DECIMAL = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
+DECIMAL = re.compile(r"[+-]?(\d++([.,]\d*+)?|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([,. '’])\d{3}(\1\d{3})*(?!\1)([.,]\d+)?", re.ASCII)
 
+MAX_COLUMNS, MAX_CELLS = 10_000, 10_000_000
+HEADER_LINES, HEADER_CHARACTERS = 200, 1 << 20  # the header is looked for within these
+VISIT_KEYS = ("session_id", "session", "ses", "session_label", "visit_id", "visit", "timepoint", "time_point")
+
 Sheet = dict[str, dict[str, str]]
+Entry = TypeVar("Entry")
 
 
 def read_sheet(path: Path, key: str, prefix: str = "") -> Sheet:
@@ -24,8 +31,29 @@ def read_sheet(path: Path, key: str, prefix: str = "") -> Sheet:
 
     Column names are in lower case, missing cells read n/a, and numbers have decimal points.
     """
+    return _read(path, {key: prefix})
+
+
+def read_visit_sheet(path: Path) -> dict[str, Sheet]:
+    """A table with participant_id and a column of visits, as subject to visit to row; without one, the visit is ""."""
+    names = _split(path, "participant_id")[0]
+    visit = next((name for name in VISIT_KEYS if name in names), None)
+    sheets: dict[str, Sheet] = {}
+    for row in _read(path, {"participant_id": "sub-"} | ({visit: "ses-"} if visit else {})).values():
+        label = _prefixed(row[visit], "ses-") if visit and row[visit] != MISSING else ""
+        sheets.setdefault(row["participant_id"], {})[label] = row
+    return sheets
+
+
+def has_column(path: Path, name: str) -> bool:
+    return _header(path, read_text(path), name) is not None
+
+
+def _read(path: Path, prefixes: dict[str, str]) -> Sheet:
+    """Rows by their cells in the columns of `prefixes`, of which the first must be filled."""
+    key = next(iter(prefixes))
     names, rows = _split(path, key)
-    if repeated := [name for name in names if name and names.count(name) > 1]:
+    if repeated := [name for name, count in Counter(names).items() if name and count > 1]:
         raise bad_file(path, f"has two columns named {repeated[0]}", "Rename one")
     sheet: Sheet = {}
     for line, cells in rows:
@@ -34,18 +62,26 @@ def read_sheet(path: Path, key: str, prefix: str = "") -> Sheet:
             raise bad_file(path, cause, "Separate columns with tabs")
         cells = (cells + [""] * len(names))[: len(names)]
         row = {n: MISSING if cell.lower() in MISSING_WORDS else cell for n, cell in zip(names, cells, strict=True) if n}
-        if row[key] == MISSING or _column_name(row[key]) == key:
+        if row[key] == MISSING or column_name(row[key]) == key:
             continue
-        label = row[key] = prefix + (row[key][len(prefix) :] if row[key].lower().startswith(prefix) else row[key])
+        row[key] = _prefixed(row[key], prefixes[key])
+        label = " ".join(_prefixed(row[name], prefix) for name, prefix in prefixes.items())
         if sheet.setdefault(label, row) != row:
-            raise bad_file(path, f"line {line} lists {label} a second time, with other values", "Keep one row")
+            remedy = "Keep one row" + ", or name each row's visit in session_id" * (
+                list(prefixes) == ["participant_id"]
+            )
+            raise bad_file(path, f"line {line} lists {label} a second time, with other values", remedy)
     for name in names:
-        if name and name != key:
+        if name and name not in prefixes:
             _normalise_numbers(path, name, sheet)
     return sheet
 
 
-def row_of(sheet: Sheet, label: str) -> dict[str, str] | None:
+def _prefixed(cell: str, prefix: str) -> str:
+    return prefix + (cell[len(prefix) :] if cell.lower().startswith(prefix) else cell)
+
+
+def row_of(sheet: Mapping[str, Entry], label: str) -> Entry | None:
     """The row of `label`, also when a spreadsheet changed its letter case or dropped its leading zeros."""
     if label in sheet:
         return sheet[label]
@@ -57,7 +93,7 @@ def loose_label(label: str) -> str:
     return re.sub(r"-0+(?=\d+$)", "-", label.casefold())
 
 
-def _column_name(text: str) -> str:
+def column_name(text: str) -> str:
     return re.sub(r"[\s-]+", "_", _clean(text).lower())
 
 
@@ -65,22 +101,43 @@ def _clean(cell: str) -> str:
     return " ".join(unicodedata.normalize("NFC", cell).replace("\u200b", "").replace("\u2212", "-").split())
 
 
-def _split(path: Path, key: str) -> tuple[list[str], list[tuple[int, list[str]]]]:
-    """The header is the first line that names `key`, and shows the delimiter."""
-    lines = read_text(path).split("\n")
-    for start, line in enumerate(lines):
+def _split(path: Path, key: str) -> tuple[list[str], Iterator[tuple[int, list[str]]]]:
+    """The columns' names, and the rows with their line numbers. These come one by one, so a fault shows at once."""
+    text = read_text(path)
+    if not (header := _header(path, text, key)):
+        raise bad_file(path, f"has no column named {key}", "Add it to the header line")
+    start, delimiter, names = header
+    if len(names) > MAX_COLUMNS or max(len(names) * text.count("\n"), text.count(delimiter)) > MAX_CELLS:
+        cause = f"is beyond the limits of {MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells"
+        raise bad_file(path, cause, "Keep only the columns that the analysis needs")
+
+    def rows() -> Iterator[tuple[int, list[str]]]:
+        reader = _reader("".join(text.split("\n", start + 1)[start + 1 :]), delimiter)
+        try:
+            for cells in ([_clean(cell) for cell in cells] for cells in reader if any(cells)):
+                if any(cells) and not cells[0].startswith("#"):
+                    yield start + 1 + reader.line_num, cells
+        except csv.Error as error:
+            raise _not_a_table(path, error) from error
+
+    return names, rows()
+
+
+def _header(path: Path, text: str, key: str) -> tuple[int, str, list[str]] | None:
+    """The first line that names `key`: its index, its delimiter and its names."""
+    for start, line in enumerate(text[:HEADER_CHARACTERS].split("\n", HEADER_LINES)[:HEADER_LINES]):
         for delimiter in DELIMITERS:
             try:
-                names = [_column_name(cell) for cell in next(_reader(line, delimiter), [])]
-                if key not in names:
-                    continue
-                reader = _reader("\n".join(lines[start + 1 :]), delimiter)
-                rows = [(start + 1 + reader.line_num, [_clean(cell) for cell in cells]) for cells in reader]
+                names = [column_name(cell) for cell in next(_reader(line, delimiter), [])]
             except csv.Error as error:
-                raise bad_file(path, f"cannot be read as a table ({error})", "Check its quotation marks") from error
-            rows = [(number, cells) for number, cells in rows if any(cells) and not cells[0].startswith("#")]
-            return names, rows
-    raise bad_file(path, f"has no column named {key}", "Add it to the header line")
+                raise _not_a_table(path, error) from error
+            if key in names:
+                return start, delimiter, names
+    return None
+
+
+def _not_a_table(path: Path, error: csv.Error) -> InputError:
+    return bad_file(path, f"cannot be read as a table ({error})", "Check its quotation marks")
 
 
 def _reader(text: str, delimiter: str) -> Any:

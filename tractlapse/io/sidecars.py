@@ -7,11 +7,23 @@ from typing import Any
 
 from tractlapse.errors import bad_file
 from tractlapse.io.images import image_stem
+from tractlapse.io.qsiprep import bvec_note, qsiprep_version
 from tractlapse.io.text import read_json, unreadable
 from tractlapse.study import RunFiles, Source
 
 AXES = {"i": "i", "j": "j", "k": "k", "x": "i", "y": "j", "z": "k"}
 MASK_ENDINGS = ("_desc-brain_mask.nii.gz", "_desc-brain_mask.nii")
+FOLDER_MASKS = ("nodif_brain_mask.nii.gz", "nodif_brain_mask.nii")
+ROTATED = ".eddy_rotated_bvecs"
+# Serial numbers, stations and institutions are left out: they can help to tell who was scanned.
+SCANNER_FACTS = {
+    "manufacturer": "Manufacturer",
+    "model": "ManufacturersModelName",
+    "field_strength": "MagneticFieldStrength",
+    "coil": "ReceiveCoilName",
+    "software": "SoftwareVersions",
+}
+LONGEST_FACT = 200
 
 
 def describe_run(image: Path, gradients: Sequence[Path], metadata: Mapping[str, Any]) -> RunFiles:
@@ -19,6 +31,10 @@ def describe_run(image: Path, gradients: Sequence[Path], metadata: Mapping[str, 
         _axis_code(image, metadata, name)
         for name in ("PhaseEncodingDirection", "PhaseEncodingAxis", "SliceEncodingDirection")
     )
+    version = qsiprep_version(image) if len(gradients) == 2 else None
+    notes = [] if version is None else [bvec_note(version)]
+    if gradients and gradients[-1].name.lower().endswith(ROTATED):
+        notes.append(f"The b-vectors that eddy rotated are used, from {gradients[-1].name}.")
     return RunFiles(
         Source(image),
         tuple(Source(path) for path in gradients),
@@ -26,19 +42,42 @@ def describe_run(image: Path, gradients: Sequence[Path], metadata: Mapping[str, 
         _seconds(metadata, "TotalReadoutTime") or _seconds(metadata, "EstimatedTotalReadoutTime"),
         _seconds(metadata, "EchoTime"),
         "ijk".index(slices[0]) if slices else None,
+        version is not None,
+        tuple(notes),
     )
+
+
+def scanner_facts(metadata: Mapping[str, Any]) -> dict[str, str]:
+    """Those of `SCANNER_FACTS` that the sidecar gives, spelled so that equal facts are equal texts."""
+    facts = {}
+    for name, key in SCANNER_FACTS.items():
+        value = metadata.get(key)
+        if isinstance(value, float) and math.isfinite(value):
+            value = f"{round(2 * value) / 2 if value > 1 else value:g}"  # Siemens gives 3 T as 2.89362
+        text = " ".join((" ".join(map(str, value)) if isinstance(value, list) else str(value or "")).split())
+        if text.lower() not in ("", "n/a"):
+            facts[name] = text[:LONGEST_FACT]
+    return facts
 
 
 def run_beside(image: Path) -> RunFiles:
     """An image outside BIDS, with the files that share its name."""
-    files, stem = _listing(image.parent), image_stem(image).lower()
-    sidecar = files.get(f"{stem}.json")
-    return describe_run(image, table_beside(image, shared=True), read_json(sidecar) if sidecar else {})
+    return describe_run(image, table_beside(image, shared=True), sidecar_beside(image))
+
+
+def sidecar_beside(image: Path) -> dict[str, Any]:
+    sidecar = _listing(image.parent).get(f"{image_stem(image).lower()}.json")
+    return read_json(sidecar) if sidecar else {}
 
 
 def table_beside(image: Path, *, shared: bool) -> tuple[Path, ...]:
     """The gradient files named after `image`; if `shared`, else those that serve its whole folder."""
     files, stem = _listing(image.parent), image_stem(image).lower()
+    if rotated := files.get(stem + ROTATED) or files.get(image.name.lower() + ROTATED):
+        return _bvals_for(rotated, stem, files), rotated
+    # Tools disagree on the axes of a corrected scan's .bvec, but not on those of a .b file.
+    if f"{stem}.b" in files and ("desc-preproc" in stem or qsiprep_version(image) is not None):
+        return (files[f"{stem}.b"],)
     choices = [
         *((f"{stem}{mark}bval{plural}", f"{stem}{mark}bvec{plural}") for mark in "._" for plural in ("", "s", ".txt")),
         (f"{stem}.b",),
@@ -58,11 +97,23 @@ def table_beside(image: Path, *, shared: bool) -> tuple[Path, ...]:
     return ()
 
 
+def _bvals_for(rotated: Path, stem: str, files: Mapping[str, Path]) -> Path:
+    """eddy writes no b-values, so they often keep the name of its input."""
+    every = [path for name, path in files.items() if name.endswith(("bval", "bvals", "bval.txt"))]
+    own = [path for path in every if path.name.lower().startswith((f"{stem}.", f"{stem}_bval"))]
+    if found := own or [path for path in every if len(every) == 1 or path.name.lower() == "bvals"]:
+        return found[0]
+    raise bad_file(rotated, "has no b-values that are clearly its own", f"Put {stem}.bval beside it")
+
+
 def mask_beside(image: Path) -> Source | None:
-    """`<name>_desc-brain_mask.nii.gz`, where the name leaves out the image's own desc- and _dwi."""
+    """`<name>_desc-brain_mask.nii.gz`, where the name leaves out the image's own desc- and _dwi; or FSL's mask."""
     files, stem = _listing(image.parent), image_stem(image).lower()
-    bare = "_".join(part for part in stem.split("_") if part != "dwi" and not part.startswith(("desc-", "part-")))
-    names = [name + ending for name in (stem, bare) for ending in MASK_ENDINGS]
+    bare = [
+        "_".join(part for part in stem.split("_") if part != "dwi" and not part.startswith(dropped))
+        for dropped in (("desc-",), ("desc-", "part-"))
+    ]
+    names = [*(name + ending for name in (stem, *bare) for ending in MASK_ENDINGS), *FOLDER_MASKS]
     return next((Source(files[name]) for name in names if name in files), None)
 
 

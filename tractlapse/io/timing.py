@@ -1,132 +1,179 @@
 """The order of a subject's visits, and the days between them."""
 
-import re
-from collections.abc import Sequence
-from dataclasses import dataclass
-from datetime import datetime
-from itertools import pairwise
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from datetime import date
+from itertools import groupby, pairwise
 from pathlib import Path
+from typing import Any
 
 from tractlapse.errors import bad_file
-from tractlapse.io.sheets import read_sheet, row_of
-from tractlapse.io.tables import MISSING
+from tractlapse.io.clocks import Clock, scans_clock, sidecar_clock, table_clocks
+from tractlapse.io.dates import parse_dates as parse_dates
+from tractlapse.io.labels import LabelOrder, order_labels
+from tractlapse.io.labels import natural_key as natural_key
+from tractlapse.io.records import Records
+from tractlapse.io.sheets import column_name
+from tractlapse.settings.inputs import Selection
 
-DATE_COLUMNS = ("acq_time", "acq_date", "session_date", "scan_date", "visit_date", "date")
-DAYS_PER_UNIT = {"days": 1.0, "days_from_baseline": 1.0, "days_since_baseline": 1.0, "age": 365.25}
-DAY_SECONDS = 86_400
-CLOCK = re.compile(
-    r"[T ,]+(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([ap]m)? ?(?:Z|UTC|GMT|([+-])(\d\d):?(\d\d)?)?$", re.IGNORECASE
-)
-WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\W+", re.IGNORECASE)
-PLAIN_FORMATS = ("%Y %m %d", "%Y%m%d", "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%Y %b %d", "%d %b %y")
-EITHER_FORMATS = (("%d %m %Y", "%d %m %y"), ("%m %d %Y", "%m %d %y"), ("%y %m %d",))
-SPREADSHEET_DAY = re.compile(r"\d{5}(\.\d+)?")
-SPREADSHEET_EPOCH = datetime(1899, 12, 30).toordinal()
-FIRST_WORDS = re.compile(r"ses-(pre|base|before|test|bl$)", re.IGNORECASE)
+Sidecars = Mapping[str, Mapping[str, Any]]  # visit label to its diffusion scan's metadata
 
 
 @dataclass(frozen=True)
 class Timeline:
-    days: dict[str, float | None]  # visit label to days since the first visit, in order of time
+    days: dict[str, float | None]  # visit label to measured days since the first visit, in order of time
     source: str  # what the order was taken from
+    nominal: dict[str, float] = field(default_factory=dict)  # when none were measured, the days of the schedule
+    doubt: str = ""  # when the order is a guess: that it is, and how to set it
 
 
-def natural_key(label: str) -> list[tuple[int, str]]:
-    """Sorts ses-2 before ses-10."""
-    return [(int(part), "") if part.isdecimal() else (-1, part.casefold()) for part in re.split(r"(\d+)", label)]
-
-
-def read_timeline(folder: Path, labels: Sequence[str]) -> Timeline:
-    """The visits of the subject in `folder`, by sessions.tsv, else by their scans.tsv, else by name."""
-    # Alphabetical order would put ses-post before ses-pre, and so call an injury a recovery.
-    named = sorted(labels, key=lambda label: (not FIRST_WORDS.match(label), natural_key(label)))
-    if len(named) == 1:
-        return Timeline({named[0]: 0.0}, "a single visit")
-    path = folder / f"{folder.name}_sessions.tsv"
-    times, source = _session_times(path, named) if path.exists() or path.is_symlink() else ({}, "")
-    if len(times) < len(named) and len(scanned := _scan_times(folder, named)) > len(times):
-        times, source = scanned, "acq_time in scans.tsv"
-    if len(times) == len(named):
-        named.sort(key=times.__getitem__)
+def read_timeline(
+    folder: Path,
+    labels: Sequence[str],
+    selection: Selection | None = None,
+    records: Records | None = None,
+    sidecars: Sidecars | None = None,
+) -> Timeline:
+    """The visits of the subject in `folder`: as the user orders them, else by their times, else by their labels."""
+    selection = selection or Selection()
+    sham = _visit(selection.sham_session)
+    points = [label for label in labels if label != sham] or list(labels)
+    if len(labels) == 1:
+        return Timeline({labels[0]: 0.0}, "a single visit")
+    named = _named_order(points, _visit(selection.baseline))
+    clocks = _clocks(folder, labels, selection, records or Records(folder.parent), sidecars or {})
+    clock = _best(clocks, points, named) if len(points) > 1 else None
+    if selection.session_order:
+        timeline = _as_given(folder, points, [_visit(label) for label in selection.session_order], clock, named)
+    elif clock and set(points) <= set(clock.times):
+        timeline = _by_clock(clock, named)
     else:
-        dated = [times[label] for label in named if label in times]
-        undated = ", ".join(label for label in named if label not in times)
-        if any(later < earlier for earlier, later in pairwise(dated)):
+        timeline = _by_name(named, clock)
+    return _with_sham(timeline, sham, clock) if len(points) < len(labels) else timeline
+
+
+def _visit(label: str | None) -> str:
+    return f"ses-{label.removeprefix('ses-')}" if label else ""
+
+
+def _named_order(labels: Sequence[str], baseline: str) -> LabelOrder:
+    """Where the labels do not tell, the visit that the user calls the baseline comes first."""
+    named = order_labels(labels)
+    if named.certain or baseline not in labels:
+        return named
+    rest = order_labels([label for label in labels if label != baseline])
+    return LabelOrder([baseline, *rest.labels], rest.certain)
+
+
+def _clocks(
+    folder: Path, labels: Sequence[str], selection: Selection, records: Records, sidecars: Sidecars
+) -> Iterator[Clock]:
+    """In order of trust: dates and elapsed times, and only then ages, which are often rounded."""
+    wanted = column_name(selection.time_column) if selection.time_column else None
+    clocks = [clock for table in records.tables(folder.name) for clock in table_clocks(table, labels, wanted)]
+    if wanted and not clocks:
+        cause = f"has no column {wanted} in a sessions.tsv, or in a participants.tsv with a row for each visit"
+        raise bad_file(folder, cause, "Check --time-column")
+    rough = [clock for clock in clocks if clock.nominal or "age" in clock.source.split()[0]]
+    yield from (clock for clock in clocks if clock not in rough)
+    if not wanted:
+        yield from (scans_clock(root / folder.name, labels) for root in records.roots)
+        yield sidecar_clock(folder, sidecars)
+    yield from rough
+
+
+def _best(clocks: Iterator[Clock], labels: Sequence[str], named: LabelOrder) -> Clock | None:
+    """The first that times every visit; failing that, the one that times the most."""
+    partial = []
+    for clock in clocks:
+        times = {label: clock.times[label] for label in labels if label in clock.times}
+        if clock.error or (len(times) > 1 and not _anonymised(times, clock, named)):
+            if len(times) == len(labels):
+                return clock
+            partial.append(clock)
+    for clock in partial:
+        if clock.error:
+            raise clock.error
+    return max(partial, key=lambda clock: len(clock.times), default=None)
+
+
+def _anonymised(times: Mapping[str, float], clock: Clock, named: LabelOrder) -> bool:
+    """Equal times are none. Hours of one date are a sitting, unless it is a stock date or the labels object."""
+    if len(set(times.values())) == 1:
+        return True
+    if not clock.dates or len(days := {math.floor(time) for time in times.values()}) > 1:
+        return False
+    day = date.fromordinal(max(1, days.pop()))
+    against = named.certain and not _rising([times[label] for label in named.labels if label in times])
+    apart = bool(named.days) and max(named.days.values()) - min(named.days.values()) > 1
+    return (day.month, day.day) == (1, 1) or against or apart
+
+
+def _rising(times: Sequence[float]) -> bool:
+    return all(early <= late for early, late in pairwise(times))
+
+
+def _by_clock(clock: Clock, named: LabelOrder) -> Timeline:
+    ordered = sorted(named.labels, key=clock.times.__getitem__)
+    ties = [list(tie) for _, tie in groupby(ordered, clock.times.__getitem__)]
+    certain = named.certain or all(order_labels(tie).certain for tie in ties)
+    against = ", against the order of their names" if named.certain and ordered != named.labels else ""
+    return replace(_timed(ordered, clock), source=clock.source + against, doubt="" if certain else _doubt(ordered))
+
+
+def _by_name(named: LabelOrder, clock: Clock | None) -> Timeline:
+    source = "their names"
+    if clock:
+        undated = ", ".join(label for label in named.labels if label not in clock.times)
+        if not _rising([clock.times[label] for label in named.labels if label in clock.times]):
             cause = f"gives no time for {undated}, and the other visits are not in the order of their names"
-            raise bad_file(path, cause, "Add the missing acq_time")
-        source = f"their names, since no time is given for {undated}" if path.exists() or dated else "their names"
-    start = times.get(named[0])
-    days = {n: round(times[n] - start, 4) if start is not None and n in times else None for n in named}
-    return Timeline(days if len(times) > 1 else dict.fromkeys(named), source)
+            raise bad_file(clock.path, cause, "Add the missing time, or give --session-order")
+        source += f", since no time is given for {undated}"
+    timeline = _timed(named.labels, clock) if clock else _scheduled(named.labels, named)
+    return replace(timeline, source=source, doubt="" if named.certain else _doubt(named.labels))
 
 
-def parse_dates(path: Path, cells: Sequence[str]) -> list[float]:
-    """Days since a fixed origin. All cells must follow one order of day and month, and only one may fit."""
-    readings = [[_day_number(cell, PLAIN_FORMATS + formats) for cell in cells] for formats in EITHER_FORMATS]
-    if all(re.match(r"\d\d?\.\d\d?\.", cell) for cell in cells):
-        del readings[1:]  # dates with points put the day first
-    whole = {tuple(day for day in days if day is not None) for days in readings if None not in days}
-    if len(whole) == 1:
-        return list(whole.pop())
-    if whole:
-        cell = next(cell for index, cell in enumerate(cells) if len({days[index] for days in whole}) > 1)
-        raise bad_file(path, f"the date {cell} may have the day or the month first", "Write dates as 2024-02-01")
-    unread = [cell for index, cell in enumerate(cells) if all(days[index] is None for days in readings)]
-    cause = f"{unread[0]!r} is not a date" if unread else "its dates mix day-first and month-first order"
-    raise bad_file(path, cause, "Write dates as 2024-02-01")
+def _as_given(
+    folder: Path, labels: Sequence[str], order: list[str], clock: Clock | None, named: LabelOrder
+) -> Timeline:
+    if unlisted := [label for label in labels if label not in order]:
+        cause = f"has the visit {unlisted[0]}, which --session-order does not list"
+        raise bad_file(folder, cause, "Add it there, or leave it out with --session-label")
+    ordered = sorted(labels, key=order.index)
+    if clock and not _rising([clock.times[label] for label in ordered if label in clock.times]):
+        return Timeline(dict.fromkeys(ordered), f"--session-order, against {clock.source}")
+    return replace(_timed(ordered, clock) if clock else _scheduled(ordered, named), source="--session-order")
 
 
-def _session_times(path: Path, labels: Sequence[str]) -> tuple[dict[str, float], str]:
-    """Times from the column that covers the most visits."""
-    sheet = read_sheet(path, "session_id", "ses-")
-    rows = {label: row for label in labels if (row := row_of(sheet, label))}
-    name = max(
-        (*DATE_COLUMNS, *DAYS_PER_UNIT),
-        key=lambda name: sum(row.get(name, MISSING) != MISSING for row in rows.values()),
+def _timed(ordered: list[str], clock: Clock) -> Timeline:
+    start = clock.times.get(ordered[0])
+    if start is None or not clock.has_unit:
+        return Timeline(dict.fromkeys(ordered), "")
+    days = {label: round(clock.times[label] - start, 4) for label in ordered if label in clock.times}
+    if clock.nominal:
+        return Timeline(dict.fromkeys(ordered), "", days)
+    return Timeline({label: days.get(label) for label in ordered}, "")
+
+
+def _scheduled(ordered: list[str], named: LabelOrder) -> Timeline:
+    times = named.days if ordered == named.labels else {}
+    return _timed(ordered, Clock("", Path(), times, nominal=named.nominal))
+
+
+def _with_sham(timeline: Timeline, sham: str, clock: Clock | None) -> Timeline:
+    """The sham has no say in the order or the origin of time. It stands at its own time, or else by its name."""
+    first, days = next(iter(timeline.days)), timeline.days
+    if not clock or days[first] is None or sham not in clock.times or None in days.values():
+        labels = list(days)
+        labels.insert(order_labels([*labels, sham]).labels.index(sham), sham)
+        return replace(timeline, days={label: days.get(label) for label in labels})
+    days = days | {sham: round(clock.times[sham] - clock.times[first], 4)}
+    return replace(timeline, days=dict(sorted(days.items(), key=lambda item: item[1] or 0)))
+
+
+def _doubt(ordered: Sequence[str]) -> str:
+    return (
+        f"The order {', '.join(ordered)} was assumed: neither dates nor the labels tell it. If it is wrong, a loss "
+        "reads as a gain. Set it with --session-order, or with dates in sessions.tsv."
     )
-    cells = {label: row[name] for label, row in rows.items() if row.get(name, MISSING) != MISSING}
-    if name in DATE_COLUMNS:
-        # Rows of visits that are not used still help to tell days from months.
-        column = [row[name] for row in sheet.values() if row.get(name, MISSING) != MISSING]
-        days = dict(zip(column, parse_dates(path, column), strict=True))
-        return {label: days[cell] for label, cell in cells.items()}, f"{name} in sessions.tsv"
-    try:
-        times = {label: float(cell) * DAYS_PER_UNIT[name] for label, cell in cells.items()}
-    except ValueError as error:
-        if name == "age":  # as 89+, or a range
-            return {}, ""
-        raise bad_file(path, f"the column {name} holds text that is not a number", "Give numbers, or n/a") from error
-    # Ages in whole years do not tell when, within a year, the visits were.
-    return ({} if name == "age" and len(set(times.values())) < len(times) else times), f"{name} in sessions.tsv"
-
-
-def _scan_times(folder: Path, labels: Sequence[str]) -> dict[str, float]:
-    times = {}
-    for label in labels:
-        if (path := folder / label / f"{folder.name}_{label}_scans.tsv").is_file():
-            rows = [row for name, row in read_sheet(path, "filename").items() if "_dwi." in name]
-            if cells := [row["acq_time"] for row in rows if row.get("acq_time", MISSING) != MISSING]:
-                times[label] = min(parse_dates(path, cells))
-    return times
-
-
-def _day_number(cell: str, formats: Sequence[str]) -> float | None:
-    if SPREADSHEET_DAY.fullmatch(cell):
-        return SPREADSHEET_EPOCH + float(cell)
-    clock = CLOCK.search(cell)
-    date = WEEKDAY.sub("", cell[: clock.start()] if clock else cell)
-    date = re.sub(r"(?<=\d)(st|nd|rd|th)\b|(?<=sep)t\b", "", date, flags=re.IGNORECASE)
-    for form in formats:
-        try:
-            day = datetime.strptime(" ".join(re.findall(r"\w+", date)), form).toordinal()
-        except ValueError:
-            continue
-        return day + (_seconds(clock) / DAY_SECONDS if clock else 0.0)
-    return None
-
-
-def _seconds(clock: re.Match[str]) -> float:
-    hours, minutes, seconds, half, sign, zone_hours, zone_minutes = clock.groups("")
-    hour = int(hours) % 12 + 12 * (half.lower() == "pm") if half else int(hours)
-    zone = int(f"{sign}1") * (60 * int(zone_hours or 0) + int(zone_minutes or 0))
-    return 60 * (60 * hour + int(minutes) - zone) + float(seconds.replace(",", ".") or 0)

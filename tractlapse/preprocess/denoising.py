@@ -6,7 +6,7 @@ import numpy as np
 
 from tractlapse.arrays import BoolArray, FloatArray
 from tractlapse.compiled import map_threads
-from tractlapse.masking import grown
+from tractlapse.masking import brain_scale, grown
 from tractlapse.scan import Scan
 
 LEAST_RADIUS = 2
@@ -16,7 +16,7 @@ SURROUND_MM = 9.0
 def clean(scan: Scan, mask: BoolArray, *, denoise: bool, unring: bool, threads: int = 1) -> Scan:
     data, notes = scan.data.astype(np.float32), scan.notes
     if denoise:
-        _denoise(data, grown(mask, scan.grid, SURROUND_MM))
+        _denoise(data, grown(mask, scan.grid, SURROUND_MM * brain_scale(mask, scan.grid)))
         notes += ("The images were denoised with MP-PCA.",)
     if unring:
         _unring(data, scan.slice_axis, threads)

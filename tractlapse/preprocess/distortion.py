@@ -5,6 +5,7 @@ direction, d′ the derivative along it, k the ratio of the readout times and R 
 It is solved by Gauss-Newton steps from coarse to fine, as in Ruthotto et al. 2012.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -32,7 +33,14 @@ class FieldFit:
     agreement: tuple[float, float]  # their correlation in the brain, before and after
 
 
-def fit_field(forward: Volume, reverse: Volume, mask: BoolArray, axis: int, readout_ratio: float = 1.0) -> FieldFit:
+def fit_field(
+    forward: Volume,
+    reverse: Volume,
+    mask: BoolArray,
+    axis: int,
+    readout_ratio: float = 1.0,
+    stages: Sequence[tuple[float, float]] = STAGES,
+) -> FieldFit:
     """The field on `forward`'s grid or a coarser one. `axis` and `mask` belong to `forward`."""
     frame, field = Frame.around(forward.grid, mask, axis), None
     pose: FloatArray = np.zeros(PARAMETERS)
@@ -42,7 +50,7 @@ def fit_field(forward: Volume, reverse: Volume, mask: BoolArray, axis: int, read
     points, level = forward.grid.points(region), max(float(forward.data[mask].mean()), 1e-30)
     gain = forward.data[region].sum(dtype=float) / max(reverse.sample(points).sum(dtype=float), 1e-30)
     pair = Volume(forward.data / level, forward.affine), Volume(reverse.data * (gain / level), reverse.affine)
-    for spacing, sigma in STAGES:
+    for spacing, sigma in stages:
         stage = _Stage(*pair, frame, readout_ratio, _coarser(forward.grid, spacing), sigma)
         start = np.zeros(len(stage.points)) if field is None else _values_at(field, stage.points)
         shifts, pose = stage.solve(start, pose)

@@ -6,12 +6,16 @@ from dataclasses import replace
 import numpy as np
 
 from tractlapse.arrays import BoolArray, IntArray
-from tractlapse.masking import grown
+from tractlapse.errors import QualityStop
+from tractlapse.geometry import Volume, zoom, zoomed
+from tractlapse.masking import brain_scale, grown
 from tractlapse.preprocess.correction import Correction, Motion, Repairs
 from tractlapse.preprocess.drift import baseline_levels, steady_gains
 from tractlapse.preprocess.dropout import DropoutSearch
 from tractlapse.preprocess.motion import MotionFit, run_numbers
+from tractlapse.preprocess.opposition import with_signs
 from tractlapse.preprocess.reversal import with_distortion
+from tractlapse.preprocess.weighting import with_weighting
 from tractlapse.scan import Gradients, Scan
 
 LEAST_VOLUMES = 5  # weighted volumes from which another can be predicted
@@ -31,11 +35,39 @@ def estimate_correction(
     threads: int = 1,
 ) -> Correction:
     """`gradients` is the table to trust, and `reverse` holds baselines of the opposite phase encoding."""
-    scan, wanted = replace(scan, gradients=gradients), {"motion", "dropout", "drift", "fieldmaps"} - set(ignore)
+    if (scale := brain_scale(mask, scan.grid)) == 1:
+        return _estimate(scan, gradients, mask, reverse, ignore, threads)
+    # Every length below is an adult's, so a small brain is enlarged and its correction shrunk again.
+    scan, *reverse = (one.zoomed(1 / scale) for one in (scan, *reverse))
+    found = _estimate(scan, gradients, mask, reverse, ignore, threads)
+    found = replace(found, motion=Motion(zoomed(found.motion.head, scale), zoomed(found.motion.eddy, scale)))
+    if found.distortion is not None:
+        field = found.distortion.field
+        field = Volume(field.data * np.float32(scale), zoom(scale) @ field.affine)
+        found = replace(found, distortion=replace(found.distortion, field=field))
+    if found.weighting is not None:
+        centre, terms = found.weighting.centre * scale, found.weighting.terms / np.r_[1.0, [scale] * 3]
+        found = replace(found, weighting=replace(found.weighting, centre=centre, terms=terms))
+    return found
+
+
+def _estimate(
+    scan: Scan, gradients: Gradients, mask: BoolArray, reverse: Sequence[Scan], ignore: Collection[str], threads: int
+) -> Correction:
+    scan, wanted = (
+        replace(scan, gradients=gradients),
+        {"motion", "dropout", "drift", "fieldmaps", "weighting"} - set(ignore),
+    )
     axis, notes = _phase_axis(scan)
     if min(scan.grid.shape) < LEAST_SLICES:
         wanted -= {"motion", "dropout", "fieldmaps"}
         notes = [f"With fewer than {LEAST_SLICES} slices, motion, dropout and distortion cannot be estimated."]
+    else:
+        scan, reversed_runs = with_signs(scan, mask, axis)
+        if reversed_runs and "fieldmaps" in ignore:
+            remedy = "Choose one with --bids-filter-file, or do not use --ignore fieldmaps."
+            raise QualityStop(f"{reversed_runs[0]} {remedy}")
+        notes += reversed_runs
     correction, region = Correction.none(gradients), grown(mask, scan.grid, SURROUND_MM)
     correction = _with_gains(scan, correction, region, drift=False)
     groups = polarity_groups(scan)
@@ -51,6 +83,8 @@ def estimate_correction(
     correction = _with_gains(scan, correction, region, drift="drift" in wanted)
     if "drift" in wanted and "drift" not in correction.applied:
         notes.append("Signal drift is not corrected: that takes three baselines spread over a run.")
+    if "weighting" in wanted:
+        correction = with_weighting(scan, correction, mask, threads)
     return replace(correction, notes=(*notes, *correction.notes))
 
 

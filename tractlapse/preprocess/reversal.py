@@ -37,9 +37,11 @@ def with_distortion(
     if merged:
         other, ratio = opposite[0], float(shares[groups[1][0]])
     else:
-        other, time = _mean_reversed(reverse, Volume(mask, scan.affine), axis), reverse[0].runs[0].readout_time
+        # The reversed image may be stored in another order of axes.
+        own = int(np.abs(scan.affine[:3, axis] @ reverse[0].affine[:3, :3] / reverse[0].grid.voxel_mm).argmax())
+        other, time = _mean_reversed(reverse, Volume(mask, scan.affine), own), reverse[0].runs[0].readout_time
         # The displacement in voxels is the off-resonance times the readout time.
-        ratio = time * other.grid.voxel_mm[axis] / (main * scan.grid.voxel_mm[axis]) if time and main else 1.0
+        ratio = time * other.grid.voxel_mm[own] / (main * scan.grid.voxel_mm[axis]) if time and main else 1.0
     if other.grid.contains(scan.grid.points(mask)).mean() < LEAST_OVERLAP:
         return _without_field(correction, "covers too little of the brain", merged=merged)
     # A strong enough field piles any image up into any other, so they must be roughly alike to begin with.

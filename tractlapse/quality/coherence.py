@@ -5,7 +5,7 @@ from itertools import permutations, product
 
 import numpy as np
 
-from tractlapse.arrays import BoolArray, FloatArray, ratio
+from tractlapse.arrays import BoolArray, FloatArray, IntArray, ratio
 from tractlapse.geometry import inverse
 from tractlapse.io.gradients import bvec_to_world
 from tractlapse.masking import shrunk
@@ -16,13 +16,15 @@ REACHES_MM = (-9.0, -6.0, -3.5, 3.5, 6.0, 9.0)
 MOST_VOXELS = 6000
 CLEAR_MARGIN = 0.03  # of the coherence
 CLEAR_Z = 8.0  # standard errors, a high bar because neighbouring voxels are not independent
+FRAME_MARGIN = 0.005
+SAME_TURN = np.radians(5)
 THINNEST_MM = 20.0
 TENSOR_MAX_BVAL = 3100.0
 
 
 @dataclass(frozen=True)
 class Orientation:
-    """The best of the 24 tables, and its lead over the table as given (or, if that is best, over the second)."""
+    """The best of the tables tried, and its lead over the table as given (or, if that is best, over the second)."""
 
     axes: str  # as "x, -y, z": the new b-vector file's rows in terms of the old
     turn: FloatArray  # the same, in world axes
@@ -48,21 +50,49 @@ def orientation_check(scan: Scan, mask: BoolArray, *, fix: bool) -> tuple[Check,
 
 def best_orientation(scan: Scan, mask: BoolArray) -> Orientation:
     fibres, sources = _fibre_vectors(scan, mask)
-    frame, to_voxel = bvec_to_world(scan.affine), inverse(scan.affine)[:3, :3]
-    names, turns, scores = [], [], []
+    to_voxel, (turns, usual) = inverse(scan.affine)[:3, :3], _mistakes(scan.affine)
+    names = list(turns)
+    scores = [_coherence(fibres, sources, to_voxel @ turn) for turn in turns.values()]
+    totals = np.array([score.sum() for score in scores])
+
+    def lead(one: int, other: int) -> tuple[float, bool]:
+        gain = scores[one] - scores[other]
+        margin = float(gain.sum() / max(totals[one], 1e-30))
+        return margin, bool(margin > CLEAR_MARGIN and gain.sum() > CLEAR_Z * gain.std() * np.sqrt(len(gain)))
+
+    best, second = (int(index) for index in np.argsort(-totals[:usual], kind="stable")[:2])
+    # On a slightly oblique scan the other frames' tables lie close to these, and may win by chance.
+    if lead(other := int(totals.argmax()), best)[0] > FRAME_MARGIN and lead(other, 0)[1]:
+        best = other
+    return Orientation(names[best], turns[names[best]], *lead(best, second if best == 0 else 0))
+
+
+def _mistakes(affine: FloatArray) -> tuple[dict[str, FloatArray], int]:
+    """The turns that undo each known mistake, and how many of them, at the front, are in the image's own axes."""
+    frame = bvec_to_world(affine)
     # Negating all three axes changes nothing, which leaves 24 of the 48.
-    for order, signs in product(permutations(range(3)), ((1, 1, 1), (-1, 1, 1), (1, -1, 1), (1, 1, -1))):
-        names.append(", ".join("-" * (sign < 0) + "xyz"[axis] for axis, sign in zip(order, signs, strict=True)))
-        turns.append(frame @ (np.eye(3)[list(order)] * np.array(signs)[:, None]) @ np.linalg.inv(frame))
-        scores.append(_coherence(fibres, sources, to_voxel @ turns[-1]))
-    best, second = np.argsort([-score.sum() for score in scores], kind="stable")[:2]
-    lead = scores[best] - scores[second if best == 0 else 0]
-    margin = float(lead.sum() / max(scores[best].sum(), 1e-30))
-    clear = margin > CLEAR_MARGIN and lead.sum() > CLEAR_Z * lead.std() * np.sqrt(len(lead))
-    return Orientation(names[best], turns[best], margin, bool(clear))
+    swaps = {
+        ", ".join("-" * (sign < 0) + "xyz"[axis] for axis, sign in zip(order, signs, strict=True)): (
+            np.eye(3)[list(order)] * np.array(signs)[:, None]
+        )
+        for order, signs in product(permutations(range(3)), ((1, 1, 1), (-1, 1, 1), (1, -1, 1), (1, 1, -1)))
+    }
+    turns = {name: frame @ swap @ frame.T for name, swap in swaps.items()}
+    others = {
+        **{f"{name} in the scanner's axes": swap for name, swap in swaps.items()},
+        **{
+            f"{name}, not rotated from the scanner's axes to the image's": swap @ frame.T
+            for name, swap in swaps.items()
+        },
+        **{f"{name}, taken along the image's axes": frame @ swap for name, swap in list(swaps.items())[:4]},
+    }
+    for name, turn in others.items():
+        if max(abs(np.sum(turn * known)) for known in turns.values()) < 1 + 2 * np.cos(SAME_TURN):
+            turns[name] = turn
+    return turns, len(swaps)
 
 
-def _coherence(fibres: FloatArray, sources: FloatArray, fibre_to_voxel: FloatArray) -> FloatArray:
+def _coherence(fibres: FloatArray, sources: IntArray, fibre_to_voxel: FloatArray) -> FloatArray:
     """For each source voxel, how alike the fibres are that lie ahead of and behind it."""
     own = fibres[tuple(sources.T)]
     heading = ratio(own, np.linalg.norm(own, axis=1, keepdims=True)) @ fibre_to_voxel.T
@@ -71,21 +101,27 @@ def _coherence(fibres: FloatArray, sources: FloatArray, fibre_to_voxel: FloatArr
     return np.asarray((np.einsum("rni,ni->rn", others, own) ** 4).sum(0))
 
 
-def _fibre_vectors(scan: Scan, mask: BoolArray) -> tuple[FloatArray, FloatArray]:
-    """Principal directions of length FA^¼ from a plain tensor fit, and the most anisotropic voxels."""
-    bvals, (x, y, z) = scan.gradients.bvals, scan.gradients.directions.T
+def principal_directions(signal: FloatArray, gradients: Gradients) -> tuple[FloatArray, FloatArray]:
+    """Directions and FA from a plain tensor fit of (volumes, voxels)."""
+    bvals, (x, y, z) = gradients.bvals, gradients.directions.T
     used = np.flatnonzero(bvals <= max(TENSOR_MAX_BVAL, 1.1 * np.sort(bvals[bvals > 0])[5]))
     design = np.c_[
         -bvals[:, None] / 1000 * np.c_[x * x, y * y, z * z, 2 * x * y, 2 * x * z, 2 * y * z], np.ones(len(x))
     ]
+    signal = signal if len(used) == len(signal) else signal[used]
+    fit = np.linalg.pinv(design[used]).astype(np.float32) @ np.log(np.maximum(signal, 1e-3 * signal.mean()))
+    values, vectors = np.linalg.eigh(fit.T[:, [[0, 3, 4], [3, 1, 5], [4, 5, 2]]])
+    return vectors[..., 2], np.sqrt(ratio(4.5 * values.var(1), (values**2).sum(1))) * (values[:, 0] > 0)
+
+
+def _fibre_vectors(scan: Scan, mask: BoolArray) -> tuple[FloatArray, IntArray]:
+    """Principal directions of length FA^¼, and the most anisotropic voxels."""
     inner = shrunk(mask, scan.grid, 4.0)
     inner = inner if inner.any() else mask
     voxels = np.flatnonzero(inner)
-    signal = np.array([scan.data[volume].ravel()[voxels] for volume in used], np.float32)
-    fit = np.linalg.pinv(design[used]).astype(np.float32) @ np.log(np.maximum(signal, 1e-3 * signal.mean()))
-    values, vectors = np.linalg.eigh(fit.T[:, [[0, 3, 4], [3, 1, 5], [4, 5, 2]]])
-    fa = np.sqrt(ratio(4.5 * values.var(1), (values**2).sum(1))) * (values[:, 0] > 0)
+    signal = np.array([volume.ravel()[voxels] for volume in scan.data], np.float32)
+    directions, fa = principal_directions(signal, scan.gradients)
     fibres = np.zeros((*mask.shape, 3), np.float32)
-    fibres[inner] = vectors[..., 2] * fa[:, None] ** 0.25
+    fibres[inner] = directions * fa[:, None] ** 0.25
     sources = np.argwhere(inner)[fa >= np.percentile(fa, 70)]
     return fibres, sources[:: 1 + len(sources) // MOST_VOXELS]

@@ -15,7 +15,7 @@ LEAST_OVERLAP = 0.7
 def registration_check(one: AlignedScan, other: AlignedScan) -> Check:
     """Correlates detail inside the brain, since any two brains agree in outline."""
     shared = one.mask & other.mask
-    inner = shrunk(shared, one.grid, 4.0)
+    inner = shrunk(shared, one.grid.adult, 4.0)
     if inner.sum() < 100:
         return Check("registration", "fail", 0.0, "The scans hardly overlap. Check that they show the same head.")
     details = [_detail(scan, shared)[inner] for scan in (one, other)]
@@ -42,4 +42,5 @@ def _detail(scan: AlignedScan, mask: BoolArray) -> FloatArray:
     b0, dwi = scan.mean(~weighted).data, scan.mean(weighted).data
     floor = 0.05 * dwi[mask].mean()
     attenuation = np.log((b0 + floor) / (dwi + floor))
-    return local_mean(attenuation, mask, scan.grid, FINE_MM) - local_mean(attenuation, mask, scan.grid, COARSE_MM)
+    grid = scan.grid.adult
+    return local_mean(attenuation, mask, grid, FINE_MM) - local_mean(attenuation, mask, grid, COARSE_MM)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from tractlapse.arrays import BoolArray
+from tractlapse.masking import brain_scale
 from tractlapse.quality.check import Check
 from tractlapse.quality.coherence import orientation_check
 from tractlapse.quality.dropout import dropout_check
@@ -28,6 +29,7 @@ class ScanQuality:
 
 
 def assess_scan(scan: Scan, mask: BoolArray, recipe: Recipe = "default", *, fix_bvecs: bool = False) -> ScanQuality:
-    orientation, gradients = orientation_check(scan, mask, fix=fix_bvecs)
+    orientation, gradients = orientation_check(scan.zoomed(1 / brain_scale(mask, scan.grid)), mask, fix=fix_bvecs)
     checks = (neighbour_correlation(scan, mask), dropout_check(scan, mask, recipe), orientation)
-    return ScanQuality(checks, Protocol(scan.grid, gradients, scan.runs))
+    matched = tuple(Check("protocol", "warn", None, note) for note in scan.matched)
+    return ScanQuality(checks + matched, Protocol(scan.grid, gradients, scan.runs))

@@ -1,13 +1,15 @@
 """The space that a subject's visits share: oriented like MNI space, and no nearer to one visit than to another."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from tractlapse.arrays import BoolArray, FloatArray, ratio
-from tractlapse.geometry import Grid, Volume, grid_around, inverse, nearest_rotation, transform
+from tractlapse.geometry import Grid, Volume, grid_around, inverse, nearest_rotation, transform, zoom, zoomed
+from tractlapse.masking import brain_scale
 from tractlapse.preprocess.resample import Target
+from tractlapse.registration.growth import with_growth
 from tractlapse.registration.heads import Likeness, register_together
 from tractlapse.registration.linear import rigid
 from tractlapse.registration.mni import affine_to_mni, size_doubt
@@ -26,6 +28,22 @@ class Placement:
 
     space_to_scan: FloatArray  # rigid
     warp: Warp | None = None  # within the space, before the rigid move
+
+    @property
+    def stretch(self) -> FloatArray:
+        """The warp's affine part, which holds the brain's growth."""
+        return self.warp.affine if self.warp else np.eye(4)
+
+    @property
+    def linear(self) -> FloatArray:
+        """The affine from the space to the scan: everything but the warp's flow."""
+        return self.space_to_scan @ self.stretch
+
+    def zoomed(self, factor: float) -> "Placement":
+        if not self.warp:
+            return Placement(zoomed(self.space_to_scan, factor))
+        velocity = Volume(self.warp.velocity.data * np.float32(factor), zoom(factor) @ self.warp.velocity.affine)
+        return Placement(zoomed(self.space_to_scan, factor), Warp(velocity, zoomed(self.stretch, factor)))
 
     def to_scan(self, points: FloatArray) -> FloatArray:
         return transform(self.space_to_scan, self.warp.apply(points) if self.warp else points)
@@ -62,6 +80,17 @@ class SubjectSpace:
             return f"the brain matches the adult template poorly (r = {self.mni_correlation:.2f})"
         return size_doubt(self.scale)
 
+    def zoomed(self, factor: float) -> "SubjectSpace":
+        """The space of the same brain at `factor` times the size."""
+        if factor == 1:
+            return self
+        return replace(
+            self,
+            grid=Grid(self.grid.shape, zoom(factor) @ self.grid.affine, self.scale * factor),
+            placements={label: placement.zoomed(factor) for label, placement in self.placements.items()},
+            space_to_mni=self.space_to_mni @ zoom(1 / factor),
+        )
+
     def target(self, label: str) -> Target:
         """Where to sample a visit's scan."""
         placement, points = self.placements[label], self.grid.points(self.mask)
@@ -71,6 +100,13 @@ class SubjectSpace:
 
 
 def subject_space(heads: Mapping[str, Head], *, nonlinear: bool = False, threads: int = 1) -> SubjectSpace:
+    """A small brain is enlarged to an adult's size for the registration, and its space is then shrunk again."""
+    scale = float(f"{np.median([brain_scale(head.mask, head.grid) for head in heads.values()]):.2g}")
+    adult = {label: head.zoomed(1 / scale) for label, head in heads.items()}
+    return _adult_space(adult, nonlinear, threads).zoomed(scale)
+
+
+def _adult_space(heads: Mapping[str, Head], nonlinear: bool, threads: int) -> SubjectSpace:
     # An order that the images themselves decide, so that the order of visits cannot matter.
     labels = sorted(heads, key=lambda label: (-int(heads[label].mask.sum()), float(heads[label].dwi.sum(dtype=float))))
     likenesses = [Likeness.of(heads[label]) for label in labels]
@@ -81,6 +117,12 @@ def subject_space(heads: Mapping[str, Head], *, nonlinear: bool = False, threads
         rigid(nearest_rotation(fit.fixed_to_moving[:3, :3]), centre, transform(fit.fixed_to_moving, centre))
     )
     placements = {label: Placement(pose @ space_to_first) for label, pose in zip(labels, poses, strict=True)}
+    if grown := with_growth(likenesses, poses):
+        placements = {
+            label: Placement(pose @ space_to_first, Warp.linear(inverse(space_to_first) @ stretch @ space_to_first))
+            for label, (pose, stretch) in zip(labels, grown, strict=True)
+        }
+    to_mni = fit.fixed_to_moving @ space_to_first @ placements[labels[0]].stretch
     brains = [placements[label].from_scan(heads[label].grid.points(heads[label].mask)) for label in labels]
     finest = min(head.grid.voxel_volume for head in heads.values()) ** (1 / 3)
     voxel_mm = min(finest, max(USUAL_MM, finest / MOST_UPSAMPLING))
@@ -89,18 +131,25 @@ def subject_space(heads: Mapping[str, Head], *, nonlinear: bool = False, threads
     if nonlinear and len(labels) > 1:
         placements = _warped(placements, named, threads, centred=True)
     mask, dwi, b0 = _average(grid, placements, heads, named)
-    return SubjectSpace(grid, placements, mask, dwi, b0, fit.fixed_to_moving @ space_to_first, fit.correlation)
+    return SubjectSpace(grid, placements, mask, dwi, b0, to_mni, fit.correlation)
 
 
 def baseline_space(shared: SubjectSpace, heads: Mapping[str, Head], baseline: str, threads: int = 1) -> SubjectSpace:
     """The paper's space: the baseline's own grid, which only the other scans are resampled onto."""
+    if (scale := shared.scale) != 1:
+        adult = {label: head.zoomed(1 / scale) for label, head in heads.items()}
+        enlarged = replace(shared.zoomed(1 / scale), grid=shared.grid.adult)
+        return baseline_space(enlarged, adult, baseline, threads).zoomed(scale)
     likenesses = {label: Likeness.of(head) for label, head in {baseline: heads[baseline], **heads}.items()}
-    to_shared = inverse(shared.placements[baseline].space_to_scan)
-    placements = {label: Placement(shared.placements[label].space_to_scan @ to_shared) for label in likenesses}
+    own, placements = shared.placements[baseline], {}
+    for label in likenesses:
+        move = shared.placements[label].space_to_scan @ inverse(own.space_to_scan)
+        stretch = inverse(move) @ shared.placements[label].linear @ inverse(own.linear)
+        placements[label] = Placement(move, None if np.allclose(stretch, np.eye(4)) else Warp.linear(stretch))
     grid = heads[baseline].grid
-    if shared.placements[baseline].warp:
+    if own.warp and own.warp.velocity.data.any():
         placements = _warped(placements, likenesses, threads, centred=False)
-    to_mni = shared.space_to_mni @ to_shared
+    to_mni = shared.space_to_mni @ inverse(own.linear)
     return SubjectSpace(
         grid, placements, *_average(grid, placements, heads, likenesses), to_mni, shared.mni_correlation
     )
@@ -111,14 +160,14 @@ def _warped(
 ) -> dict[str, Placement]:
     """Warps from the first visit to the others. When `centred` their mean is taken out, which favours no visit."""
     first, *others = (
-        Volume(likenesses[label].image.data, inverse(placement.space_to_scan) @ likenesses[label].image.affine)
+        Volume(likenesses[label].image.data, inverse(placement.linear) @ likenesses[label].image.affine)
         for label, placement in placements.items()
     )
     fields = [register(first, other, STIFF, threads=threads).velocity for other in others]
     velocities = np.array([np.zeros_like(fields[0].data), *(field.data for field in fields)])
     velocities -= velocities.mean(0) if centred else 0
     return {
-        label: Placement(placement.space_to_scan, Warp(Volume(velocity, fields[0].affine)))
+        label: Placement(placement.space_to_scan, Warp(Volume(velocity, fields[0].affine), placement.stretch))
         for (label, placement), velocity in zip(placements.items(), velocities, strict=True)
     }
 

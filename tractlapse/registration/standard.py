@@ -1,15 +1,15 @@
 """From tensors to MNI space: the tissue that they show is registered to the ICBM 152 tissue maps."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
 
 from tractlapse.arrays import BoolArray, FloatArray
-from tractlapse.geometry import Grid, Volume, grid_around, inverse, transform
+from tractlapse.geometry import Grid, Volume, grid_around, inverse, transform, zoom
 from tractlapse.models.tensor import TensorField
 from tractlapse.registration.linear import Samples, refine
-from tractlapse.registration.mni import mni_tissues
+from tractlapse.registration.mni import mni_tissues, size_doubt
 from tractlapse.registration.nonlinear import Smoothness, register
 from tractlapse.registration.warp import Warp
 
@@ -19,6 +19,7 @@ SMOOTHNESS = Smoothness(6.0, 3.0)
 LEVELS = ((8.0, 10), (4.0, 16), (2.5, 6))
 MARGIN_MM, RIM_VOXELS = 8.0, 3
 LIKENESS_MM = 3.0
+ADULT_OVER_MNI = 0.9  # the template is larger than most brains
 TRUSTED_CORRELATION = 0.65  # five real heads reach 0.76 to 0.86, and at most 0.61 when turned the wrong way
 
 
@@ -31,7 +32,7 @@ class MniMap:
     def doubt(self) -> str:
         """Why anatomical names should not rest on this map; empty if they may."""
         if self.correlation >= TRUSTED_CORRELATION:
-            return ""
+            return size_doubt(float(np.cbrt(abs(np.linalg.det(self.warp.affine[:3, :3])))) / ADULT_OVER_MNI)
         return f"the brain matches MNI space poorly (r = {self.correlation:.2f})"
 
     def to_mni(self, points: FloatArray) -> FloatArray:
@@ -52,6 +53,9 @@ def mni_grid(voxel_mm: float = 2.0) -> Grid:
 
 def register_to_mni(field: TensorField, seen: BoolArray, space_to_mni: FloatArray, threads: int = 1) -> MniMap:
     """Refine an affine. Only the field of view `seen` counts, so a slab or a cut cerebellum is not stretched."""
+    if (scale := field.grid.scale) != 1:
+        found = register_to_mni(replace(field, grid=field.grid.adult), seen, space_to_mni @ zoom(scale), threads)
+        return replace(found, warp=Warp(found.warp.velocity, zoom(scale) @ found.warp.affine))
     maps, subject = mni_tissues(), tissue_channels(field)
     standard = Volume(np.stack([maps.white.data, maps.white.data + maps.grey.data], -1), maps.white.affine)
     near = ndimage.binary_dilation(field.mask, iterations=RIM_VOXELS) & ndimage.binary_erosion(seen, iterations=2)

@@ -5,6 +5,7 @@ from collections.abc import Collection
 import numpy as np
 
 from tractlapse.geometry import Volume
+from tractlapse.masking import brain_scale
 from tractlapse.preprocess.confounds import Confounds, confounds
 from tractlapse.preprocess.correction import Correction, Distortion
 from tractlapse.report.blocks import Block, Picture, Reference, Section, Table, Text
@@ -60,6 +61,7 @@ METHODS = {
     "dropout": ("Slices that had lost signal were replaced by their prediction.", ()),
     "distortion": ("Susceptibility distortion was estimated from images of reversed phase encoding.", ()),
     "drift": ("Signal drift was estimated from the baseline volumes and removed.", ()),
+    "weighting": ("Uneven weighting of the gradient directions was estimated in grey matter and removed.", ()),
 }
 
 
@@ -75,6 +77,11 @@ def correction_section(
     if "preprocessed" in cleaning:
         summary += " The scan was taken as already corrected."
     blocks: list[Block] = [Text(summary), *(Text(note, "note") for note in scan.notes + correction.notes)]
+    if (scale := brain_scale(before.mask, before.grid)) != 1:
+        note = (
+            f"The brain is {scale:.2g} of an adult's length, so built-in lengths, grids and volumes were scaled to it."
+        )
+        blocks.append(Text(f"{note} Options that you gave, and all results, are in true mm.", "note"))
     if correction.applied:
         found = confounds(correction, after)
         if (restless := float(np.nanmean(found.framewise))) > RESTLESS_MM:
@@ -105,6 +112,8 @@ def _figures(correction: Correction, found: Confounds) -> Table:
         figures["Range of gain (%)"] = float(100 * np.ptp(correction.gains))
     if correction.distortion is not None:
         figures["Opposite images' r, before"], figures["After"] = correction.distortion.agreement
+    if correction.weighting is not None:
+        figures["Unevenness of the directions' weighting (%)"] = round(100 * correction.weighting.unevenness, 1)
     return Table("What was corrected", list(figures), [list(figures.values())])
 
 

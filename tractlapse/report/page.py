@@ -9,6 +9,7 @@ from urllib.parse import quote
 import jinja2
 
 from tractlapse.report.wording import format_cell
+from tractlapse.study import VISIT_ORDER
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,7 @@ def render(page: Page) -> str:
     return environment.from_string(_asset("page.html")).render(
         title=page.title,
         record=page.record,
+        visit_order=VISIT_ORDER,
         sections=[section for section in page.sections if section["blocks"]],
         lists_subjects=any(block.get("widget") == "subjects" for one in page.sections for block in one["blocks"]),
         methods=list(dict.fromkeys(section["methods"] for section in told if section["methods"])),

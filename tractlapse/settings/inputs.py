@@ -6,7 +6,7 @@ from typing import Literal
 
 from tractlapse.settings.options import Options, option
 
-CorrectionName = Literal["motion", "dropout", "drift", "fieldmaps"]
+CorrectionName = Literal["motion", "dropout", "drift", "fieldmaps", "weighting"]
 
 
 @dataclass(frozen=True)
@@ -18,6 +18,9 @@ class Selection(Options):
     bids_filter_file: Path | None = option(None, "JSON file of BIDS entities to select, as in fMRIPrep")
     baseline: str | None = option(None, "the visit that the others are compared with; by default the earliest")
     sham_session: str | None = option(None, "a rescan with no change expected, from which the FDR is estimated")
+    session_order: tuple[str, ...] = option((), "the visits, earliest first; by default from their dates or labels")
+    time_column: str | None = option(None, "the column of sessions.tsv or participants.tsv that gives a visit's time")
+    raw_dir: Path | None = option(None, "the raw BIDS dataset behind corrected scans, for its dates and participants")
 
 
 @dataclass(frozen=True)

@@ -39,6 +39,8 @@ SEEDS_A_BATCH = 4096
 
 @dataclass(frozen=True)
 class Walk:
+    """Lengths for an adult. On the grid of a smaller brain they shrink by its `scale`."""
+
     step_mm: float = 1.0
     min_length_mm: float = 10.0
     max_length_mm: float = 300.0  # in each direction from the seed, which ends a track that circles
@@ -48,7 +50,7 @@ class Walk:
         last_i, last_j, last_k = (float(size - 1) for size in grid.shape)
         fewest = max(2, int(np.ceil(self.min_length_mm / self.step_mm - 1e-9)) + 1)
         to_voxel = np.ascontiguousarray(inverse(grid.affine), np.float64)
-        return to_voxel, (last_i, last_j, last_k), float(self.step_mm), fewest, self.random_seed
+        return to_voxel, (last_i, last_j, last_k), float(self.step_mm * grid.scale), fewest, self.random_seed
 
     def scratch(self) -> tuple[Array, FloatArray, FloatArray]:
         """The dice, memory and line that one thread needs."""

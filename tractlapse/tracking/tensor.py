@@ -38,7 +38,7 @@ def padded(grid: Grid) -> Grid:
     """One voxel wider all round, so that the outermost voxels can be tracked."""
     affine = grid.affine.copy()
     affine[:3, 3] = transform(affine, -np.ones(3))
-    return Grid(tuple(size + 2 for size in grid.shape), affine)
+    return Grid(tuple(size + 2 for size in grid.shape), affine, grid.scale)
 
 
 def tensor_table(field: TensorField, limits: Limits) -> Table:
@@ -49,7 +49,8 @@ def tensor_table(field: TensorField, limits: Limits) -> Table:
 
 
 def lattice_seeds(field: TensorField, spacing_mm: float, limits: Limits) -> FloatArray:
-    """A regular lattice in the anisotropic part of the brain."""
+    """A regular lattice in the anisotropic part of the brain. The spacing is that for an adult."""
+    spacing_mm *= field.grid.scale
     points = (
         grid_around(field.grid.points(field.mask), spacing_mm, 0).points() if field.mask.any() else np.empty((0, 3))
     )

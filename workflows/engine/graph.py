@@ -114,7 +114,8 @@ class Graph:
 class SubjectGraph(Graph):
     def __init__(self, subject: Subject, settings: Settings, folders: Folders, scan_gb: float = 0.0) -> None:
         super().__init__(subject.label or "pair", settings, folders, scan_gb)
-        self.subject = subject
+        self.subject = subject  # without the sham, while an analysis that has no use for one is added
+        self.every_visit = subject.visits
         self.reports = self.naming()
 
     def naming(self, visit: Visit | None = None) -> Naming:

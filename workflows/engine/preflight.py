@@ -3,11 +3,15 @@
 import math
 from dataclasses import dataclass, replace
 
-from tractlapse.io.scans import inspect_scan
-from tractlapse.quality.check import failures
+import numpy as np
+
+from tractlapse.geometry import Grid
+from tractlapse.io.scans import ScanHeader, inspect_scan
+from tractlapse.quality.check import Check, failures
+from tractlapse.quality.matching import match_visits
 from tractlapse.quality.protocol import Protocol, compare_protocols
 from tractlapse.settings import Settings
-from tractlapse.study import Skipped, Subject
+from tractlapse.study import Matching, Skipped, Subject
 
 
 @dataclass(frozen=True)
@@ -23,14 +27,34 @@ class Plan:
 
     def refusal(self, followup: str, settings: Settings) -> str:
         """Why the headers rule out comparing a visit with the baseline; empty if they do not."""
+        return failures(self.checks(followup, settings))
+
+    def checks(self, followup: str, settings: Settings) -> list[Check]:
         pair = self.protocols[self.subject.baseline], self.protocols[followup]
         recipe = settings.differential.recipe
-        return failures(compare_protocols(*pair, recipe, matching=recipe != "paper"))
+        return compare_protocols(*pair, recipe, matching=recipe != "paper")
 
 
 def plan_subject(subject: Subject, settings: Settings) -> Plan:
     headers = {visit.label: inspect_scan(visit.runs, settings.reading) for visit in subject.visits}
+    as_published = settings.differential.recipe == "paper" and "differential" in settings.analyses
+    subject = match_visits(subject, headers, settings.reading, adjust=not as_published)
+    others = set(settings.analyses) - {"differential"}
+    for visit in subject.visits:
+        name = f"{subject.label}/{visit.label}".strip("/")
+        notes = [*visit.matching.notes, *([visit.objection] if visit.objection and others else [])]
+        subject = replace(subject, skipped=(*subject.skipped, *(Skipped(name, note, informs=True) for note in notes)))
     if not subject.followups and "differential" in settings.analyses:
         note = Skipped("differential", "There is no follow-up to compare with the baseline.")
         subject = replace(subject, skipped=(*subject.skipped, note))
-    return Plan(subject, {label: Protocol(one.grid, one.gradients, one.runs) for label, one in headers.items()})
+    return Plan(subject, {visit.label: _protocol(headers[visit.label], visit.matching) for visit in subject.visits})
+
+
+def _protocol(header: ScanHeader, matching: Matching) -> Protocol:
+    """Of the scan as it will be read."""
+    grid, gradients = header.grid, header.gradients
+    if matching.shape:
+        grid = Grid(matching.shape, grid.affine @ np.diag([*np.divide(grid.shape, matching.shape), 1]))
+    if matching.bvals:
+        gradients = gradients.select(np.isin(gradients.bvals, matching.bvals))
+    return Protocol(grid, gradients, header.runs)

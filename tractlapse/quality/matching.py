@@ -1,0 +1,98 @@
+"""Bringing a subject's visits to one protocol as they are read: the same shells, and the same matrix."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+
+from tractlapse.arrays import Array, FloatArray
+from tractlapse.io.images import read_header, read_volumes
+from tractlapse.io.scans import ScanHeader, read_run_table, read_scan
+from tractlapse.preprocess.zero_filling import is_zero_filled, on_matrix
+from tractlapse.quality.common import common_shells, same_table
+from tractlapse.quality.protocol import VOXEL_TOLERANCE, describe_table
+from tractlapse.scan import Gradients, Scan
+from tractlapse.settings.inputs import Reading
+from tractlapse.study import Matching, RunFiles, Subject, Visit
+
+SAMPLED_VOLUMES = 4
+
+
+def read_matched(runs: Sequence[RunFiles], reading: Reading, matching: Matching) -> Scan:
+    scan = read_scan(runs, reading, matching.bvals)
+    scan = on_matrix(scan, matching.shape) if matching.shape else scan
+    return replace(scan, notes=scan.notes + matching.notes, matched=matching.notes)
+
+
+def match_visits(subject: Subject, headers: Mapping[str, ScanHeader], reading: Reading, *, adjust: bool) -> Subject:
+    """The subject with each visit's `matching`, or its `objection`. Unless `adjust`, scans stay as they are."""
+    tables = {label: header.gradients for label, header in headers.items()}
+    agreed = [tables[subject.baseline]]
+    objections = {}
+    for visit in subject.followups:
+        own = tables[visit.label]
+        shells = common_shells([*agreed, own])
+        if same_table(agreed[0], own) or (
+            shells and (adjust or len(shells) == len(own.shells()) == len(agreed[0].shells()))
+        ):
+            agreed.append(own)
+        else:
+            objections[visit.label] = (
+                f"Its {describe_table(own)} cannot be set beside the baseline's {describe_table(agreed[0])}: "
+                "diffusion measures depend on the b-value."
+            )
+    visits = []
+    for visit in subject.visits:
+        matching = Matching()
+        if adjust and visit.label not in objections:
+            matching = _with_shells(tables[visit.label], agreed)
+            matching = _with_matrix(matching, visit, headers, reading)
+        visits.append(replace(visit, matching=matching, objection=objections.get(visit.label, "")))
+    return replace(subject, visits=tuple(visits))
+
+
+def _with_shells(own: Gradients, agreed: Sequence[Gradients]) -> Matching:
+    kept = ~own.weighted
+    for volumes in common_shells([own, *agreed]):
+        kept[volumes[0]] = True
+    if kept.all() or not kept[own.weighted].any() or all(same_table(own, other) for other in agreed):
+        return Matching()
+    note = f"Its {describe_table(own.select(~kept))} were left out, because not every visit has that b-value in full."
+    return Matching(tuple(np.unique(own.bvals[kept]).tolist()), notes=(note,))
+
+
+def _with_matrix(matching: Matching, visit: Visit, headers: Mapping[str, ScanHeader], reading: Reading) -> Matching:
+    """The coarsest of the other visits' voxel sizes that this visit turns out to have been acquired at."""
+    own = headers[visit.label]
+    choices = [factors for other in headers.values() if (factors := _factors(own, other)) is not None]
+    volumes = _some_weighted(visit.runs, reading) if choices else []
+    for factors in sorted(choices, key=lambda factors: -factors.prod()):
+        if len(volumes) > 1 and is_zero_filled(volumes, factors):
+            shape = tuple(int(size) for size in np.rint(np.array(own.grid.shape) / factors))
+            sizes = [" × ".join(map(str, one)) for one in (own.grid.shape, shape)]
+            note = f"It was zero-filled to {sizes[0]} voxels, and was brought back to {sizes[1]} like another visit."
+            return replace(matching, shape=shape, notes=(*matching.notes, note))
+    return matching
+
+
+def _factors(own: ScanHeader, other: ScanHeader) -> FloatArray | None:
+    """How much longer the other's voxels are along each axis, if its slices are the same and none is shorter."""
+    axes, others = (
+        [one.slice_axis, *sorted({0, 1, 2} - {one.slice_axis}, key=lambda axis: one.grid.voxel_mm[axis])]
+        for one in (own, other)
+    )
+    factors = np.ones(3)
+    factors[axes] = other.grid.voxel_mm[others] / own.grid.voxel_mm[axes]
+    factors[np.abs(np.log(factors)) <= VOXEL_TOLERANCE] = 1
+    return factors if factors.min() == 1 < factors.max() and factors[own.slice_axis] == 1 else None
+
+
+def _some_weighted(runs: Sequence[RunFiles], reading: Reading) -> list[Array]:
+    for run in runs:
+        header = read_header(run.image.path)
+        table = read_run_table(run, header, reading)
+        if (weighted := table.gradients.weighted & table.usable).sum() >= SAMPLED_VOLUMES:
+            volumes = (volume for volume, used in zip(read_volumes(header), weighted, strict=False) if used)
+            return list(islice(volumes, SAMPLED_VOLUMES))
+    return []
