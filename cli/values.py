@@ -10,7 +10,6 @@ from typing import Any, Literal
 
 from tractlapse.errors import InputError
 from tractlapse.settings import Settings
-from tractlapse.settings.differential import Differential
 from tractlapse.settings.options import Option, flag
 
 SWITCHES = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
@@ -78,7 +77,7 @@ def settings_from(values: Mapping[str, Any]) -> Settings:
             raise InputError(f"There is no setting named {name!r}. `tractlapse --help` lists them.")
         groups.setdefault(known[name].group, {})[name] = known[name].convert(value)
     # A length that the user gave is in true mm, while the default shrinks with the brain.
-    if "length_threshold" in values and hasattr(Differential, "length_given"):
+    if "length_threshold" in values:
         groups["differential"]["length_given"] = True
     classes = typing.get_type_hints(Settings)
     return Settings(**{group: classes[group](**fields) for group, fields in groups.items()})

@@ -73,7 +73,7 @@ def _read(path: Path, prefixes: dict[str, str]) -> Sheet:
             raise bad_file(path, f"line {line} lists {label} a second time, with other values", remedy)
     for name in names:
         if name and name not in prefixes:
-            _normalise_numbers(path, name, sheet)
+            normalise_numbers(path, name, sheet)
     return sheet
 
 
@@ -94,10 +94,10 @@ def loose_label(label: str) -> str:
 
 
 def column_name(text: str) -> str:
-    return re.sub(r"[\s-]+", "_", _clean(text).lower())
+    return re.sub(r"[\s-]+", "_", clean_cell(text).lower())
 
 
-def _clean(cell: str) -> str:
+def clean_cell(cell: str) -> str:
     return " ".join(unicodedata.normalize("NFC", cell).replace("\u200b", "").replace("\u2212", "-").split())
 
 
@@ -114,7 +114,7 @@ def _split(path: Path, key: str) -> tuple[list[str], Iterator[tuple[int, list[st
     def rows() -> Iterator[tuple[int, list[str]]]:
         reader = _reader("".join(text.split("\n", start + 1)[start + 1 :]), delimiter)
         try:
-            for cells in ([_clean(cell) for cell in cells] for cells in reader if any(cells)):
+            for cells in ([clean_cell(cell) for cell in cells] for cells in reader if any(cells)):
                 if any(cells) and not cells[0].startswith("#"):
                     yield start + 1 + reader.line_num, cells
         except csv.Error as error:
@@ -146,7 +146,7 @@ def _reader(text: str, delimiter: str) -> Any:
     return csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=text.count('"') % 2 == 1)
 
 
-def _normalise_numbers(path: Path, name: str, sheet: Sheet) -> None:
+def normalise_numbers(path: Path, name: str, sheet: Sheet) -> None:
     """Rewrite a column that holds only numbers with decimal points and without thousands separators."""
     rows = [row for row in sheet.values() if row[name] != MISSING]
     cells = [row[name] for row in rows]
