@@ -47,7 +47,7 @@ def fa_skeleton(field: TensorField) -> BoolArray:
 def measure_deformation(
     template: TensorField, baseline: TensorField, visit: TensorField, threads: int = 1
 ) -> Deformation | None:
-    """None when the two visits share no skeleton. A small brain's distances are those that it would have at adult size."""
+    """None when the two visits share no skeleton. A small brain's distances are given at adult size."""
     template, baseline, visit = (replace(field, grid=field.grid.adult) for field in (template, baseline, visit))
     points = template.grid.points(fa_skeleton(template) & baseline.mask & visit.mask)
     if not len(points):
