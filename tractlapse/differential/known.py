@@ -3,15 +3,19 @@
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
-from tractlapse.bundles.gates import match_protocols
+import numpy as np
+
+from tractlapse.arrays import FloatArray
+from tractlapse.bundles.gates import MNI_CORNERS, match_protocols
 from tractlapse.differential.change import FibreChange
-from tractlapse.differential.findings import conventional
-from tractlapse.geometry import inverse
+from tractlapse.geometry import grid_around, inverse, transform
 from tractlapse.io.tracts import read_tracts
 from tractlapse.registration.space import SubjectSpace
 from tractlapse.streamlines import Streamlines
+from tractlapse.tracking.core import Walk
+from tractlapse.tracking.fibres import track_fibres
 
-SEEDS = 80_000
+SEED_SPACING_MM = 2.25
 FEWEST_STREAMLINES = 10
 
 
@@ -24,7 +28,14 @@ def known_bundles(
     for name, path in atlas.items():
         yield name, read_tracts(path).transformed(inverse(space.space_to_mni))
     if not atlas:
-        streamlines = conventional(change, SEEDS)
+        streamlines = track_fibres(change.fibres, np.isfinite(change.change), _seeds(space), Walk(min_length_mm=30))
         for title, passing in match_protocols(streamlines.transformed(space.space_to_mni)).items():
             if passing.sum() >= FEWEST_STREAMLINES:
                 yield title, streamlines.keep(passing)
+
+
+def _seeds(space: SubjectSpace) -> FloatArray:
+    """Fixed in MNI space. Seeds dealt over the white matter would all move when one voxel joins or leaves it."""
+    points = grid_around(MNI_CORNERS, SEED_SPACING_MM, 0).points()
+    points += SEED_SPACING_MM * np.random.default_rng(0).uniform(-0.5, 0.5, points.shape)
+    return transform(inverse(space.space_to_mni), points)

@@ -19,8 +19,12 @@ UNNAMED = "Unnamed"
 MOST_FINDINGS = 5_000  # an even choice of this many stands for all
 MOST_OF_A_BUNDLE = 500
 POINTS_A_FINDING = 8
-REACH_MM = 5.0  # a finding's point belongs to a bundle within this, counting 30° of angle as 4 mm
+REACH_MM = 6.0  # a finding's point belongs to a bundle within this, counting 30° of angle as 4 mm
 MM_PER_RADIAN = 4.0 / np.radians(30)
+FAR_MM = 8.0  # greater distances all count as this
+NEIGHBOURS_SHARE = 0.015  # of a bundle's streamlines: as many of its points count for each of a finding's
+CLOSE_MM = 0.5  # a bundle that is at most this much farther than the nearest fits about as well
+RUNNER_UP_SHARE = 0.33  # of a pathway's findings
 LEAST_SHARE = 0.7  # of a finding's points
 LEAST_PART = 0.02  # of the findings; smaller groups are strays from a neighbour, and stay unnamed
 
@@ -36,6 +40,7 @@ class Pathway:
     mean_change: float
     centre_mni: tuple[float, ...]
     flags: dict[str, float]  # the share of its findings that look like each artefact
+    runner_up: str | None = None  # a bundle that fits about as well
 
 
 def describe_pathways(
@@ -51,7 +56,7 @@ def describe_pathways(
     bundles = [(name, lines.keep(lines.spread(MOST_OF_A_BUNDLE))) for name, lines in known()] if found else []
     for findings in found:
         streamlines, values = findings.traced(change, MOST_FINDINGS)
-        nearest = nearest_bundle(streamlines, [lines for _, lines in bundles])
+        nearest, seconds = name_findings(streamlines, [lines for _, lines in bundles], space.scale)
         flags = flag_artefacts(streamlines, space, dict(zip(labels, comparison.grids, strict=True)))
         rows = [
             _pathway(
@@ -62,6 +67,7 @@ def describe_pathways(
                 nearest == index,
                 flags,
                 space,
+                _runner_up(seconds[nearest == index], [name for name, _ in bundles]),
             )
             for index in np.unique(nearest)
         ]
@@ -69,29 +75,58 @@ def describe_pathways(
     return pathways
 
 
-def nearest_bundle(streamlines: Streamlines, bundles: list[Streamlines]) -> IntArray:
-    """For each streamline, the index of the bundle that it follows most closely, or -1."""
+def nearest_bundle(streamlines: Streamlines, bundles: list[Streamlines], scale: float = 1.0) -> IntArray:
+    """For each streamline, the index of the bundle that it follows, or -1. `scale` is the brain's size."""
+    return name_findings(streamlines, bundles, scale)[0]
+
+
+def name_findings(
+    streamlines: Streamlines, bundles: list[Streamlines], scale: float = 1.0
+) -> tuple[IntArray, IntArray]:
+    """For each streamline the bundle that it follows, and another that fits about as well; -1 for none.
+
+    Where bundles run together the nearest is a matter of chance, so the one that fits most findings takes them all.
+    """
+    scores = _distances(streamlines, bundles, scale)
+    close = np.isfinite(scores) & (scores <= scores.min(1, keepdims=True, initial=np.inf) + CLOSE_MM)
+    nearest = np.full(len(streamlines), -1)
+    while (open_ := close & (nearest < 0)[:, None]).any():
+        index = int((open_ * (2 * REACH_MM - np.minimum(scores, 2 * REACH_MM))).sum(0).argmax())
+        if open_[:, index].sum() < LEAST_PART * len(nearest):
+            break
+        nearest[open_[:, index]] = index
+    others = np.where(close & (np.arange(len(bundles)) != nearest[:, None]) & (nearest >= 0)[:, None], scores, np.inf)
+    return nearest, np.c_[np.full(len(others), 2 * REACH_MM), others].argmin(1) - 1
+
+
+def _distances(streamlines: Streamlines, bundles: list[Streamlines], scale: float) -> FloatArray:
+    """(streamlines, bundles) in an adult's mm; infinite out of reach. Several neighbours count, so no stray decides."""
     along = np.linspace(0.05, 0.95, POINTS_A_FINDING) * streamlines.counts[:, None]
-    places = _places(streamlines)[(streamlines.offsets[:-1, None] + along.astype(int)).ravel()]
-    low, high = places[:, :3].min(0) - REACH_MM, places[:, :3].max(0) + REACH_MM
-    best, nearest = np.full(len(streamlines), np.inf), np.full(len(streamlines), -1)
+    places = _places(streamlines, scale)[(streamlines.offsets[:-1, None] + along.astype(int)).ravel()]
+    low, high = places[:, :3].min(0) - 2 * REACH_MM, places[:, :3].max(0) + 2 * REACH_MM
+    scores = np.full((len(streamlines), len(bundles)), np.inf)
     for index, bundle in enumerate(bundles):
-        own = _places(bundle)[::2]
+        own = _places(bundle, scale)[::2]
         own = own[((own[:, :3] > low) & (own[:, :3] < high)).all(1)]
         if not len(own):
             continue
         tree = cKDTree(np.r_[own, own * [1, 1, 1, -1, -1, -1]], balanced_tree=False)
-        distance = tree.query(places, distance_upper_bound=REACH_MM)[0].reshape(-1, POINTS_A_FINDING)
-        score = np.minimum(distance, 2 * REACH_MM).mean(1)
-        closer = (np.isfinite(distance).mean(1) >= LEAST_SHARE) & (score < best)
-        best[closer], nearest[closer] = score[closer], index
-    sizes = np.bincount(nearest + 1)
-    return np.where(sizes[nearest + 1] >= LEAST_PART * len(nearest), nearest, -1)
+        ranks = list(range(1, 2 + int(NEIGHBOURS_SHARE * len(bundle))))
+        distance = np.minimum(tree.query(places, ranks, distance_upper_bound=FAR_MM)[0], FAR_MM)
+        distance = distance.mean(1).reshape(-1, POINTS_A_FINDING)
+        within = (distance < REACH_MM).mean(1) >= LEAST_SHARE
+        scores[within, index] = distance.mean(1)[within]
+    return scores
 
 
-def _places(streamlines: Streamlines) -> FloatArray:
+def _runner_up(seconds: IntArray, names: list[str]) -> str | None:
+    counts = np.bincount(seconds + 1, minlength=2)[1:]
+    return names[counts.argmax()] if counts.max() >= RUNNER_UP_SHARE * len(seconds) else None
+
+
+def _places(streamlines: Streamlines, scale: float) -> FloatArray:
     """Position and direction in one metric."""
-    return np.asarray(np.c_[streamlines.points, MM_PER_RADIAN * streamlines.tangents()])
+    return np.asarray(np.c_[streamlines.points / scale, MM_PER_RADIAN * streamlines.tangents()])
 
 
 def _pathway(
@@ -102,6 +137,7 @@ def _pathway(
     chosen: BoolArray,
     flags: Mapping[str, BoolArray],
     space: SubjectSpace,
+    runner_up: str | None,
 ) -> Pathway:
     own, grid = streamlines.keep(chosen), space.grid
     return Pathway(
@@ -113,6 +149,7 @@ def _pathway(
         float(values[np.repeat(chosen, streamlines.counts)].mean()),
         tuple(own.transformed(space.space_to_mni).points.mean(0, dtype=float).round().tolist()),
         {flag: float(flagged[chosen].mean()) for flag, flagged in flags.items()},
+        runner_up,
     )
 
 
