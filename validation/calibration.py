@@ -1,12 +1,13 @@
 """The reported false discovery rate against the true share of findings outside a planted injury."""
 
 from collections import defaultdict
-from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from itertools import pairwise, product
 
 import numpy as np
 
 from tractlapse.differential.change import fibre_change
+from tractlapse.differential.intervals import fdr_interval
 from tractlapse.differential.sweep import sweep
 from validation.common.injuries import injuries_for, score
 from validation.common.measuring import print_table
@@ -20,7 +21,7 @@ BANDS = (0, 0.05, 0.2, 0.5, 1.01)
 
 
 def rates(protocol):
-    """(recipe, sham) to sweeps, each a list of (reported, true, findings) for the cells with enough findings."""
+    """(recipe, sham) to sweeps, each a list of (reported, true, findings, low, high) for the cells with enough findings."""
     cases, sweeps = injuries_for(protocol), defaultdict(list)
     for site, loss, recipe in product(cases.sites, LOSSES, RECIPES):
         planted = cases.plant(site, loss, 60)
@@ -36,7 +37,9 @@ def rates(protocol):
         ]
         for name, field in {"substitute": "increase", **({"true": "sham"} if sham else {})}.items():
             reported = [min(1, getattr(cell, field).count / cell.decrease.count) for cell in cells]
-            sweeps[recipe, name].append(np.c_[reported, truth, [cell.decrease.count for cell in cells]])
+            bounds = [fdr_interval(cell if name == "true" else replace(cell, sham=None)) for cell in cells]
+            counts = [cell.decrease.count for cell in cells]
+            sweeps[recipe, name].append(np.c_[reported, truth, counts, np.reshape(bounds, (-1, 2))])
     return sweeps
 
 
@@ -44,9 +47,13 @@ def summary(cells):
     return f"{cells[:, 0].mean():.2f} → {cells[:, 1].mean():.2f} ({len(cells)})" if len(cells) else "–"
 
 
+def coverage(cells):
+    below, above = np.mean(cells[:, 1] > cells[:, 4]), np.mean(cells[:, 1] < cells[:, 3])
+    return f"{1 - below - above:.0%} ({below:.0%}, {above:.0%}); {np.median(cells[:, 4] - cells[:, 3]):.2f}"
+
+
 def main():
-    with ProcessPoolExecutor(2) as pool:
-        parts = list(pool.map(rates, PROTOCOLS))
+    parts = [rates(protocol) for protocol in PROTOCOLS]
     rows = []
     for key in product(RECIPES, ("substitute", "true")):
         sweeps = [cells for part in parts for cells in part.get(key, []) if len(cells)]
@@ -54,9 +61,9 @@ def main():
         # What a hopeful reader picks: the cell with the most findings among those that pass for 0.05.
         picked = [passing[passing[:, 2].argmax()] for cells in sweeps if len(passing := cells[cells[:, 0] <= 0.05])]
         bands = [every[(every[:, 0] >= low) & (every[:, 0] < high)] for low, high in pairwise(BANDS)]
-        rows.append([*key, *map(summary, bands), summary(np.array(picked))])
+        rows.append([*key, *map(summary, bands), summary(np.array(picked)), coverage(every)])
     head = [f"Reported {low} to {min(high, 1)}" for low, high in pairwise(BANDS)]
-    print_table(["Recipe", "Sham", *head, "The best cell of each sweep"], *rows)
+    print_table(["Recipe", "Sham", *head, "The best cell of each sweep", "Covered (too low, too high); width"], *rows)
 
 
 if __name__ == "__main__":

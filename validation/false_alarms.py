@@ -1,78 +1,73 @@
-"""Verdicts on scans between which nothing changed: every ordered real pair, and 100 simulated ones."""
+"""Verdicts on scans between which nothing changed. Give `real` or `simulated` to run only those."""
 
 import sys
 from collections import Counter
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Sequence
 from itertools import combinations, permutations
 
 import numpy as np
 
-from tractlapse.differential.verdict import decide, judge
+from tractlapse.differential.inference.conclusion import Conclusion
+from tractlapse.differential.verdict import judge
 from tractlapse.quality.check import failures
-from tractlapse.simulate.acquisition import Acquisition, head_grid, pose
-from tractlapse.simulate.artefacts import Artefacts, eddy_currents, head_motion, simulate_artefacts
-from tractlapse.simulate.phantom import Phantom
-from tractlapse.simulate.schemes import multi_shell, single_shell
 from validation.common.measuring import print_table
-from validation.common.rescans import RECIPES, SETTINGS, Rescans
+from validation.common.rescans import RECIPES, Rescans
+from validation.common.simulated_rescans import rescans_of
+from validation.common.volunteers import DEVELOPMENT, HELD_OUT, aligned, scans_of, tested
 
-HEADS, SCANS_A_HEAD = 10, 5  # ten pairs a head
-SCHEMES = (single_shell(12, 1500), single_shell(20, 2000), multi_shell({1000: 12, 2500: 18}))
-
-
-def simulated(head):
-    random, gradients, grid, scans = np.random.default_rng(head), SCHEMES[head % len(SCHEMES)], head_grid(3.0), {}
-    snr = random.uniform(20, 40)
-    for seed in range(100 * head, 100 * head + SCANS_A_HEAD):
-        lying = pose(random.uniform(-10, 10, 3), random.uniform(-4, 4, 3))
-        acquisition = Acquisition(
-            gradients, grid, snr * random.uniform(0.9, 1.1), lying, random.uniform(0.7, 1.4), 0.2, seed
-        )
-        moving = head_motion(len(gradients), *random.uniform(0.3, 2, 2), seed)
-        artefacts = Artefacts(moving, eddy_currents(gradients, grid, 1.0, seed))
-        scans[str(seed)] = simulate_artefacts(Phantom(anatomy=head), acquisition, artefacts)
-    return Rescans(scans)
+HEADS, SCANS_A_HEAD = 14, 6  # fifteen pairs a head
+ANSWERS = ("change", "inconclusive", "no-change")
+HEAD = ["Pairs", "p < 0.05", "p < 0.2", "Least p", " / ".join(ANSWERS), "Limit (%)", "Largest diffuse change (%)"]
 
 
-def verdicts(subject):
-    real, counts = isinstance(subject, str), Counter()
-    visits = Rescans.real(subject) if real else simulated(subject)
-    for recipe in RECIPES:
-        # The default recipe is symmetric, so one order gives the other's verdict too.
-        mirrored = real and recipe == "default"
-        for baseline, followup in (permutations if real and not mirrored else combinations)(visits.scans, 2):
-            comparison = visits.compare(baseline, followup, recipe)
-            for setting in SETTINGS:
-                verdict = judge(comparison.change, None, *setting)
-                backwards = decide(
-                    verdict.increase, verdict.decrease, true_sham=False, shifted=comparison.change.shifted
-                )
-                answers = [verdict.answer] + [backwards[0]] * mirrored
-                if "change" in answers and recipe == "default":
-                    print("False alarm:", subject, baseline, followup, setting, file=sys.stderr)
-                for answer in answers:
-                    counts[real, recipe, setting, "stopped" if failures(comparison.checks) else answer] += 1
-    return counts
-
-
-def main():
-    subjects = ["canon", "prisma", *range(HEADS)]
-    with ProcessPoolExecutor(2) as pool:
-        counts = sum(pool.map(verdicts, subjects), Counter())
-    answers = ("change", "inconclusive", "no-change", "stopped")
-    rows = [
-        [
-            kind,
-            recipe,
-            "{} %, {} mm".format(*setting),
-            *(counts[kind == "real", recipe, setting, one] for one in answers),
-        ]
-        for kind in ("real", "simulated")
-        for recipe in RECIPES
-        for setting in SETTINGS
+def summary(found: Sequence[Conclusion]) -> list[object]:
+    evidence, answers = [one.evidence for one in found], Counter(one.answer for one in found)
+    p, limits = np.array([one.p for one in evidence]), [one.detectable_loss for one in evidence]
+    diffuse = np.abs([list(one.diffuse.values()) for one in evidence]).max(0)
+    return [
+        *(len(found), (p < 0.05).sum(), (p < 0.2).sum(), f"{p.min():.2g}"),
+        " / ".join(str(answers[one]) for one in ANSWERS),
+        f"{min(limits):.0f} to {max(limits):.0f}",
+        "{:.1f}, {:.1f}".format(*diffuse),
     ]
-    print_table(["Pairs", "Recipe", "Thresholds", *answers], *rows)
+
+
+def every_pair(visits: Rescans) -> list[Conclusion]:
+    """The test is symmetric, so each pair is run in one order."""
+    return [tested(visits, [aligned(visits, label) for label in pair]) for pair in combinations(visits.scans, 2)]
+
+
+def real() -> None:
+    rows, thresholds = [], Counter()
+    for volunteer in (*DEVELOPMENT, *HELD_OUT):
+        visits = Rescans(scans_of(volunteer))
+        rows.append([volunteer, *summary(every_pair(visits))])
+        for recipe in RECIPES:
+            for pair in (permutations if recipe == "paper" else combinations)(visits.scans, 2):
+                comparison = visits.compare(*pair, recipe)
+                answer = "stopped" if failures(comparison.checks) else judge(comparison.change, None, 30, 40).answer
+                thresholds[recipe, answer] += 1
+    print_table(["Volunteer", *HEAD], *rows)
+    answers = (*ANSWERS, "stopped")
+    print_table(["Thresholds", *answers], *([one, *(thresholds[one, word] for word in answers)] for one in RECIPES))
+
+
+def simulated() -> None:
+    pairs, trends, with_sham, alarmed = [], [], [], 0
+    for head in range(HEADS):
+        visits = Rescans(rescans_of(head, SCANS_A_HEAD))
+        own, scans = every_pair(visits), [aligned(visits, label) for label in visits.scans]
+        pairs += own
+        alarmed += any(one.evidence.p < 0.05 for one in own)
+        trends += [tested(visits, part) for part in (scans[:3], scans[3:])]
+        with_sham += [tested(visits, [scans[0], other], own[0].evidence) for other in scans[2:4]]
+        print(head, *summary(own), file=sys.stderr, flush=True)
+    kinds = {"Pairs": pairs, "Trends of three visits": trends, "Pairs with a sham": with_sham}
+    print_table(["Simulated", *HEAD], *([name, *summary(found)] for name, found in kinds.items()))
+    print(f"{alarmed} of {HEADS} heads have any pair with p < 0.05.")
 
 
 if __name__ == "__main__":
-    main()
+    for part in (real, simulated):
+        if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            part()

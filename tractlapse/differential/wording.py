@@ -17,7 +17,7 @@ def format_fdr(fdr: float | None, upper_bound: bool) -> str:
 
 
 def format_p(p: float) -> str:
-    return "< 0.0001" if p < 0.0001 else "> 0.99" if p > 0.99 else f"{p:.2g}"
+    return "<\N{NO-BREAK SPACE}0.0001" if p < 0.0001 else "> 0.99" if p > 0.99 else f"{p:.2g}"
 
 
 def percent(value: float, decimals: int = 0) -> str:

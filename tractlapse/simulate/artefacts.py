@@ -73,8 +73,9 @@ def random_dropouts(gradients: Gradients, grid: Grid, count: int, seed: int = 0)
 
 def susceptibility(points: FloatArray, largest_mm: float) -> FloatArray:
     """The displacement in mm at points of the head, for positive phase encoding."""
-    blobs = (size * np.exp(-((points - at) ** 2).sum(1) / (2 * width**2)) for at, width, size in AIR_CAVITIES)
-    return np.asarray(largest_mm * sum(blobs))
+    centres, widths, sizes = (np.array(column, float) for column in zip(*AIR_CAVITIES, strict=True))
+    squares = np.einsum("ni,ni->n", points, points) - 2 * centres @ points.T + (centres**2).sum(1)[:, None]
+    return np.asarray(largest_mm * sizes @ np.exp(squares / (-2 * widths[:, None] ** 2)))
 
 
 def simulate_artefacts(phantom: Phantom, acquisition: Acquisition, artefacts: Artefacts) -> Scan:

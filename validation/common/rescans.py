@@ -13,7 +13,6 @@ from validation.common.measuring import DATA
 from validation.common.simulated import real_scan, rescan
 
 RECIPES = ("default", "paper")
-SETTINGS = ((30, 40), (20, 30), (15, 30), (30, 15))  # percent, mm
 
 
 def real_visits(subject):
