@@ -21,7 +21,7 @@ BANDS = (0, 0.05, 0.2, 0.5, 1.01)
 
 
 def rates(protocol):
-    """(recipe, sham) to sweeps, each a list of (reported, true, findings, low, high) for the cells with enough findings."""
+    """(recipe, sham) to sweeps: rows of reported, true, findings, low and high for the cells with enough findings."""
     cases, sweeps = injuries_for(protocol), defaultdict(list)
     for site, loss, recipe in product(cases.sites, LOSSES, RECIPES):
         planted = cases.plant(site, loss, 60)

@@ -220,10 +220,10 @@ def write_findings(
     )
     write_volume(path("decrease_mni.nii.gz"), Volume(passed.data > 0.5, MNI_GRID.affine))
     for name, from_space in (
-        ("followup", space.placements[identity.followup].space_to_scan),
+        ("followup", space.placements[identity.followup].linear),
         ("mni", space.space_to_mni),
     ):
-        matrix = from_space @ inverse(baseline.space_to_scan)
+        matrix = from_space @ inverse(baseline.linear)
         write_text(path(f"baseline_to_{name}.txt"), "".join(" ".join(f"{x:.8f}" for x in row) + "\n" for row in matrix))
 
 

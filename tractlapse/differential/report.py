@@ -182,8 +182,7 @@ def _pathway_table(pathways: Sequence[Pathway]) -> Table:
 
 def _name(pathway: Pathway) -> str:
     name = "Unnamed findings" if pathway.name == UNNAMED else pathway.name
-    runner_up = vars(pathway).get("runner_up")
-    return (f"{name} (or {runner_up})" if runner_up else name).replace("_", " ")
+    return (f"{name} (or {pathway.runner_up})" if pathway.runner_up else name).replace("_", " ")
 
 
 def _methods(result: Result, identity: PairIdentity) -> str:

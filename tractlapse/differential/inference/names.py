@@ -58,7 +58,7 @@ def _named(region: Region, fibres: Fibres, bundles: dict[str, Streamlines], spac
     lines = region_streamlines(fibres)
     if not len(lines) or not bundles:
         return region
-    votes = Counter(nearest_bundle(lines, list(bundles.values())).tolist())
+    votes = Counter(nearest_bundle(lines, list(bundles.values()), space.scale).tolist())
     shares = {list(bundles)[index]: count / len(lines) for index, count in votes.most_common() if index >= 0}
     names = [name for name, share in shares.items() if share >= LEAST_MENTIONED]
     if not names or sum(shares.values()) < LEAST_NAMED:

@@ -59,7 +59,7 @@ def size_of(found: Found, inner: BoolArray, contrast: Contrast, outcome: Outcome
     # Selection pulls the peak's Z up, and the estimate with it. Its truncated distribution says by how much.
     near = min(sign * estimate - 1.96 * error, sign * estimate * least_mean(z, outcome.null.tail.critical) / z)
     far = (sign * estimate + 1.96 * error) / SEEN_SHARE
-    low, high = sorted(float(of_baseline(sign * one)) for one in (max(near, 0.0), far))
+    low, high = sorted(float(of_baseline(sign * one)) + 0.0 for one in (max(near, 0.0), far))
     return float(of_baseline(estimate)), low, high
 
 

@@ -12,6 +12,7 @@ ALPHA = 0.05
 MEASURES = 2  # share the family-wise error
 TAIL_SHARE, FEWEST_IN_TAIL = 0.12, 8
 BLOCKS_A_PEAK = 2.0  # neighbouring blocks share their peaks, and so are not separate evidence of the tail's shape
+CAUTION = 2.0  # setting the candidate aside also takes the null's own highest peaks with it
 TESTS_A_BLOCK = 8  # about this many independent pools
 SMALLEST_P = 1e-6  # a fitted tail says nothing firm beyond this
 
@@ -37,7 +38,7 @@ class Tail:
         """Family-wise, over both measures and signs and all pools. It is never below what Gaussian noise would give."""
         # The power in place of an exponential allows for the error in `scale`.
         beyond = max(1 + (z - self.start) / (self.evidence * self.scale), 0.5) ** -self.evidence
-        expected = MEASURES * self.blocks * max(self.share * beyond, TESTS_A_BLOCK * float(ndtr(-z)))
+        expected = MEASURES * self.blocks * max(CAUTION * self.share * beyond, TESTS_A_BLOCK * float(ndtr(-z)))
         return max(SMALLEST_P, float(-np.expm1(-expected)))
 
     @property
