@@ -23,7 +23,7 @@ def value_key(value: Any) -> Any:
     if isinstance(value, Source) and not value.digest:
         raise TypeError(f"{value.path} has no digest: pass it through a graph")
     if dataclasses.is_dataclass(value):
-        return [(f.name, value_key(getattr(value, f.name))) for f in dataclasses.fields(value) if f.compare]
+        return [(f.name, value_key(getattr(value, f.name))) for f in dataclasses.fields(value) if _counts(value, f)]
     if isinstance(value, dict):
         return [(key, value_key(item)) for key, item in value.items()]
     if isinstance(value, list | tuple):
@@ -33,6 +33,11 @@ def value_key(value: Any) -> Any:
     if value is None or isinstance(value, str | int | float):
         return value
     raise TypeError(f"a {type(value).__name__} cannot be a step's setting")
+
+
+def _counts(value: Any, field: "dataclasses.Field[Any]") -> bool:
+    """A field that was added after a release counts only when it is set, so that stored results stay current."""
+    return field.compare and not (field.metadata.get("added") and getattr(value, field.name) == field.default)
 
 
 def digest_of(value: Any) -> str:

@@ -45,3 +45,8 @@ def test_sizes_of_memory():
     for text in ("lots", "0", "-1G"):
         with pytest.raises(InputError, match="--mem"):
             parse_memory(text)
+
+
+def test_memory_high_binds_like_memory_max(tmp_path):
+    limits = {"sys/fs/cgroup/job/memory.max": "max\n", "sys/fs/cgroup/job/memory.high": f"{2**30}\n"}
+    assert granted_memory_gb(system(tmp_path, {"proc/self/cgroup": "0::/job\n"} | limits)) == 1

@@ -48,7 +48,7 @@ def granted_memory_gb(system: Path = Path("/")) -> float:
     limits += [mb * 2**20 for mb in _numbers(os.environ.get("SLURM_MEM_PER_NODE", ""))]
     limits += [mb * 2**20 * granted_cores(system) for mb in _numbers(os.environ.get("SLURM_MEM_PER_CPU", ""))]
     for group in _control_groups(system):
-        limits += _numbers(_read(group / "memory.max", group / "memory.limit_in_bytes"))
+        limits += _numbers(_read(group / "memory.max", group / "memory.high", group / "memory.limit_in_bytes"))
     return min(limits) / 2**30
 
 

@@ -12,7 +12,7 @@ from nipype.pipeline import plugins
 from nipype.pipeline.engine import Workflow
 
 from tractlapse.errors import InputError, bad_file
-from tractlapse.io.text import read_text
+from tractlapse.io.text import MAX_TOML_BYTES, read_text
 from tractlapse.settings.running import Running
 from tractlapse.workflows.engine.graph import Graph
 from tractlapse.workflows.engine.node import StepNode
@@ -21,6 +21,7 @@ from tractlapse.workflows.engine.scheduler import LocalPlugin, Notify, WatchfulM
 
 STEPS_FOLDER = "steps"
 FULL_DISK_BYTES = 16 << 20
+LONGEST_PLUGIN_FILE = 50_000  # characters; YAML is slow to parse
 NIPYPE_SETTINGS = {
     "create_report": False,
     "crashfile_format": "txt",
@@ -139,8 +140,12 @@ def _chosen_plugin(settings: Running) -> tuple[str | None, dict[str, Any]]:
 
 def _read_plugin_file(path: Path) -> dict[str, Any]:
     remedy = "Write `plugin: SLURM`, and any `plugin_args:` as indented `name: value` lines"
+    if len(text := read_text(path, MAX_TOML_BYTES)) > LONGEST_PLUGIN_FILE:
+        raise bad_file(path, "is too large for a file of its kind", remedy)
     try:
-        content = yaml.safe_load(read_text(path))
+        content = yaml.safe_load(text)
+    except RecursionError:
+        raise bad_file(path, "is nested too deeply", remedy) from None
     except yaml.YAMLError as error:
         raise bad_file(path, f"is not valid YAML ({' '.join(str(error).split())})", remedy) from error
     content = {str(key).lower(): value for key, value in content.items()} if isinstance(content, dict) else {}
