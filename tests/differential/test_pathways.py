@@ -1,7 +1,8 @@
 import numpy as np
+import pytest
 
 from tractlapse.differential.artefacts import flag_artefacts
-from tractlapse.differential.pathways import nearest_bundle
+from tractlapse.differential.pathways import name_findings, nearest_bundle
 from tractlapse.geometry import Grid
 from tractlapse.registration.space import Placement, SubjectSpace
 from tractlapse.simulate.acquisition import head_grid
@@ -36,3 +37,21 @@ def test_each_kind_of_artefact_is_flagged_and_a_deep_tract_is_not():
         np.array([flags[name] for name in ("surface", "edge", "distortion")]).tolist()
         == np.eye(3, 4, dtype=bool).tolist()
     )
+
+
+def test_a_stray_streamline_does_not_rename_a_finding():
+    def sheet(height):
+        return [((x, -25, height), (x, 25, height)) for x in np.linspace(-5, 5, 400)]
+
+    findings = lines(((0, -20, 0), (0, 20, 0)))
+    with_stray = lines(*sheet(5), ((0, -20, 0), (0, 20, 0)))
+    assert [part.tolist() for part in name_findings(findings, [with_stray, lines(*sheet(1))])] == [[1], [-1]]
+
+
+@pytest.mark.parametrize("scale", [1, 0.1])
+def test_bundles_that_run_together_give_one_name_and_a_runner_up(scale):
+    def along(*heights):
+        return lines(*[((0, -20 * scale, z * scale), (0, 20 * scale, z * scale)) for z in heights])
+
+    nearest, second = name_findings(along(-0.1, 0.1, 0.2, 30), [along(-1), along(1)], scale)
+    assert (nearest.tolist(), second.tolist()) == ([1, 1, 1, -1], [0, 0, 0, -1])
