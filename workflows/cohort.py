@@ -9,6 +9,7 @@ from tractlapse.errors import InputError
 from tractlapse.io.dataset import describe_dataset
 from tractlapse.moved import moved_names
 from tractlapse.settings import Settings
+from tractlapse.stats.scanners import scanner_warning
 from tractlapse.study import VISIT_ORDER, Subject
 from tractlapse.workflows.engine import provenance
 from tractlapse.workflows.engine.graph import Folders, GroupGraph, SubjectGraph
@@ -84,8 +85,12 @@ class Run:
         if subject.label and subject.baseline:
             order = ", ".join(visit.label for visit in subject.visits)
             self._progress.say(f"{subject.label}: {order} (by {subject.ordered_by}); baseline {subject.baseline}")
-        doubt = [Problem(VISIT_ORDER, subject.order_doubt, 0)] if subject.order_doubt else []
-        return graph, doubt + Problem.of(plan.subject.skipped)
+        # A pair's verdict tells of a changed scanner itself.
+        scanner = scanner_warning({visit.label: visit.scanner for visit in subject.visits}) if subject.label else ""
+        doubts = [
+            Problem(what, text, 0) for what, text in ((VISIT_ORDER, subject.order_doubt), ("Scanner", scanner)) if text
+        ]
+        return graph, doubts + Problem.of(plan.subject.skipped)
 
     def _conclude(self, graph: SubjectGraph, outcomes: Sequence[StepOutcome], notes: Sequence[Problem]) -> Ending:
         subject = graph.subject

@@ -96,7 +96,9 @@ def test_a_bright_adc_map_is_no_baseline(tmp_path):
 def test_lengths_are_mm_whatever_the_unit(tmp_path, unit, size):
     image = nib.Nifti1Image(voxels(), np.diag([size, size, size, 1]) @ nib.affines.from_matvec(np.eye(3), [5, 0, 0]))
     image.header.set_xyzt_units(unit, "sec")
-    np.testing.assert_allclose(read_header(write_run(tmp_path / "a.nii", data=image)).grid.affine[0], [2, 0, 0, 10], 1e-6)
+    np.testing.assert_allclose(
+        read_header(write_run(tmp_path / "a.nii", data=image)).grid.affine[0], [2, 0, 0, 10], 1e-6
+    )
 
 
 def test_runs_named_as_opposite_are_not_merged_as_alike(tmp_path):

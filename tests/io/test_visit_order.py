@@ -51,7 +51,9 @@ def column(name, later, earlier):
 
 @pytest.mark.parametrize("scheme", [scheme.strip() for scheme in CLEAR.split(",")])
 def test_labels_are_read_for_their_meaning(scheme):
-    for spelled in (scheme, scheme.upper(), scheme.lower()) if "1p5" not in scheme and "Arm" not in scheme else [scheme]:
+    for spelled in (
+        (scheme, scheme.upper(), scheme.lower()) if "1p5" not in scheme and "Arm" not in scheme else [scheme]
+    ):
         found = order_labels(labelled(spelled)[::-1])
         assert (found.labels, found.certain) == (labelled(spelled), True)
 
@@ -124,7 +126,8 @@ def test_units_in_labels_give_nominal_days_that_dates_override(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "options", [{"session_order": ("b", "ses-a")}, {"baseline": "b"}, {"time_column": "Period"}, {"time_column": "seen"}]
+    "options",
+    [{"session_order": ("b", "ses-a")}, {"baseline": "b"}, {"time_column": "Period"}, {"time_column": "seen"}],
 )
 def test_the_user_can_settle_the_order(tmp_path, options):
     found = subject(tmp_path, "a b", {SESSIONS: column("period\tseen", "2\t2 May 2020", "1\t1 May 2020")}, **options)

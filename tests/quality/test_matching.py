@@ -81,7 +81,9 @@ def test_zero_filling_is_undone_but_a_finer_acquisition_is_refused(data, tmp_pat
     other = scan.data
     for axis in (1, 2):
         other = signal.resample(other, round(factor * other.shape[axis]), axis=axis)
-    other = replace(scan, data=np.abs(other).astype(np.float32), affine=scan.affine @ np.diag([1 / factor] * 2 + [1, 1]))
+    other = replace(
+        scan, data=np.abs(other).astype(np.float32), affine=scan.affine @ np.diag([1 / factor] * 2 + [1, 1])
+    )
     for label, one in (("ses-1", scan), ("ses-2", other)):
         write_scan(tmp_path / f"sub-1/{label}/dwi/sub-1_{label}_dwi.nii", one)
     found = plan(tmp_path)

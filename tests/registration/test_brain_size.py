@@ -58,7 +58,9 @@ def test_a_small_brains_motion_is_in_true_mm():
 @pytest.mark.parametrize("injured", [False, True])
 def test_growth_of_a_tenth_is_followed_and_neither_makes_nor_hides_an_injury(injured):
     move = pose((4, -3, 6), (3, -2, 2))
-    later = scan_of(Phantom(injuries=(ARCUATE,) * injured), single_shell(12, 1500), 4.0, snr=60, seed=1, head_to_scanner=move)
+    later = scan_of(
+        Phantom(injuries=(ARCUATE,) * injured), single_shell(12, 1500), 4.0, snr=60, seed=1, head_to_scanner=move
+    )
     scans = small_scan(0).zoomed(1 / 1.1), later
     space, *aligned = align(*scans)
     points = space.placements["0"].to_scan(space.grid.points(space.mask)[::50])

@@ -9,6 +9,7 @@ from tractlapse.arrays import Array, BoolArray, FloatArray, IntArray
 from tractlapse.bundles.protocols import Protocol, load_protocols
 from tractlapse.compiled import bare_kernel
 from tractlapse.geometry import Grid, Volume, grid_around, inverse
+from tractlapse.registration.mni import TOO_SMALL
 from tractlapse.streamlines import Streamlines
 
 MNI_CORNERS = np.array([[-79.0, -111, -73], [79, 77, 89]])
@@ -53,6 +54,8 @@ class Gating:
 
     def obstacle(self, grid: Grid, seen: BoolArray) -> str:
         """Why no bundle can be selected within the field of view `seen`; empty if one can."""
+        if TOO_SMALL in self.note and not any(gate.drawn for gate in self.required):
+            return f"{self.note}, so its gates have to be drawn"
         for gate in self.required:
             inside = seen[gate.mask(grid)]
             if not inside.size and gate.drawn:

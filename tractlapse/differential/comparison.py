@@ -10,7 +10,7 @@ from tractlapse.quality.common import matched_scans
 from tractlapse.quality.directions import direction_check
 from tractlapse.quality.neighbours import compare_correlations, corrected_correlation
 from tractlapse.quality.protocol import compare_phase_encoding, compare_protocols
-from tractlapse.quality.registration import registration_check
+from tractlapse.quality.registration import growth_checks, registration_check
 from tractlapse.quality.scan import ScanQuality
 from tractlapse.scan import AlignedScan
 from tractlapse.settings.differential import Recipe
@@ -56,7 +56,7 @@ def compare(baseline: Side, other: Side, recipe: Recipe, *, stop: bool, threads:
     ]
     # Directions mean nothing where the anatomy does not line up.
     if joint[-1].status != "fail":
-        joint.append(direction_check(baseline.scan, other.scan))
+        joint += [direction_check(baseline.scan, other.scan), *growth_checks(baseline.scan, other.scan)]
     change = None
     if not (stop and failures(checks + joint)):
         change = fibre_change(baseline.scan, other.scan, recipe, threads)

@@ -5,6 +5,7 @@ import numpy as np
 from tractlapse.arrays import BoolArray, FloatArray
 from tractlapse.masking import local_mean, shrunk
 from tractlapse.quality.check import Check, Status
+from tractlapse.registration.growth import LEAST_GROWTH
 from tractlapse.scan import AlignedScan
 
 FINE_MM, COARSE_MM = 1.5, 8.0
@@ -30,6 +31,22 @@ def registration_check(one: AlignedScan, other: AlignedScan) -> Check:
             " for a brain that shifted, use --registration nonlinear."
         )
     return Check("registration", status, correlation, message)
+
+
+def growth_checks(one: AlignedScan, other: AlignedScan) -> list[Check]:
+    """Says so when alignment had to allow for a change of the whole brain's size."""
+    first, second = (
+        1.0 if scan.jacobians is None else float(np.median(np.linalg.det(scan.jacobians[::50].astype(float))))
+        for scan in (one, other)
+    )
+    ratio = float(np.cbrt(second / first))
+    if abs(ratio - 1) < LEAST_GROWTH:
+        return []
+    message = (
+        f"The brain is {abs(ratio - 1):.0%} {'longer' if ratio > 1 else 'shorter'} than at the baseline, which the "
+        "alignment allows for. Maturation changes diffusion too, and counts as change."
+    )
+    return [Check("brain_size", "warn", ratio, message)]
 
 
 def poorly_aligned(check: Check) -> bool:

@@ -16,6 +16,7 @@ from tractlapse.registration.linear import Fit, best_of, refine, turned_starts
 MARGIN_VOXELS = 12
 SLAB_OFFSETS_MM = (-25, 25, 45)  # a partial brain's centre lies above or below the whole brain's
 SMALLEST_SCALE = 0.55  # a newborn's brain is about 0.65 of an adult's length, and a macaque's 0.45
+TOO_SMALL = "too small for the adult human template"
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ def size_doubt(scale: float) -> str:
     """Any egg-shaped brain can be stretched over the template, so a good fit does not make it a human's."""
     if scale >= SMALLEST_SCALE:
         return ""
-    return f"the brain is {scale:.2g} of an adult's length, too small for the adult human template"
+    return f"the brain is {scale:.2g} of an adult's length, {TOO_SMALL}"
 
 
 def mni_tissues() -> TissueMaps:

@@ -76,9 +76,9 @@ class SubjectSpace:
     @property
     def template_doubt(self) -> str:
         """Why names and places from the adult template do not hold for this brain; empty if they do."""
-        if self.mni_correlation < TRUSTED_CORRELATION:
-            return f"the brain matches the adult template poorly (r = {self.mni_correlation:.2f})"
-        return size_doubt(self.scale)
+        if (small := size_doubt(self.scale)) or self.mni_correlation >= TRUSTED_CORRELATION:
+            return small
+        return f"the brain matches the adult template poorly (r = {self.mni_correlation:.2f})"
 
     def zoomed(self, factor: float) -> "SubjectSpace":
         """The space of the same brain at `factor` times the size."""

@@ -31,8 +31,9 @@ class MniMap:
     @property
     def doubt(self) -> str:
         """Why anatomical names should not rest on this map; empty if they may."""
-        if self.correlation >= TRUSTED_CORRELATION:
-            return size_doubt(float(np.cbrt(abs(np.linalg.det(self.warp.affine[:3, :3])))) / ADULT_OVER_MNI)
+        small = size_doubt(float(np.cbrt(abs(np.linalg.det(self.warp.affine[:3, :3])))) / ADULT_OVER_MNI)
+        if small or self.correlation >= TRUSTED_CORRELATION:
+            return small
         return f"the brain matches MNI space poorly (r = {self.correlation:.2f})"
 
     def to_mni(self, points: FloatArray) -> FloatArray:
