@@ -7,16 +7,19 @@ Two names are filled in by the engine: `threads`, and for an export `folder`.
 
 import errno
 import inspect
+import os
 import resource
 import sys
 import time
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar
 
 from nipype.interfaces.base import DynamicTraitedSpec, File, SimpleInterface, TraitedSpec, isdefined, traits
+from threadpoolctl import threadpool_limits  # type: ignore[import-untyped]
 
 from tractlapse.errors import TractlapseError
 from tractlapse.interfaces.fingerprint import code_fingerprint, digest_of
@@ -49,11 +52,23 @@ def result_digest(result: Path) -> str:
     return content_digest(result, result.with_name(DIGEST))
 
 
+@contextmanager
+def default_environment(**values: str) -> Iterator[None]:
+    """Set the variables that the user has not, and leave no trace afterwards."""
+    added = {name: value for name, value in values.items() if name not in os.environ}
+    os.environ.update(added)
+    try:
+        yield
+    finally:
+        for name in added:
+            del os.environ[name]
+
+
 class StepInputs(DynamicTraitedSpec):
     module = traits.Str(desc="where the step is defined; its code is part of the key")
     ledger = traits.Any(desc="for an export, the output folder and the name of its record there")
     num_threads = traits.Int(1, usedefault=True, nohash=True, desc="threads; results do not depend on it")
-    run_id = traits.Str(nohash=True, desc="the run that asks for the step")
+    run_id = traits.Str("", usedefault=True, nohash=True, desc="the run that asks for the step")
 
     def get_hashval(self, hash_method: str | None = None) -> tuple[list[tuple[str, str]], str]:
         """Key on code, exact settings and the content of earlier results, whatever Nipype is configured to do."""
@@ -76,7 +91,8 @@ class Step(SimpleInterface):
     exports: ClassVar[bool]
 
     def __init__(self, **inputs: Any) -> None:
-        super().__init__(resource_monitor=False, **inputs)
+        with default_environment(NIPYPE_NO_ET="1"):  # or Nipype asks the network for its latest version
+            super().__init__(resource_monitor=False, **inputs)
         self.inputs.module = type(self).__module__
         # Taken now, so that forked workers inherit the fingerprint of the code that they will run.
         code_fingerprint(self.inputs.module)
@@ -85,7 +101,9 @@ class Step(SimpleInterface):
         folder, start = Path(runtime.cwd), time.perf_counter()
         record: dict[str, Any] = {"run": self.inputs.run_id}
         try:
-            store.save(folder / RESULT, self._call())
+            # The system's temporary folder may be a container's 64 MB.
+            with default_environment(TRX_TMPDIR=str(folder)), _serial_blas():
+                store.save(folder / RESULT, self._call())
             record["sha256"] = result_digest(folder / RESULT)
         except Exception as error:
             record |= describe_failure(error)
@@ -163,6 +181,11 @@ def describe_failure(error: BaseException) -> dict[str, Any]:
         message = f"{type(error).__name__}: {error}. Run again with -v for the traceback."
     status = error.exit_status if isinstance(error, TractlapseError) else 1
     return {"error": message, "exit_status": status, "traceback": "".join(traceback.format_exception(error))}
+
+
+def _serial_blas() -> Any:
+    """Sums would depend on a BLAS's threads. The command caps them at its start, but a lab's script may not."""
+    return nullcontext() if os.environ.get("OPENBLAS_NUM_THREADS") == "1" else threadpool_limits(1)
 
 
 def _peak_mb() -> float:

@@ -1,6 +1,5 @@
 """Running graphs on an engine, and learning what became of each step."""
 
-import logging
 import shutil
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -15,9 +14,11 @@ from tractlapse.errors import InputError, bad_file
 from tractlapse.io.text import MAX_TOML_BYTES, read_text
 from tractlapse.settings.running import Running
 from tractlapse.workflows.engine.graph import Graph
-from tractlapse.workflows.engine.node import StepNode
+from tractlapse.workflows.engine.node import StepNode, silence_nipype
 from tractlapse.workflows.engine.resources import Resources
 from tractlapse.workflows.engine.scheduler import LocalPlugin, Notify, WatchfulMultiProcPlugin
+from tractlapse.workflows.engine.slurm import SlurmPlugin
+from tractlapse.workflows.engine.slurm_commands import SlurmOptions
 
 STEPS_FOLDER = "steps"
 FULL_DISK_BYTES = 16 << 20
@@ -45,17 +46,30 @@ class StepOutcome:
 
 
 class Engine:
-    def __init__(self, settings: Running, work: Path, logs: Path, on_step: Callable[[StepOutcome], None]) -> None:
+    def __init__(
+        self,
+        settings: Running,
+        work: Path,
+        logs: Path,
+        on_step: Callable[[StepOutcome], None],
+        say: Callable[[str], None] = print,
+    ) -> None:
         self.resources = Resources.of(settings)
         self.plugin, self._plugin_args = _chosen_plugin(settings)
         self._pydra = settings.engine == "pydra"
-        self._work, self._logs, self._on_step = work, logs, on_step
-        logging.getLogger("nipype").handlers.clear()
-        logging.getLogger("nipype").addHandler(logging.NullHandler())
-        logging.getLogger("nipype").propagate = False
+        self._work, self._logs, self._on_step, self._say = work, logs, on_step, say
+        self._slurm = SlurmOptions.of(self._plugin_args) if self.plugin == "SLURM" else None
+        # The machine that submits says nothing about those that run the jobs.
+        asked = settings.omp_nthreads or settings.nprocs or 1
+        self._threads = self.resources.step_threads if self.is_local else asked
+
+    @property
+    def is_local(self) -> bool:
+        return self.plugin in (None, "Linear", "MultiProc", "LegacyMultiProc")
 
     def run(self, graphs: Sequence[Graph]) -> dict[tuple[str, str], StepOutcome]:
         """Join the graphs into one and run it. A failure costs only the steps that depend on it."""
+        silence_nipype()
         cohort = Workflow(STEPS_FOLDER, base_dir=str(self._work))
         cohort.config["execution"] = NIPYPE_SETTINGS | {
             "crashdump_dir": str(self._logs),
@@ -64,11 +78,9 @@ class Engine:
         cohort.add_nodes([graph.workflow for graph in graphs])
         outcomes = {}
         for node in (node for graph in graphs for node in graph.nodes.values()):
-            node.inputs.run_id = self._logs.name
+            node.inputs.run_id, node.quiet = self._logs.name, True
             if self.plugin and node.interface.cost.threaded:
-                node.n_procs = self.resources.step_threads
-            if self.plugin == "SLURM":
-                node.plugin_args = self._slurm_request(node)
+                node.n_procs = self._threads
             skipped = StepOutcome(node.graph_name, node.name, "skipped", node.interface.exports)
             outcomes[node.graph_name, node.name] = skipped
 
@@ -81,7 +93,7 @@ class Engine:
             cohort.run(self._runner(notify))
         except RuntimeError:
             # Nipype's plugins raise a step's failure again at the end.
-            if not any(outcome.status == "failed" for outcome in outcomes.values()):
+            if self._pydra or not any(outcome.status == "failed" for outcome in outcomes.values()):
                 raise
         return outcomes
 
@@ -90,16 +102,13 @@ class Engine:
             from tractlapse.workflows.engine.pydra_adapter import PydraPlugin
 
             return PydraPlugin(self.resources, notify, self._work / "pydra" / self._logs.name)
+        if self._slurm:
+            return SlurmPlugin(self._slurm, self._threads, notify, self._say)
         if not self.plugin:
             return LocalPlugin(self.resources, notify)
         limits = {"n_procs": self.resources.cores, "memory_gb": self.resources.memory_gb, "raise_insufficient": False}
         plugin = WatchfulMultiProcPlugin if self.plugin == "MultiProc" else getattr(plugins, f"{self.plugin}Plugin")
         return plugin(plugin_args=limits | self._plugin_args | {"status_callback": notify})
-
-    def _slurm_request(self, node: StepNode) -> dict[str, Any]:
-        """Each job asks for its step's cores and memory. The user's own arguments come last, and so win."""
-        request = f"--cpus-per-task={node.n_procs} --mem={round(1024 * (node.mem_gb + 0.5))}M"
-        return {"sbatch_args": f"{request} {self._plugin_args.get('sbatch_args', '')}", "overwrite": True}
 
     def _outcome(self, node: StepNode, *, failed: bool) -> StepOutcome:
         record = node.record if node.record.get("run") == self._logs.name else {}

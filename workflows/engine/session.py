@@ -6,13 +6,12 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from typing import Protocol
 
-from filelock import FileLock, Timeout
-
 from tractlapse.io.files import write_text
 from tractlapse.io.outputs import RECORDS
 from tractlapse.io.tables import Column, write_table
 from tractlapse.settings import Settings
 from tractlapse.workflows.engine.graph import Folders, Graph, safe_name
+from tractlapse.workflows.engine.locks import locked
 from tractlapse.workflows.engine.running import Engine, StepOutcome
 
 SUBJECTS_A_CORE = 3  # subjects join the cohort graph in waves, which keeps Nipype's overhead flat
@@ -35,24 +34,18 @@ class Session:
     def __init__(self, settings: Settings, folders: Folders, progress: Progress) -> None:
         self._settings, self._folders, self._progress = settings, folders, progress
         self._logs = folders.out / "logs" / f"{time.strftime('%Y%m%d-%H%M%S')}-{uuid.uuid4().hex[:6]}"
-        self._engine = Engine(settings.running, folders.work, self._logs, progress.step)
+        self._engine = Engine(settings.running, folders.work, self._logs, progress.step, progress.say)
         self._outcomes: list[StepOutcome] = []
 
     @property
     def wave_size(self) -> int:
-        local = self._engine.plugin in (None, "Linear", "MultiProc")
-        return SUBJECTS_A_CORE * self._engine.resources.cores if local else SUBJECTS_ON_A_CLUSTER
+        return SUBJECTS_A_CORE * self._engine.resources.cores if self._engine.is_local else SUBJECTS_ON_A_CLUSTER
 
     def lock(self, name: str, locks: ExitStack) -> None:
-        """The system frees these locks when a process dies, so a kill leaves none behind."""
+        """Hold a subject's, or the group's, place in both folders until `locks` closes."""
         for folder in (self._folders.out / RECORDS, self._folders.work / "locks"):
-            folder.mkdir(parents=True, exist_ok=True)
-            lock = FileLock(folder / f"{safe_name(name)}.lock")
-            try:
-                locks.enter_context(lock.acquire(blocking=False))
-            except Timeout:
-                self._progress.say(f"{name}: waiting for another job that is working on it")
-                locks.enter_context(lock.acquire())
+            path = folder / f"{safe_name(name)}.lock"
+            locks.enter_context(locked(path, lambda news: self._progress.say(f"{name}: {news}")))
 
     def execute(self, graphs: Sequence[Graph]) -> list[StepOutcome]:
         self._logs.mkdir(parents=True, exist_ok=True)
