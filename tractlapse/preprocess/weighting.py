@@ -88,5 +88,5 @@ def _fit(relative: FloatArray, points: FloatArray, gradients: Gradients) -> Weig
             sound = scatter[shell] <= SPOILT * np.median(scatter[shell])
             terms[shell] = (terms[shell] - terms[shell][sound].mean(0)) * sound[:, None]
         found = Weighting(centre, terms, float(np.sqrt(np.mean(terms[:, 0] ** 2))))
-        factors = found.factors(points)
+        factors[:] = found.factors(points)
     return found
