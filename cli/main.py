@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 from tractlapse.cli.environment import prepare_environment
 from tractlapse.cli.parser import parse
+from tractlapse.cli.stats import run_stats
 from tractlapse.errors import TractlapseError
 
 INTERRUPTED = 130
@@ -20,6 +21,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for interruption in (signal.SIGINT, signal.SIGTERM):
         signal.signal(interruption, signal.default_int_handler)
     try:
+        if arguments and arguments[0] == "stats" and not {"participant", "group"} & set(arguments[2:3]):
+            return run_stats(arguments[1:])
         given, settings = parse(arguments)
         from tractlapse.cli.commands import dispatch  # slow, and --help does not need it
 

@@ -1,5 +1,6 @@
 """Steps of the bundles analysis."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from tractlapse.arrays import BoolArray
@@ -10,18 +11,20 @@ from tractlapse.bundles.measures import Coverage, VisitBundles, VisitView, measu
 from tractlapse.bundles.protocols import Protocol
 from tractlapse.bundles.rois import DrawnGate, gate_ending, manual_gatings, redrawn
 from tractlapse.bundles.tables import DEFORMATION_COLUMNS, bundle_columns, bundle_rows, deformation_rows
+from tractlapse.bundles.template import METHOD, TemplateBundle, sample_template, template_bundles
 from tractlapse.bundles.tracking import Tracker
 from tractlapse.geometry import Volume
 from tractlapse.interfaces.base import export, step
 from tractlapse.interfaces.tensors import usable
 from tractlapse.io.derivatives import write_tracts, write_volume
 from tractlapse.io.names import Naming
-from tractlapse.io.tables import Row, read_table, write_table
+from tractlapse.io.tables import VISIT_COLUMNS, Column, Row, read_table, write_table
 from tractlapse.models.tensor import TensorField
 from tractlapse.quality.check import failures
 from tractlapse.quality.scan import ScanQuality
 from tractlapse.registration.space import SubjectSpace
 from tractlapse.registration.standard import MniMap
+from tractlapse.settings.analysis import Grouping
 from tractlapse.stats.cohort import Design
 from tractlapse.study import Source
 from tractlapse.tracking.ndtrack import BinghamField
@@ -56,6 +59,14 @@ def find_coverage(fields: list[TensorField], seen: list[BoolArray], objections: 
 
 
 @step(base_gb=0.5)
+def preselect_bundles(
+    template: TensorField, coverage: Coverage, gatings: list[Gating], threads: int
+) -> list[TemplateBundle]:
+    """Track the template, for the streamlines that every visit is sampled along."""
+    return template_bundles(template, coverage, gatings, threads)
+
+
+@step(base_gb=0.5)
 def select_bundles(
     field: TensorField,
     coverage: Coverage,
@@ -69,14 +80,18 @@ def select_bundles(
     quality: ScanQuality,
     objection: str,
     threads: int,
+    fixed: Sequence[TemplateBundle] = (),
+    shells: str = "",
 ) -> VisitBundles:
-    """Track the whole brain, and measure what passes each method's gates."""
+    """Track the whole brain and measure what passes each method's gates, and sample the template's bundles."""
     if objection:
         why = f"stopped by quality control: {objection}"
-        return VisitBundles(0.0, [unmeasured(one, method, why) for method, some in gatings.items() for one in some])
+        every = gatings | {METHOD: [one.gating for one in fixed]}
+        return VisitBundles(0.0, [unmeasured(one, method, why) for method, some in every.items() for one in some])
     caveat = "the scan failed quality control" if failures(quality.checks) else ""
     view = VisitView(field, seen, coverage, space.placements[label].to_scan, noddi, caveat)
-    return measure_bundles(view, _tracker(field, coverage, dispersion, random_seed), gatings, threads)
+    tracked = measure_bundles(view, _tracker(field, coverage, dispersion, random_seed), gatings, threads)
+    return VisitBundles(tracked.bval, tracked.bundles + sample_template(view, fixed), shells)
 
 
 @step(base_gb=0.4)
@@ -118,6 +133,22 @@ def export_bundles(
 
 
 @export
+def export_template_bundles(
+    folder: Path,
+    template: TensorField,
+    coverage: Coverage,
+    fixed: list[TemplateBundle],
+    formats: tuple[str, ...],
+    naming: Naming,
+) -> None:
+    if wanted := [one for one in fixed if len(one.found.seeds)]:
+        tracker = _tracker(template, coverage, None, 0).only([one.found.seeds for one in wanted])
+        for one, selection in zip(wanted, tracker.select([one.gating for one in wanted]), strict=True):
+            stem = naming.path(folder, f"space-subject_tract-{one.gating.name}_desc-{METHOD}_tractogram")
+            write_tracts(stem, selection.lines, template.grid, formats)
+
+
+@export
 def export_measures(
     folder: Path,
     visits: dict[str, VisitBundles],
@@ -139,9 +170,9 @@ def gather_bundles(tables: list[Source]) -> list[Row]:
 
 
 @step()
-def summarise_bundles(rows: list[Row], design: Design) -> cohort.Summary:
-    """Reliability, the comparison of methods, and the mixed models."""
-    return cohort.summarise(rows, design)
+def summarise_bundles(rows: list[Row], design: Design, plan: Grouping | None = None) -> cohort.Summary:
+    """Reliability, the comparison of methods, the models of change, and the size of a trial."""
+    return cohort.summarise(rows, design, plan)
 
 
 @export
@@ -154,6 +185,16 @@ def export_bundle_statistics(folder: Path, summary: cohort.Summary) -> None:
     write_table(folder / "group" / "bundles_reliability.tsv", cohort.RELIABILITY_COLUMNS, summary.reliability)
     write_table(folder / "group" / "bundles_methods.tsv", cohort.METHOD_COLUMNS, summary.methods)
     write_table(folder / "group" / "bundles_change.tsv", cohort.CHANGE_COLUMNS, summary.change)
+    write_table(folder / "group" / "bundles_template_change.tsv", cohort.CHANGE_COLUMNS, summary.template_change)
+    write_table(folder / "group" / "bundles_trial.tsv", cohort.PLAN_COLUMNS, summary.trials)
+
+
+@export
+def export_visit_table(folder: Path, name: str, rows: list[dict[str, str | float | None]]) -> None:
+    """What `tractlapse stats` needs beside a table of measures."""
+    known = VISIT_COLUMNS | {"days": Column("Since the subject's first visit")}
+    others = {key: Column("From the study's own tables or sidecars") for row in rows for key in row if key not in known}
+    write_table(folder / "group" / f"{name}_visits.tsv", known | others, rows)
 
 
 def _tracker(field: TensorField, coverage: Coverage, dispersion: BinghamField | None, random_seed: int) -> Tracker:

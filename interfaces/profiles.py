@@ -13,7 +13,7 @@ from tractlapse.profiles import tables
 from tractlapse.profiles.atlas import Brain, build_atlas, register_to_atlas
 from tractlapse.profiles.centreline import Tract, find_tracts
 from tractlapse.profiles.files import NODDI, VISITS, VISITS_COLUMNS, BrainFiles, SubjectFiles, write_atlas, write_noddi
-from tractlapse.profiles.inference import Comparison, compare_profiles
+from tractlapse.profiles.inference import Comparison, Departures, collect, compare_profiles, find_departures
 from tractlapse.profiles.sampling import SubjectProfiles, VisitRecord, sample_profiles
 from tractlapse.quality.check import failures
 from tractlapse.quality.scan import ScanQuality
@@ -23,17 +23,23 @@ from tractlapse.streamlines import Streamlines
 
 
 @step(base_gb=0.3)
-def record_visit(field: TensorField, quality: ScanQuality, objection: str) -> VisitRecord:
+def record_visit(field: TensorField, quality: ScanQuality, objection: str, shells: str = "") -> VisitRecord:
     """What the group level must know of a visit."""
     if objection:
         return VisitRecord(0.0, f"stopped by quality control: {objection}")
-    return VisitRecord(field.bval, "the scan failed quality control" if failures(quality.checks) else "")
+    return VisitRecord(field.bval, "the scan failed quality control" if failures(quality.checks) else "", shells)
 
 
 @export
 def export_visits(folder: Path, visits: dict[str, VisitRecord], naming: Naming) -> None:
     rows = [
-        {"participant_id": naming.subject, "session_id": label, "b_value": visit.bval or None, "note": visit.note}
+        {
+            "participant_id": naming.subject,
+            "session_id": label,
+            "b_value": visit.bval or None,
+            "note": visit.note,
+            "shells": visit.shells,
+        }
         for label, visit in visits.items()
     ]
     write_table(naming.path(folder, VISITS), VISITS_COLUMNS, rows)
@@ -90,6 +96,20 @@ def compare_along_tracts(
     return compare_profiles(subjects, design, permutations, random_seed, threads)
 
 
+@step(base_gb=0.6)
+def compare_each_with_controls(
+    subjects: dict[str, SubjectProfiles], design: Design, random_seed: int, threads: int
+) -> Departures:
+    """Each subject's first visit against the controls'."""
+    return find_departures(collect(subjects), design, random_seed, threads)
+
+
+@export
+def export_departures(folder: Path, tracts: list[Tract], departures: Departures, design: Design) -> None:
+    rows = tables.departure_rows(collect({}, tracts).courses, departures, design)
+    write_table(folder / "group" / "profiles_controls.tsv", tables.DEPARTURE_COLUMNS, rows)
+
+
 @export
 def export_atlas(folder: Path, atlas: Brain, tracts: list[Tract], formats: tuple[str, ...]) -> None:
     home, found = folder / "group" / "atlas", [tract for tract in tracts if len(tract.centres)]
@@ -100,10 +120,17 @@ def export_atlas(folder: Path, atlas: Brain, tracts: list[Tract], formats: tuple
 
 @export
 def export_profiles(
-    folder: Path, tracts: list[Tract], subjects: dict[str, SubjectProfiles], attributes: dict[str, dict[str, str]]
+    folder: Path,
+    tracts: list[Tract],
+    subjects: dict[str, SubjectProfiles],
+    attributes: dict[str, dict[str, str]],
+    design: Design | None = None,
 ) -> None:
     home = folder / "group"
-    write_table(home / "profiles.tsv", tables.profile_columns(subjects), tables.profile_rows(tracts, subjects))
+    columns, rows = tables.profile_columns(subjects), tables.profile_rows(tracts, subjects)
+    if design:
+        columns, rows = columns | tables.STUDY_COLUMNS, tables.with_design(rows, design)
+    write_table(home / "profiles.tsv", columns, rows)
     write_table(home / "profiles_matching.tsv", tables.SPREAD_COLUMNS, tables.spread_rows(subjects))
     tables.write_afq(home / "afq", tracts, subjects, attributes)
 

@@ -1,11 +1,14 @@
 """The report sections of the profiles analysis."""
 
+from dataclasses import replace
+
 from tractlapse.interfaces.base import step
 from tractlapse.profiles.atlas import Brain
 from tractlapse.profiles.centreline import Tract
+from tractlapse.profiles.controls_report import person_blocks
 from tractlapse.profiles.files import BrainFiles
 from tractlapse.profiles.group_report import group_section
-from tractlapse.profiles.inference import Comparison
+from tractlapse.profiles.inference import Comparison, Departures, collect
 from tractlapse.profiles.report import subject_section
 from tractlapse.profiles.sampling import SubjectProfiles
 from tractlapse.report.blocks import Section, Text
@@ -22,10 +25,17 @@ def report_readiness() -> Section:
 
 @step(base_gb=0.4)
 def report_subject_profiles(
-    tracts: list[Tract], subject: SubjectProfiles, template: BrainFiles, matching: bool
+    tracts: list[Tract],
+    subject: SubjectProfiles,
+    template: BrainFiles,
+    matching: bool,
+    departures: Departures | None = None,
+    label: str = "",
 ) -> Section:
     """A subject's profiles, and its centres before and after matching."""
-    return subject_section(tracts, subject, template.read().field, matching=matching)
+    section = subject_section(tracts, subject, template.read().field, matching=matching)
+    against = person_blocks(collect({}, tracts).courses, departures or {}, label)
+    return replace(section, blocks=[*section.blocks, *against])
 
 
 @step(base_gb=0.4)
@@ -36,6 +46,7 @@ def report_group_profiles(
     comparisons: list[Comparison],
     design: Design,
     settings: Profiles,
+    departures: Departures | None = None,
 ) -> Section:
     """Profiles by group and visit, and where they differ."""
-    return group_section(atlas, tracts, subjects, comparisons, design, settings)
+    return group_section(atlas, tracts, subjects, comparisons, design, settings, departures)

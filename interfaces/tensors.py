@@ -85,7 +85,7 @@ def export_tensors(folder: Path, field: TensorField, objection: str, space: Subj
     write_maps(folder, naming, SUBJECT_SPACE, field, ("fa", "colorfa"))
     write_tensors(naming.path(folder, map_ending(SUBJECT_SPACE, "tensor")), field)
     placement = space.placements[naming.session]
-    rows = "".join(" ".join(f"{value:.8f}" for value in row) + "\n" for row in placement.space_to_scan)
+    rows = "".join(" ".join(f"{value:.8f}" for value in row) + "\n" for row in placement.linear)
     write_text(naming.path(folder, "from-subject_to-scan_mode-points_xfm.txt"), rows)
     if placement.warp:
         write_volume(

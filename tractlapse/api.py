@@ -1,16 +1,26 @@
-"""The Python API, for notebooks. Work happens in a process of its own, so the caller's state cannot affect it."""
+"""The Python API, for notebooks. Scans get a process of their own, which the caller's state cannot affect."""
 
 import json
 import os
 import subprocess
 import sys
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from tractlapse.errors import InputError, QualityStop, TractlapseError, bad_file
+from tractlapse.settings.analysis import General, Grouping
+from tractlapse.settings.profiles import Profiles
+
+if TYPE_CHECKING:
+    from tractlapse.profiles.collection import Collection
+    from tractlapse.stats.cohort import Design
 
 PathLike = str | os.PathLike[str]
+Names = Sequence[str] | str
+TEXT_COLUMNS = ("group", "reference", "note", "score")
 
 
 @dataclass(frozen=True)
@@ -25,13 +35,16 @@ class PairResult:
         """`change`, `no-change` or `inconclusive`."""
         return str(self.summary["verdict"])
 
-    def table(self, name: Literal["sweep", "pathways"]) -> Any:
+    def table(self, name: Literal["sweep", "pathways", "regions"]) -> Any:
         """The table as a pandas DataFrame."""
         import pandas
 
         from tractlapse.io.tables import read_table
 
         path = self.folder / f"{name}.tsv"
+        if not path.is_file():
+            cause = "does not exist" + "; results of earlier releases have no regions" * (name == "regions")
+            raise bad_file(path, cause, "Ask for sweep, pathways or regions, of a pair run with this release")
         return pandas.DataFrame(read_table(path), columns=path.read_text("utf-8").splitlines()[0].split("\t"))
 
     def streamlines(self, name: Literal["decrease", "increase", "conventional"] = "decrease") -> list[Any]:
@@ -64,3 +77,86 @@ def run_pair(baseline: PathLike, followup: PathLike, out: PathLike, **options: o
     if done.returncode:
         raise {2: InputError, 3: QualityStop}.get(done.returncode, TractlapseError)(done.stderr.strip())
     return read_pair(out)
+
+
+def compare_profiles(
+    frame: Any,
+    measures: Names | None = None,
+    covariates: Names = (),
+    *,
+    permutations: int = Profiles.permutations,
+    scores: Names = (),
+    group_column: str = Grouping.group_column,
+    control_group: str | None = None,
+    random_seed: int = 0,
+) -> Any:
+    """Where along each bundle groups differ or change: a DataFrame like profiles_tests.tsv, from a long one."""
+    from tractlapse.profiles.inference import compare_collection
+    from tractlapse.profiles.tables import TEST_COLUMNS, node_test_rows
+
+    profiles, design = _study(frame, measures, covariates, scores, group_column, control_group)
+    if all(len(course.nodes) < 2 for course in profiles.courses.values()):
+        raise InputError("The table has no nodes along its bundles. Add a column node, or use compare_bundles.")
+    testing = Profiles(permutations=permutations).permutations, General(random_seed=random_seed).random_seed
+    comparisons = compare_collection(profiles, design, int(testing[0]), testing[1])
+    return _frame(node_test_rows(profiles.courses, comparisons, design), TEST_COLUMNS, design)
+
+
+def compare_bundles(
+    frame: Any,
+    measures: Names | None = None,
+    covariates: Names = (),
+    *,
+    scores: Names = (),
+    group_column: str = Grouping.group_column,
+    control_group: str | None = None,
+) -> Any:
+    """How whole bundles differ or change: a DataFrame like bundles_change.tsv. Profiles are averaged first."""
+    from tractlapse.bundles.summary import CHANGE_COLUMNS
+    from tractlapse.stats.mixed import change_rows
+
+    profiles, design = _study(frame, measures, covariates, scores, group_column, control_group)
+    return _frame(change_rows(profiles.means(), design, profiles.measures, ["bundle"]), CHANGE_COLUMNS, design)
+
+
+def compare_with_controls(
+    frame: Any,
+    measures: Names | None = None,
+    covariates: Names = (),
+    *,
+    group_column: str = Grouping.group_column,
+    control_group: str | None = None,
+    random_seed: int = 0,
+) -> Any:
+    """Each person's first visit against the controls': a DataFrame like profiles_controls.tsv."""
+    from tractlapse.profiles.inference import find_departures
+    from tractlapse.profiles.tables import DEPARTURE_COLUMNS, departure_rows
+
+    profiles, design = _study(frame, measures, covariates, (), group_column, control_group)
+    if design.groups.control is None:
+        found = ", ".join(design.groups.names) or "none"
+        raise InputError(f"No group is named like a control; the table has {found}. Name one with control_group.")
+    departures = find_departures(profiles, design, General(random_seed=random_seed).random_seed)
+    return _frame(departure_rows(profiles.courses, departures, design), DEPARTURE_COLUMNS, design)
+
+
+def _study(
+    frame: Any, measures: Names | None, covariates: Names, scores: Names, column: str, control: str | None
+) -> tuple["Collection", "Design"]:
+    from tractlapse.profiles.frames import study_of
+
+    def listed(names: Names | None) -> tuple[str, ...]:
+        return (names,) if isinstance(names, str) else tuple(() if names is None else names)
+
+    grouping = Grouping(column, None if control is None else str(control), listed(covariates), listed(scores))
+    return study_of(frame, listed(measures), grouping)
+
+
+def _frame(rows: Iterable[Mapping[str, object]], columns: Iterable[str], design: "Design") -> Any:
+    import pandas
+
+    for remark in (*design.warnings, *design.notes):
+        warnings.warn(remark, stacklevel=3)
+    frame = pandas.DataFrame(list(rows), columns=list(columns))
+    empty = [name for name in frame if name not in TEXT_COLUMNS and frame[name].isna().all()]
+    return frame.astype(dict.fromkeys(empty, float))

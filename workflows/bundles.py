@@ -10,7 +10,8 @@ from tractlapse.interfaces.tensors import export_native_maps
 from tractlapse.study import Visit
 from tractlapse.workflows import tensors as shared
 from tractlapse.workflows.design import study_design as study_design
-from tractlapse.workflows.dispersion import ndtrack_field, noddi_in_space
+from tractlapse.workflows.design import visit_rows
+from tractlapse.workflows.dispersion import ndtrack_field, noddi_in_space, noddi_shells
 from tractlapse.workflows.engine.graph import Graph, GroupGraph, SubjectGraph
 from tractlapse.workflows.engine.node import StepNode
 from tractlapse.workflows.space import objection, space
@@ -24,7 +25,13 @@ def init_bundles_wf(graph: SubjectGraph) -> None:
     if on_template := [gate for gate in drawn if gate.visit is None]:
         gates = graph.add(steps.redraw_gates, placed=gates, drawn=on_template, space=space(graph))
     manual = [gate for gate in drawn if gate.visit is not None]
-    visits = {visit.label: _init_visit_wf(graph, visit, gates, manual) for visit in subject.visits}
+    whole, formats = (
+        {"template": shared.template(graph), "coverage": _coverage(graph)},
+        graph.settings.general.tract_format,
+    )
+    fixed = graph.add(steps.preselect_bundles, **whole, gatings=gates)
+    graph.add(steps.export_template_bundles, **whole, fixed=fixed, formats=formats, naming=graph.naming())
+    visits = {visit.label: _init_visit_wf(graph, visit, gates, manual, fixed) for visit in subject.visits}
     moved = {visit.label: _deformation(graph, visit) for visit in subject.visits if visit.label != subject.baseline}
     graph.add(steps.export_gates, gatings=gates, space=space(graph), naming=graph.naming())
     graph.add(
@@ -41,7 +48,8 @@ def init_bundles_group_wf(graph: GroupGraph) -> None:
     if not (tables := [table for member in graph.members for table in member.find(f"*_{steps.TABLE}")]):
         return
     rows, design = graph.add(steps.gather_bundles, tables=tables), study_design(graph)
-    summary = graph.add(steps.summarise_bundles, rows=rows, design=design)
+    summary = graph.add(steps.summarise_bundles, rows=rows, design=design, plan=graph.settings.grouping)
+    graph.add(steps.export_visit_table, "bundles", name="bundles", rows=visit_rows(graph))
     graph.add(steps.export_group_bundles, rows=rows)
     graph.add(steps.export_bundle_statistics, summary=summary)
     titles = {one.name: one.title for one in load_protocols(graph.settings.bundles.protocols)}
@@ -58,7 +66,14 @@ def noddi(graph: SubjectGraph, visit: Visit) -> StepNode | None:
     return noddi_in_space(graph, visit) if fitted else None
 
 
-def _init_visit_wf(graph: SubjectGraph, visit: Visit, gates: StepNode, manual: list[DrawnGate]) -> StepNode:
+def shells(graph: SubjectGraph, visit: Visit) -> StepNode | str:
+    """What tells whether two visits' NODDI can be compared."""
+    return noddi_shells(graph, visit) if noddi(graph, visit) else ""
+
+
+def _init_visit_wf(
+    graph: SubjectGraph, visit: Visit, gates: StepNode, manual: list[DrawnGate], fixed: StepNode
+) -> StepNode:
     label, naming, stopped = visit.label, graph.naming(visit), objection(graph, visit)
     where = {"space": space(graph), "label": label}
     gatings = {"alisa": gates}
@@ -67,19 +82,25 @@ def _init_visit_wf(graph: SubjectGraph, visit: Visit, gates: StepNode, manual: l
     gatings["atlas"] = _placed_gates(graph, visit)
     tracking = _tracking(graph, visit) | {"gatings": gatings}
     about = {"seen": shared.field_of_view(graph, visit), "noddi": noddi(graph, visit), "quality": quality(graph, visit)}
-    found = graph.add(steps.select_bundles, label, **tracking, **where, **about, objection=stopped)
+    sampling = {"fixed": fixed, "shells": shells(graph, visit), "objection": stopped}
+    found = graph.add(steps.select_bundles, label, **tracking, **where, **about, **sampling)
     formats = graph.settings.general.tract_format
     graph.add(steps.export_bundles, label, **tracking, found=found, formats=formats, naming=naming)
     graph.add(export_native_maps, label, field=shared.native_tensors(graph, visit), objection=stopped, naming=naming)
     return found
 
 
-def _tracking(graph: SubjectGraph, visit: Visit) -> dict[str, Any]:
-    visits, dispersed = graph.subject.visits, graph.settings.bundles.tracker == "ndtrack"
+def _coverage(graph: SubjectGraph) -> StepNode:
+    visits = graph.subject.visits
     fields, seen = [shared.tensors(graph, one) for one in visits], [shared.field_of_view(graph, one) for one in visits]
+    return graph.add(steps.find_coverage, fields=fields, seen=seen, objections=shared.objections(graph))
+
+
+def _tracking(graph: SubjectGraph, visit: Visit) -> dict[str, Any]:
+    dispersed = graph.settings.bundles.tracker == "ndtrack"
     return {
         "field": shared.tensors(graph, visit),
-        "coverage": graph.add(steps.find_coverage, fields=fields, seen=seen, objections=shared.objections(graph)),
+        "coverage": _coverage(graph),
         "dispersion": ndtrack_field(graph, visit) if dispersed else None,
         "random_seed": graph.settings.general.random_seed if dispersed else 0,
     }

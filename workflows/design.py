@@ -22,6 +22,21 @@ def study_design(graph: GroupGraph) -> Design:
     return replace(design, notes=(*design.notes, f"{NOMINAL} {who}.")) if nominal else design
 
 
+def visit_rows(graph: GroupGraph) -> list[dict[str, str | float | None]]:
+    """All that is known of each visit."""
+    return [
+        {
+            **member.attributes,
+            **_columns(member, visit),
+            "participant_id": member.label,
+            "session_id": visit,
+            "days": day,
+        }
+        for member in graph.members
+        for visit, day in member.days.items()
+    ]
+
+
 def _columns(member: Member, visit: str) -> dict[str, str]:
     """A column of the user's named scanner, coil or software wins over the sidecars."""
     found = scanner_columns(member.scanners.get(visit, {}))

@@ -2,11 +2,13 @@
 
 from tractlapse.interfaces import profiles as steps
 from tractlapse.interfaces import profiles_report as report
+from tractlapse.interfaces.bundles import export_visit_table
 from tractlapse.io.names import Naming
 from tractlapse.profiles.files import NODDI, VISITS, BrainFiles, SubjectFiles, find_atlas
 from tractlapse.registration.tensor_files import FIELD_OF_VIEW, MNI_MAP, SUBJECT_SPACE, TEMPLATE, map_ending
 from tractlapse.study import Source
-from tractlapse.workflows.bundles import noddi, protocols, study_design
+from tractlapse.workflows.bundles import noddi, protocols, shells
+from tractlapse.workflows.design import study_design, visit_rows
 from tractlapse.workflows.engine.graph import GroupGraph, Member, SubjectGraph
 from tractlapse.workflows.engine.node import StepNode
 from tractlapse.workflows.space import objection
@@ -20,7 +22,7 @@ def init_profiles_wf(graph: SubjectGraph) -> None:
     visits = {}
     for visit in graph.subject.visits:
         known = {"field": tensors(graph, visit), "quality": quality(graph, visit), "objection": objection(graph, visit)}
-        visits[visit.label] = graph.add(steps.record_visit, visit.label, **known)
+        visits[visit.label] = graph.add(steps.record_visit, visit.label, **known, shells=shells(graph, visit))
         if maps := noddi(graph, visit):
             graph.add(steps.export_noddi_in_space, visit.label, maps=maps, naming=graph.naming(visit))
     graph.add(steps.export_visits, visits=visits, naming=graph.naming())
@@ -39,10 +41,20 @@ def init_profiles_group_wf(graph: GroupGraph) -> None:
     comparisons = graph.add(steps.compare_along_tracts, subjects=subjects, design=design, **testing)
     attributes = {member.label: member.attributes for member in graph.members}
     graph.add(steps.export_atlas, atlas=atlas, tracts=tracts, formats=general.tract_format)
-    graph.add(steps.export_profiles, tracts=tracts, subjects=subjects, attributes=attributes)
+    graph.add(steps.export_profiles, tracts=tracts, subjects=subjects, attributes=attributes, design=design)
+    graph.add(export_visit_table, "profiles", name="profiles", rows=visit_rows(graph))
     results = {"tracts": tracts, "comparisons": comparisons, "design": design}
     graph.add(steps.export_profile_tests, **results)
-    graph.report(graph.add(report.report_group_profiles, atlas=atlas, subjects=subjects, settings=settings, **results))
+    departures = graph.add(
+        steps.compare_each_with_controls, subjects=subjects, design=design, random_seed=general.random_seed
+    )
+    graph.add(steps.export_departures, tracts=tracts, departures=departures, design=design)
+    shown = {"tracts": tracts, "departures": departures, "matching": not settings.no_kernel_matching}
+    for label, profiles in subjects.items():
+        own = {"subject": profiles, "template": files[label].template, "label": label}
+        graph.report(graph.add(report.report_subject_profiles, label, **own, **shown), Naming(label))
+    whole = {"atlas": atlas, "subjects": subjects, "settings": settings, "departures": departures}
+    graph.report(graph.add(report.report_group_profiles, **whole, **results))
 
 
 def _atlas(graph: GroupGraph, subjects: list[SubjectFiles]) -> StepNode:
@@ -55,10 +67,7 @@ def _atlas(graph: GroupGraph, subjects: list[SubjectFiles]) -> StepNode:
 def _subject(graph: GroupGraph, label: str, files: SubjectFiles, atlas: StepNode, tracts: StepNode) -> StepNode:
     warp = graph.add(steps.warp_atlas, label, atlas=atlas, template=files.template) if files.tensors else None
     common = {"tracts": tracts, "matching": not graph.settings.profiles.no_kernel_matching}
-    profiles = graph.add(steps.profile_subject, label, atlas=atlas, warp=warp, files=files, **common)
-    section = graph.add(report.report_subject_profiles, label, subject=profiles, template=files.template, **common)
-    graph.report(section, Naming(label))
-    return profiles
+    return graph.add(steps.profile_subject, label, atlas=atlas, warp=warp, files=files, **common)
 
 
 def _files(member: Member) -> SubjectFiles | None:

@@ -32,7 +32,7 @@ def test_redrawn_and_manual_gates_rerun_only_the_selection(tmp_path):
     write_study(bids, {"sub-1": "patient"}, {"ses-1": 0, "ses-2": 300})
     tractlapse(bids, out, "participant", *OPTIONS, *SOME)
     first = rows_of(out)
-    assert len(first) == 2 * 5 * 2
+    assert len(first) == 2 * 5 * 3
     assert first["ses-1", "FornixLeft", "alisa"]["fa"] == "n/a" != first["ses-1", "FornixLeft", "alisa"]["note"]
     left, right = (
         float(first["ses-2", name, "alisa"]["fa"]) - float(first["ses-1", name, "alisa"]["fa"])

@@ -53,7 +53,7 @@ def test_bias_and_noise_are_told_apart():
     for changed, found in ((values, []), (values + np.array([0, 0, 0.3]), ["accuracy"]), (noisy, ["precision"])):
         assert [name for name, one in main_tests(changed).items() if one.p < 0.01] == found
     rescans = np.random.default_rng(0).normal(size=(10, 3)) + np.array([0, 0, 3])
-    assert [one.test for one in compare_rescans(rescans) if one.p < 0.01] == ["Kruskal-Wallis"]
+    assert [one.test for one in compare_rescans(rescans) if one.p < 0.01] == ["paired t"]
 
 
 def test_too_few_subjects_and_equal_methods_are_said():

@@ -8,13 +8,14 @@ from scipy import ndimage
 
 from tractlapse.arrays import BoolArray, FloatArray, IntArray, ratio
 from tractlapse.bundles.gates import Gating
-from tractlapse.bundles.tracking import Tracker
+from tractlapse.bundles.tracking import Selection, Tracker
 from tractlapse.geometry import Grid, Volume
 from tractlapse.io.tables import Cell
 from tractlapse.models.tensor import TensorField
 from tractlapse.registration.warp import interpolate
 from tractlapse.streamlines import Streamlines
 
+TENSOR_MEASURES = ("fa", "md", "ad", "rd")
 FEWEST_STREAMLINES = 5
 WHOLE_SHARE = 0.85  # of the largest visit's brain: a visit with less, such as a slab, does not limit the others
 CUT_SHARE = 0.1  # of the streamlines: when more end at the edge of the field of view, the bundle is cut
@@ -52,6 +53,7 @@ class Measured:
 class VisitBundles:
     bval: float
     bundles: list[Measured]
+    shells: str = ""  # those of the NODDI fit, if there is one
 
 
 class Sampler:
@@ -93,12 +95,19 @@ def measure_bundles(
     view: VisitView, tracker: Tracker, gatings: Mapping[str, Sequence[Gating]], threads: int = 1
 ) -> VisitBundles:
     """`gatings` maps each method to its bundles' gates."""
-    grid, sampler = view.field.grid, Sampler(view.field, ("fa", "md", "ad", "rd"), view.noddi)
     listed = [(method, gating) for method, some in gatings.items() for gating in some]
+    selections = tracker.select([one for _, one in listed], threads)
+    return VisitBundles(view.field.bval, measure_selections(view, listed, selections))
+
+
+def measure_selections(
+    view: VisitView, listed: Sequence[tuple[str, Gating]], selections: Sequence[Selection]
+) -> list[Measured]:
+    grid, sampler = view.field.grid, Sampler(view.field, TENSOR_MEASURES, view.noddi)
     seen = view.seen & view.coverage.seen
     own_edge, shared_edge = _near(view.coverage.shared & ~view.field.mask, grid), _near(~seen, grid)
     bundles = []
-    for (method, gating), found in zip(listed, tracker.select([one for _, one in listed], threads), strict=True):
+    for (method, gating), found in zip(listed, selections, strict=True):
         lines = found.lines
         if obstacle := gating.obstacle(grid, seen):
             bundles.append(unmeasured(gating, method, obstacle))
@@ -119,7 +128,7 @@ def measure_bundles(
             note, shown = joined(view.caveat, gating.note, cut), lines.keep(lines.spread(SHOWN_STREAMLINES))
             shown = Streamlines(np.round(4 * shown.points) / 4, shown.offsets)
             bundles.append(Measured(gating.name, gating.title, method, values, note, found.seeds, shown))
-    return VisitBundles(view.field.bval, bundles)
+    return bundles
 
 
 def unmeasured(gating: Gating, method: str, why: str, streamlines: int | None = None) -> Measured:

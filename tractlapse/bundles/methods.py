@@ -1,16 +1,20 @@
-"""Whether ways of selecting a bundle differ in accuracy or precision, by the tests of Aarnink et al. 2014."""
+"""Whether ways of selecting a bundle differ in accuracy or precision, after Aarnink et al. 2014.
+
+The methods measure the same scans, so every test is paired, and a cohort's tests count subjects and not visits.
+"""
 
 import itertools
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tractlapse.arrays import FloatArray
+from tractlapse.arrays import FloatArray, ratio
 from tractlapse.stats.mixed import bonferroni as bonferroni
 
 FEWEST_RESCANS, FEWEST_SUBJECTS = 5, 5
 NORMALITY_LEVEL = 0.05
+ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
@@ -21,6 +25,7 @@ class Outcome:
     p: float | None = None
     note: str = ""
     methods: tuple[int, ...] = ()  # the pair of a post-hoc test
+    difference: tuple[float, float, float] | None = None  # of two methods, the first less the second, with its interval
 
 
 def compare_rescans(values: FloatArray) -> list[Outcome]:
@@ -29,16 +34,15 @@ def compare_rescans(values: FloatArray) -> list[Outcome]:
 
     if _agree(values):
         return [Outcome("accuracy", note="the methods agree exactly")]
+    # Two correlated variances are equal just when the pair's sum and difference are uncorrelated.
     return [
-        _outcome("accuracy", "Kruskal-Wallis", stats.kruskal(*values.T)),
-        _outcome("precision", "Levene", stats.levene(*values.T, center="mean")),
+        replace(_pairwise("accuracy", "paired t", stats.ttest_rel, values), difference=_gap(values)),
+        _pairwise("precision", "Pitman-Morgan", lambda a, b: stats.pearsonr(a + b, a - b), values),
     ]
 
 
 def compare_cohort(subjects: Sequence[FloatArray]) -> list[Outcome]:
     """Each subject's values (visits, methods)."""
-    from scipy import stats
-
     if len(subjects) < FEWEST_SUBJECTS:
         return [Outcome("accuracy", note=f"not computed: needs {FEWEST_SUBJECTS} subjects, has {len(subjects)}")]
     means = np.array([values.mean(0) for values in subjects])
@@ -46,13 +50,23 @@ def compare_cohort(subjects: Sequence[FloatArray]) -> list[Outcome]:
         return [Outcome("accuracy", note="the methods agree exactly")]
     normality = _lilliefors(means)
     normal = normality.p is not None and normality.p >= NORMALITY_LEVEL
-    outcomes = [normality, _anova(means) if normal else rank_test("accuracy", means)]
+    accuracy = _anova(means) if normal else rank_test("accuracy", means)
+    outcomes = [normality, replace(accuracy, difference=_gap(means))]
     for pair in itertools.combinations(range(means.shape[1]), 2) if means.shape[1] > 2 else ():
         post = _anova(means[:, pair]) if normal else rank_test("accuracy", means[:, pair])
-        outcomes.append(Outcome("accuracy", post.test, post.statistic, post.p, post.note or "post hoc", pair))
-    if repeated := [values - values.mean(0) for values in subjects if len(values) > 1]:
-        outcomes.append(_outcome("precision", "Levene", stats.levene(*np.concatenate(repeated).T, center="mean")))
-    return outcomes
+        outcomes.append(replace(post, note=post.note or "post hoc", methods=pair, difference=_gap(means[:, pair])))
+    return [*outcomes, compare_precision(subjects)]
+
+
+def compare_precision(subjects: Sequence[FloatArray]) -> Outcome:
+    """Each subject gives one SD over its visits for each method. As shares of their sum, all subjects count alike."""
+    from scipy import stats
+
+    spreads = np.array([values.std(0, ddof=1) for values in subjects if len(values) > 1])
+    if len(spreads) < FEWEST_SUBJECTS:
+        return Outcome("precision", note=f"not computed: needs {FEWEST_SUBJECTS} subjects with two visits")
+    shares = ratio(spreads, spreads.sum(1, keepdims=True))
+    return replace(_pairwise("precision", "paired t of SDs", stats.ttest_rel, shares), difference=_gap(spreads))
 
 
 def rank_test(question: str, blocks: FloatArray) -> Outcome:
@@ -69,6 +83,27 @@ def rank_test(question: str, blocks: FloatArray) -> Outcome:
         method = "exact" if len(differences) <= 25 else "asymptotic"
         return _outcome(question, "Wilcoxon", stats.wilcoxon(differences, method=method))
     return _outcome(question, "Friedman", stats.friedmanchisquare(*blocks.T))
+
+
+def _pairwise(
+    question: str, name: str, test: Callable[[FloatArray, FloatArray], Sequence[float]], values: FloatArray
+) -> Outcome:
+    """The pair of methods that differs most, corrected for the number of pairs."""
+    pairs = [(a, b) for a, b in itertools.combinations(values.T, 2) if np.ptp(a - b) > ROUNDING * np.abs(values).max()]
+    if not pairs:
+        return Outcome(question, name, note="not computed: the methods' differences do not vary")
+    statistic, p = min((test(a, b)[:2] for a, b in pairs), key=lambda one: one[1])
+    return _outcome(question, name, (statistic, min(p * len(pairs), 1)))
+
+
+def _gap(values: FloatArray) -> tuple[float, float, float] | None:
+    from scipy import stats
+
+    if values.shape[1] != 2:
+        return None
+    gaps = values[:, 0] - values[:, 1]
+    mean, margin = float(gaps.mean()), float(stats.t.ppf(0.975, len(gaps) - 1) * gaps.std(ddof=1) / len(gaps) ** 0.5)
+    return mean, mean - margin, mean + margin
 
 
 def _lilliefors(means: FloatArray) -> Outcome:

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from tractlapse.arrays import FloatArray
 from tractlapse.bundles.deformation import BINS_MM, LIMIT_MM, Deformation
 from tractlapse.bundles.gates import Gating
 from tractlapse.bundles.measures import Measured, VisitBundles
-from tractlapse.bundles.tables import LABELS, protocol_note
+from tractlapse.bundles.tables import LABELS, is_comparable, visit_notes
 from tractlapse.geometry import Volume
 from tractlapse.io.tables import Cell
 from tractlapse.models.tensor import TensorField
@@ -48,25 +49,38 @@ TRACKERS = {
     "tensor": "along the interpolated tensor, with seeds every 2 mm, 1 mm steps, and limits of FA 0.2 and 30°",
     "ndtrack": "with ND-Track, from four seeds in each 8 mm³ of white matter, in steps of 1 mm",
 }
-METHOD_STYLES = {"alisa": (COLOURS[0], "o-"), "manual": (COLOURS[2], "s--"), "atlas": (COLOURS[1], "x:")}
+METHOD_STYLES = {
+    "template": ("black", "o-"),
+    "alisa": (COLOURS[0], ".-"),
+    "manual": (COLOURS[2], "s--"),
+    "atlas": (COLOURS[1], "x:"),
+}
 AND_COLOUR, NOT_COLOUR = COLOURS[6], COLOURS[5]
 MOST_VISITS_DRAWN = 10
 OFF_MIDLINE_MM = 5.0
 LEAST_SPANS = {"volume_mm3": 0.6}  # as a share of the value; 0.15 for the others
 COLUMNS = 5
+LEFT_OUT = {"tensor measures": False, "NODDI values": True}
 
 
 def bundles_section(
     template: TensorField, visits: Mapping[str, VisitBundles], days: Mapping[str, float | None], tracker: str
 ) -> Section:
     alisa = {label: [one for one in visit.bundles if one.method == "alisa"] for label, visit in visits.items()}
-    first = next((visit.bval for visit in visits.values() if visit.bval), 0.0)
+    notes = visit_notes({label: (visit.bval, visit.shells) for label, visit in visits.items()})
     blocks: list[Block] = [
-        Text(f"{label} is {note}. Its tensor measures are left out of the statistics of change.", "warning")
-        for label, visit in visits.items()
-        if visit.bval and (note := protocol_note(visit.bval, first))
+        Text(f"{label}: {note}. Its {what} are left out of the statistics of change.", "warning")
+        for label, note in notes.items()
+        if (
+            what := " and ".join(
+                name
+                for name, noddi in LEFT_OUT.items()
+                if not is_comparable(note, noddi=noddi) and (visits[label].shells or not noddi)
+            )
+        )
     ]
-    blocks += _overview(alisa)
+    fixed = {label: [one for one in visit.bundles if one.method == "template"] for label, visit in visits.items()}
+    blocks += _overview(fixed if any(fixed.values()) else alisa, alisa)
     if any(len(one.shown) for bundles in alisa.values() for one in bundles):
         blocks.append(_by_visit(template, alisa))
         blocks += [_over_time(visits, days, name) for name in ("fa", "md", "volume_mm3") if len(visits) > 1]
@@ -74,6 +88,9 @@ def bundles_section(
         "Tensors were fitted with RESTORE (Chang et al. 2005) and averaged into a template for each subject. "
         f"The whole brain was tracked at each visit {TRACKERS[tracker]}. Bundles were selected by gates that were "
         "set once, on the template (ALISA; Aarnink et al. 2014)."
+    ) + any(fixed.values()) * (
+        " The template itself was tracked along its tensors through the same gates, and every visit was sampled along "
+        "those streamlines, each voxel weighted by the root of their number."
     )
     return Section("Bundles", blocks, methods, (ALISA, RESTORE))
 
@@ -104,7 +121,9 @@ def colour_views(field: TensorField, what: str) -> Picture:
 
 
 def small_multiples(count: int, row_inches: float, *, dark: bool = False) -> tuple[Any, list[Any]]:
-    figure, axes = panels(math.ceil(count / COLUMNS), COLUMNS, row_inches, dark=dark)
+    columns = COLUMNS if dark or count > 6 else max(min(count, 3 - (count == 4)), 1)
+    row_inches *= min(COLUMNS / columns, 1.8)
+    figure, axes = panels(math.ceil(count / columns), columns, row_inches, dark=dark)
     for panel in axes.flat[count:]:
         panel.remove()
     if not dark:
@@ -112,7 +131,7 @@ def small_multiples(count: int, row_inches: float, *, dark: bool = False) -> tup
         height = len(axes) * row_inches + 0.7
         figure.set_layout_engine(None)
         figure.set_figheight(height)
-        figure.subplots_adjust(0.075, 0.55 / height, 0.98, 1 - 0.6 / height, 0.3, 0.65)
+        figure.subplots_adjust(0.075, 0.55 / height, 0.98, 1 - 0.6 / height, 0.3, 0.65 * (columns + 2) / (COLUMNS + 2))
     return figure, list(axes.flat[:count])
 
 
@@ -122,7 +141,7 @@ def finish_panel(panel: Any, title: str, measure: str) -> None:
     span = max(high - low, LEAST_SPANS.get(measure, 0.15) * abs(high + low) / 2)
     panel.set_ylim((high + low - span) / 2, (high + low + span) / 2)
     panel.set_title(literal(wrapped(title)), fontsize=8, y=1, pad=3)
-    panel.locator_params(nbins=3)
+    panel.locator_params(nbins=3 if panel.get_position().width < 0.2 else 6)
 
 
 def wrapped(title: str) -> str:
@@ -138,21 +157,27 @@ def label_panels(figure: Any, across: str, up: str, legend: Mapping[str, Any]) -
         )
 
 
-def _overview(alisa: Mapping[str, Sequence[Measured]]) -> list[Block]:
+def _overview(leading: Mapping[str, Sequence[Measured]], alisa: Mapping[str, Sequence[Measured]]) -> list[Block]:
     rows: list[list[Cell]] = []
     notes = []
-    for same in zip(*alisa.values(), strict=True):
-        found = [one.values for one in same if "fa" in one.values]
-        names = ("streamlines", "fa", "md", "ad", "rd", "volume_mm3")
-        values = np.array([[one[name] for name in names] for one in found], float).reshape(-1, len(names))
-        means = values.mean(0).tolist() if found else [None] * len(names)
-        spread = (100 * values.std(0, ddof=1) / values.mean(0))[[1, 5]].tolist() if len(found) > 1 else [None] * 2
-        said = by_remark(zip(alisa, (one.note for one in same), strict=True))
+    for same, tracked in zip(zip(*leading.values(), strict=True), zip(*alisa.values(), strict=True), strict=True):
+        values, volumes = _values(same, ("streamlines", "fa", "md", "ad", "rd")), _values(tracked, ("volume_mm3",))
+        means = [float(one.mean()) if len(one) else None for one in (*values, *volumes)]
+        spread = [float(100 * one.std(ddof=1) / one.mean()) if len(one) > 1 else None for one in (values[1], *volumes)]
+        both = ((label, one.note) for some in (same, tracked) for label, one in zip(alisa, some, strict=True))
+        said = {part: list(dict.fromkeys(at)) for part, at in by_remark(both).items()}
         notes.append("; ".join(part + f" ({', '.join(at)})" * (len(at) < len(alisa)) for part, at in said.items()))
-        rows.append([same[0].title, len(found), *means, *spread])
+        rows.append([same[0].title, len(values[0]), *means, *spread])
     measures = [LABELS[name] for name in ("fa", "md", "ad", "rd", "volume_mm3")]
     columns = ["Bundle", "Visits", "Streamlines", *measures, "CV of FA (%)", "CV of volume (%)"]
-    return with_notes(Table("Means and variation over the visits, with the template's gates", columns, rows), notes)
+    how = "with the template's gates" if leading is alisa else "along the template's streamlines; volume is alisa's"
+    return with_notes(Table(f"Means and variation over the visits, {how}", columns, rows), notes)
+
+
+def _values(visits: Sequence[Measured], names: Sequence[str]) -> FloatArray:
+    """(names, visits that were measured)"""
+    found = [[one.values[name] for name in names] for one in visits if "fa" in one.values]
+    return np.array(found, float).reshape(-1, len(names)).T
 
 
 def _by_visit(template: TensorField, alisa: Mapping[str, Sequence[Measured]]) -> Picture:
@@ -177,7 +202,7 @@ def _over_time(visits: Mapping[str, VisitBundles], days: Mapping[str, float | No
     times = [days[label] or 0 for label in visits] if dated else list(range(1, len(visits) + 1))
     curves: dict[str, dict[str, list[Any]]] = {}
     for same in zip(*(visit.bundles for visit in visits.values()), strict=True):
-        if any(measure in one.values for one in same):
+        if any(measure in one.values for one in same) and (same[0].method, measure) != ("template", "volume_mm3"):
             curves.setdefault(same[0].title, {})[same[0].method] = [one.values.get(measure, np.nan) for one in same]
     figure, axes = small_multiples(len(curves), 1.4)
     handles = {}
@@ -189,8 +214,11 @@ def _over_time(visits: Mapping[str, VisitBundles], days: Mapping[str, float | No
         if not dated:
             panel.set_xticks(times[:: math.ceil(len(times) / 6)])
     label_panels(figure, "Days since the first visit" if dated else "Visit", LABELS[measure], handles)
-    key = "Gates are the template's (alisa), MNI's for each visit on its own (atlas), or yours (manual)."
-    return picture(figure, f"{LABELS[measure]} over time. {key}")
+    key = (
+        "template samples one set of streamlines at every visit. The others track each visit anew, through the "
+        "template's gates (alisa), MNI's for that visit alone (atlas), or yours (manual)."
+    )
+    return picture(figure, f"{LABELS[measure]} over time. The method {key}")
 
 
 def _gates(template: TensorField, gatings: Sequence[Gating]) -> Picture:

@@ -1,13 +1,16 @@
 """The rows and columns of the bundle tables."""
 
+import re
 from collections.abc import Mapping, Sequence
 
 from tractlapse.bundles.deformation import Deformation
 from tractlapse.bundles.measures import VisitBundles, comparable, joined
 from tractlapse.io.tables import VISIT_COLUMNS, Cell, Column, Row
+from tractlapse.models.noddi_shells import shells_note
 
 DIFFUSIVITY = "um^2/ms"
-METHODS = ("alisa", "manual", "atlas")
+METHODS = ("alisa", "manual", "atlas")  # the ways of placing gates
+LEADING_METHODS = ("template", "alisa")  # those with statistics of change, the steadier first
 TENSOR_COLUMNS = {
     "fa": Column("Fractional anisotropy"),
     "md": Column("Mean diffusivity", DIFFUSIVITY),
@@ -19,11 +22,13 @@ NODDI_COLUMNS = {
     "odi": Column("Orientation dispersion, weighted by the tissue fraction"),
     "fwf": Column("Free-water fraction"),
 }
+SAME_SHELLS = "NODDI's shells are those of the first visit"
 B_VALUE = {"b_value": Column("Highest b-value of the tensor fit", "s/mm^2")}
 NOTE = {"note": Column("Why there is no value, or why to be careful with it")}
 BUNDLE = {"bundle": Column("The protocol's name")}
 LABELS = {"fa": "FA", "md": "MD (µm²/ms)", "ad": "AD (µm²/ms)", "rd": "RD (µm²/ms)", "volume_mm3": "Volume (mm³)"}
 LABELS |= {"mode": "Mode", "norm": "Norm (µm²/ms)", "ndi": "NDI", "odi": "ODI", "fwf": "Free water"}
+DAMAGE = {"fa": -1, "ndi": -1, "mk": -1, "md": 1, "rd": 1, "fwf": 1}  # the way that disease mostly moves a measure
 DEFORMATION_COLUMNS = VISIT_COLUMNS | {
     "baseline_id": Column("The visit that it is registered to"),
     "median_mm": Column("Median displacement on the FA skeleton", "mm"),
@@ -35,7 +40,8 @@ DEFORMATION_COLUMNS = VISIT_COLUMNS | {
 def bundle_columns(rows: Sequence[Row]) -> dict[str, Column]:
     method = {
         "method": Column(
-            "alisa: gates on the template; manual: the user's for this visit; atlas: MNI's for this visit"
+            "template: the template's streamlines, sampled at this visit. Tracked at this visit are alisa, with the "
+            "template's gates; manual, with the user's for this visit; and atlas, with MNI's for this visit"
         ),
         "streamlines": Column("Streamlines that pass the gates"),
     }
@@ -51,18 +57,48 @@ def protocol_note(bval: float, first: float) -> str:
     return "" if comparable(bval, first) else f"not comparable with the first visit: b = {bval:g}, not {first:g}"
 
 
+def visit_notes(protocols: Mapping[str, tuple[float, str]]) -> dict[str, str]:
+    """From each visit's b-value for the tensor and its shells for NODDI: what is not comparable with the first."""
+    first_bval = next((bval for bval, _ in protocols.values() if bval), 0.0)
+    first_shells = next((shells for bval, shells in protocols.values() if bval and shells), "")
+    notes = {}
+    for label, (bval, shells) in protocols.items():
+        tensor = protocol_note(bval, first_bval) if bval else ""
+        noddi = shells_note(shells, first_shells) if bval else ""
+        notes[label] = joined(tensor, noddi, SAME_SHELLS if tensor and shells and first_shells and not noddi else "")
+    return notes
+
+
+def is_comparable(note: str, *, noddi: bool) -> bool:
+    """What a row's note says of its tensor measures, or of its NODDI. Older tables judged both by the tensor."""
+    tensor = not re.search(r"(^|; )not comparable with the first visit", note)
+    return "NODDI is not comparable" not in note and (tensor or SAME_SHELLS in note) if noddi else tensor
+
+
+def plain_measure(name: str) -> str:
+    """pyAFQ's dti_fa is fa."""
+    return re.sub(r"^(dti|dki|fwdti|msdki|noddi)_", "", name.lower())
+
+
+def measure_label(name: str) -> str:
+    """Another tool's diffusivities may be in other units than ours."""
+    plain = plain_measure(name)
+    return LABELS.get(name) or (
+        f"{plain.upper()} ({name.partition('_')[0].upper()})" if plain != name.lower() else name
+    )
+
+
 def bundle_rows(
     subject: str, visits: Mapping[str, VisitBundles], deformations: Mapping[str, Deformation | None]
 ) -> list[Row]:
-    first = next((visit.bval for visit in visits.values() if visit.bval), 0.0)
+    notes = visit_notes({label: (visit.bval, visit.shells) for label, visit in visits.items()})
     rows: list[Row] = []
     for label, visit in visits.items():
         deformation = deformations.get(label)
-        changed = protocol_note(visit.bval, first) if visit.bval else ""
         for one in visit.bundles:
-            moved = deformation.warning if deformation and one.method == "alisa" else ""
+            moved = deformation.warning if deformation and one.method in LEADING_METHODS else ""
             row: dict[str, Cell] = {"participant_id": subject, "session_id": label, "bundle": one.bundle}
-            row |= {"method": one.method, "b_value": visit.bval or None, "note": joined(one.note, moved, changed)}
+            row |= {"method": one.method, "b_value": visit.bval or None, "note": joined(one.note, moved, notes[label])}
             rows.append(row | one.values)
     return rows
 

@@ -12,7 +12,7 @@ from tractlapse.errors import bad_file
 from tractlapse.geometry import Volume
 from tractlapse.io.derivatives import write_volume
 from tractlapse.io.images import read_volume
-from tractlapse.io.tables import VISIT_COLUMNS, read_table
+from tractlapse.io.tables import VISIT_COLUMNS, Column, read_table
 from tractlapse.models.tensor import TensorField
 from tractlapse.profiles.atlas import Brain
 from tractlapse.profiles.sampling import VisitMaps, VisitRecord
@@ -28,7 +28,7 @@ from tractlapse.registration.tensor_files import (
 from tractlapse.study import Source
 
 VISITS = "desc-profiles_visits.tsv"
-VISITS_COLUMNS = VISIT_COLUMNS | B_VALUE | NOTE
+VISITS_COLUMNS = VISIT_COLUMNS | B_VALUE | NOTE | {"shells": Column("The b-values that NODDI was fitted to", "s/mm^2")}
 NODDI = "space-subject_desc-noddi_dwimap.nii.gz"
 ATLAS_TENSORS, ATLAS_SEEN, ATLAS_MNI = "tensor.nii.gz", "fov_mask.nii.gz", "from-mni_velocity.nii.gz"
 
@@ -56,7 +56,9 @@ class SubjectFiles:
 
     def records(self) -> dict[str, VisitRecord]:
         return {
-            str(row["session_id"] or ""): VisitRecord(float(row["b_value"] or 0), str(row["note"] or ""))
+            str(row["session_id"] or ""): VisitRecord(
+                float(row["b_value"] or 0), str(row["note"] or ""), str(row.get("shells") or "")
+            )
             for row in read_table(self.visits.path)
         }
 

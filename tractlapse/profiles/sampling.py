@@ -44,6 +44,7 @@ class VisitRecord:
 
     bval: float  # 0 when quality control stopped it
     note: str = ""
+    shells: str = ""  # those of the NODDI fit, if there is one
 
 
 @dataclass(frozen=True)

@@ -10,14 +10,15 @@ import numpy as np
 from tractlapse.arrays import FloatArray
 from tractlapse.bundles.measures import joined
 from tractlapse.bundles.summary import CHANGE_COLUMNS
-from tractlapse.bundles.tables import BUNDLE, DIFFUSIVITY, NODDI_COLUMNS, NOTE, TENSOR_COLUMNS, protocol_note
+from tractlapse.bundles.tables import BUNDLE, DIFFUSIVITY, NODDI_COLUMNS, NOTE, TENSOR_COLUMNS, visit_notes
 from tractlapse.io.files import write_text
 from tractlapse.io.tables import FORMULA_MARKS, VISIT_COLUMNS, Cell, Column, Row
 from tractlapse.profiles.centreline import NODES, Tract
-from tractlapse.profiles.inference import Comparison, profiles_present
+from tractlapse.profiles.collection import Course
+from tractlapse.profiles.inference import Comparison, Departures, collect, profiles_present
 from tractlapse.profiles.sampling import MEASURES, SubjectProfiles
 from tractlapse.registration.standard import MniMap
-from tractlapse.stats.cohort import Design
+from tractlapse.stats.cohort import DAYS_A_YEAR, Design
 
 Subjects = Mapping[str, SubjectProfiles]
 FEWEST_FOR_SD = 3
@@ -34,21 +35,38 @@ MATCH_COLUMNS = {
 TEST_COLUMNS = (
     {name: CHANGE_COLUMNS[name] for name in ("bundle", "measure", "subjects")}
     | {
-        "term": Column(
-            "time: the group's slope; group, group:time: its first visit and its slope minus the reference's"
-        ),
-        **{name: CHANGE_COLUMNS[name] for name in ("group", "reference", "per")},
+        **{name: CHANGE_COLUMNS[name] for name in ("term", "group", "reference", "per")},
         **PLACE,
         "estimate": CHANGE_COLUMNS["estimate"],
         "t": Column("t statistic"),
         "df": CHANGE_COLUMNS["df"],
         "p": Column("From the t distribution, uncorrected"),
-        "p_permutation": Column("From permutations, uncorrected"),
+        "p_permutation": Column("From flips of the subjects' signs, uncorrected"),
         "p_cluster": Column("Of the node's cluster, corrected along this profile; 1 outside any cluster"),
         "p_bundles": Column("p_cluster, Bonferroni-corrected for the bundles tested"),
     }
     | NOTE
+    | {"low": Column("Lower end of the node's 95 % confidence interval, uncorrected"), "high": Column("Upper end")}
+    | {"score": CHANGE_COLUMNS["score"]}
 )
+DEPARTURE_COLUMNS = (
+    VISIT_COLUMNS
+    | {"group": Column("The person's group; a control is compared with the other controls")}
+    | BUNDLE
+    | {
+        "measure": CHANGE_COLUMNS["measure"],
+        "controls": Column("Controls that the person is compared with"),
+        "first_node": Column("Where the stretch that departs most begins"),
+        "last_node": Column("Where it ends"),
+        "estimate": Column("The person's mean there, less what the controls predict; in the measure's unit"),
+        "low": Column("Lower end of its 95 % interval, which does not allow for the choice of the stretch"),
+        "high": Column("Upper end"),
+        "z": Column("The same in standard deviations of a new control"),
+        "p": Column("Corrected over all nodes and bundles of this measure"),
+    }
+    | NOTE
+)
+STUDY_COLUMNS = {"days": Column("Since the subject's first visit"), "group": Column("The subject's group")}
 SPREAD_COLUMNS = (
     BUNDLE
     | {name: CHANGE_COLUMNS[name] for name in ("measure", "subjects")}
@@ -75,28 +93,49 @@ def profile_columns(subjects: Subjects) -> dict[str, Column]:
 def profile_rows(tracts: Sequence[Tract], subjects: Subjects) -> Iterator[Row]:
     """A row for every node of every bundle and visit."""
     for who, subject in subjects.items():
-        first = next((visit.bval for visit in subject.visits.values() if visit.bval), 0.0)
+        changed = visit_notes({label: (visit.bval, visit.shells) for label, visit in subject.visits.items()})
         for label, visit in subject.visits.items():
-            changed = protocol_note(visit.bval, first) if visit.bval else ""
             for tract in tracts:
-                note = joined(*dict.fromkeys([visit.note, subject.note, tract.note, changed]))
+                note = joined(*dict.fromkeys([visit.note, subject.note, tract.note, changed[label]]))
                 row = {"participant_id": who, "session_id": label, "bundle": tract.name}
                 yield from (row | node for node in _nodes(tract, subject, label, note))
 
 
+def with_design(rows: Iterable[Row], design: Design) -> Iterator[Row]:
+    """The rows with `STUDY_COLUMNS`, which make a table fit for `tractlapse.compare_profiles`."""
+    for row in rows:
+        who = str(row["participant_id"])
+        time = design.times[who].get(str(row["session_id"])) if design.time_unit == "year" else None
+        yield {**row, "days": None if time is None else time * DAYS_A_YEAR, "group": design.groups.of.get(who)}
+
+
 def comparison_rows(tracts: Sequence[Tract], comparisons: Sequence[Comparison], design: Design) -> Iterator[Row]:
-    arcs = {tract.name: tract.arc_mm for tract in tracts}
+    return node_test_rows(collect({}, tracts).courses, comparisons, design)
+
+
+def node_test_rows(courses: Mapping[str, Course], comparisons: Sequence[Comparison], design: Design) -> Iterator[Row]:
     for one in comparisons:
-        row: dict[str, Cell] = {
-            name: getattr(one, name) for name in ("bundle", "measure", "subjects", "term", "group", "note")
-        }
-        row |= {"reference": None if one.term == "time" else design.groups.names[0], "per": design.time_unit}
+        names = ("bundle", "measure", "subjects", "term", "group", "note", "score")
+        row: dict[str, Cell] = {name: getattr(one, name) for name in names}
+        row |= {"reference": design.compared[0] if one.term.startswith("group") else None, "per": design.time_unit}
         if one.tests is None:
             yield row
             continue
-        columns = {name: getattr(one.tests, name) for name in ("estimate", "t", "p", "p_permutation", "p_cluster")}
-        columns |= {"p_bundles": one.p_bundles, "arc_mm": arcs[one.bundle]}
-        yield from (row | node | {"df": one.tests.df} for node in _by_node(columns))
+        names = ("estimate", "low", "high", "t", "p", "p_permutation", "p_cluster")
+        course, columns = courses[one.bundle], {name: getattr(one.tests, name) for name in names}
+        columns |= {"p_bundles": one.p_bundles, "df": one.tests.node_df, "node": course.nodes, "arc_mm": course.arc_mm}
+        known = {name: column for name, column in columns.items() if column is not None}
+        yield from (row | {"df": one.tests.df} | node for node in _by_node(known))
+
+
+def departure_rows(courses: Mapping[str, Course], departures: Departures, design: Design) -> Iterator[Row]:
+    for measure, one in ((measure, one) for measure, found in departures.items() for one in found):
+        row: dict[str, Cell] = {"participant_id": one.subject, "session_id": one.visit, "bundle": one.bundle}
+        row |= {"group": design.groups.of.get(one.subject), "measure": measure, "controls": one.controls}
+        if one.window and one.estimate is not None and one.margin is not None:
+            row["first_node"], row["last_node"] = courses[one.bundle].nodes[list(one.window)].tolist()
+            row |= {"estimate": one.estimate, "low": one.estimate - one.margin, "high": one.estimate + one.margin}
+        yield row | {"z": one.z, "p": one.p, "note": one.note}
 
 
 def node_rows(tracts: Sequence[Tract], mni: MniMap) -> Iterator[Row]:

@@ -71,10 +71,11 @@ def untested_blocks(rows: Sequence[Row]) -> list[Text]:
     notes = {(row["term"], row["group"], row.get("score")): row["note"] for row in rows}
     for row in (row for row in rows if not row["note"]):
         notes.pop((row["term"], row["group"], row.get("score")), None)
-    return [
-        Text(f"The {effect_name(term, score)}{f' of {group}' if group else ''} was {note}.", "note")
+    named = (
+        (f"{effect_name(term, score)}{f' in {group}' * bool(group)}", note)
         for (term, group, score), note in notes.items()
-    ]
+    )
+    return [Text(f"The {name} was {note}.", "note") for name, note in named]
 
 
 def units(design: Design) -> str:

@@ -92,7 +92,7 @@ def resolve_groups(attributes: Attributes, grouping: Grouping) -> Groups:
         return Groups(of, likely[0] if len(likely) == 1 else None)
     if not (matches := [wanted] if wanted in names else [name for name in names if name.lower() == wanted.lower()]):
         found = ", ".join(names) or "none"
-        raise InputError(f"--control-group {wanted} is not in the column {column} of participants.tsv; it has {found}.")
+        raise InputError(f"--control-group {wanted} is not in the column {column}; it has {found}.")
     return Groups(of, matches[0])
 
 
@@ -141,7 +141,7 @@ def _visit_rows(row: Mapping[str, str], visits: Sequence[str], own: Attributes) 
 def _notes(design: Design, attributes: Attributes) -> list[str]:
     groups, notes = design.groups, []
     if design.time_unit == "visit":
-        notes.append("Some visits have no date in sessions.tsv, so change is given per visit, not per year.")
+        notes.append("Some visits have no date, so change is given per visit, not per year.")
     if lacking := [subject for subject in attributes if not design.has(subject)]:
         notes.append(f"Left out of the models, for lack of a group or covariate: {', '.join(lacking)}.")
     visits = [(who, visit) for who, own in design.times.items() if design.has(who) for visit in own]
@@ -240,4 +240,4 @@ def _number(text: str) -> float | None:
 
 def _require_column(attributes: Attributes, column: str, flag: str) -> None:
     if column not in (columns := sorted({name for row in attributes.values() for name in row})):
-        raise InputError(f"{flag}: participants.tsv has no column {column}; it has {', '.join(columns) or 'none'}.")
+        raise InputError(f"{flag}: the subjects' table has no column {column}; it has {', '.join(columns) or 'none'}.")

@@ -22,6 +22,19 @@ def within_subject_cv(repeats: Sequence[FloatArray]) -> float:
     return float(100 * np.sqrt(np.mean([np.var(one, ddof=1) / np.mean(one) ** 2 for one in repeats])))
 
 
+def spread_interval(variances: FloatArray, freedom: int) -> tuple[float, float]:
+    """The 95 % interval of the root of the subjects' mean variance, as factors of it.
+
+    Subjects who differ in how much they vary give fewer degrees of freedom than their visits would (Satterthwaite).
+    """
+    from scipy import stats  # slow to import
+
+    scatter = variances.var(ddof=1) / len(variances) if len(variances) > 1 else 0.0
+    df = min(freedom, 2 * variances.mean() ** 2 / scatter) if scatter else freedom
+    low, high = np.sqrt(df / stats.chi2.ppf([0.975, 0.025], df)).tolist()
+    return low, high
+
+
 def intraclass_correlation(repeats: Sequence[FloatArray]) -> Icc | None:
     """ICC(1,1) of Shrout and Fleiss 1979, for any number of repeats a subject; None if nothing varies within them."""
     from scipy import stats  # slow to import

@@ -1,0 +1,81 @@
+"""Bundles tracked once, in the subject's template, and sampled at the same places at every visit.
+
+Streamlines tracked anew avoid the voxels that got worse, which hides damage. These cannot.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tractlapse.arrays import FloatArray, IntArray, even_choice
+from tractlapse.bundles.gates import Gating
+from tractlapse.bundles.measures import (
+    TENSOR_MEASURES,
+    Coverage,
+    Measured,
+    Sampler,
+    VisitView,
+    bundle_volume,
+    joined,
+    measure_selections,
+    unmeasured,
+)
+from tractlapse.bundles.tracking import Tracker
+from tractlapse.geometry import transform
+from tractlapse.io.tables import Cell
+from tractlapse.models.tensor import TensorField
+from tractlapse.streamlines import Streamlines
+
+METHOD = "template"
+MOST_POINTS = 20_000
+LEAST_COVERED = 0.97  # of the weight: a mean over less is one over another part of the bundle
+
+
+@dataclass(frozen=True)
+class TemplateBundle:
+    gating: Gating
+    found: Measured  # in the template itself
+    points: FloatArray
+    weights: FloatArray
+    voxels: IntArray  # (n, 3): those that the streamlines pass
+
+
+def template_bundles(
+    template: TensorField, coverage: Coverage, gatings: Sequence[Gating], threads: int = 1
+) -> list[TemplateBundle]:
+    field = template.within(coverage.shared)
+    selections = Tracker.of_tensors(field).select(gatings, threads)
+    view = VisitView(field, coverage.seen, Coverage(field.mask, coverage.seen), lambda points: points)
+    measured = measure_selections(view, [(METHOD, one) for one in gatings], selections)
+    bundles = []
+    for gating, found, selection in zip(gatings, measured, selections, strict=True):
+        density = selection.lines.density(field.grid)
+        points = selection.lines.points[even_choice(np.arange(len(selection.lines.points)), MOST_POINTS)]
+        # A voxel then counts by the root of its streamlines. By their number, the few at the very core would decide.
+        weights = np.maximum(density.sample(points, order=0), 1).astype(np.float32) ** -0.5
+        bundles.append(TemplateBundle(gating, found, points, weights, np.argwhere(density.data).astype(np.int16)))
+    return bundles
+
+
+def sample_template(view: VisitView, bundles: Sequence[TemplateBundle]) -> list[Measured]:
+    sampler, grid, results = Sampler(view.field, TENSOR_MEASURES, view.noddi), view.field.grid, []
+    for one in bundles:
+        if "fa" not in one.found.values:
+            results.append(one.found)
+            continue
+        means, covered = sampler.means(one.points, one.weights[None])
+        if covered[0] < LEAST_COVERED:
+            results.append(
+                unmeasured(one.gating, METHOD, "cut by a field of view that is smaller than at other visits")
+            )
+            continue
+        centres = Streamlines.from_list([transform(grid.affine, one.voxels.astype(float))])
+        values: dict[str, Cell] = {name: float(mean[0]) for name, mean in means.items()}
+        values |= {
+            "streamlines": one.found.values["streamlines"],
+            "volume_mm3": bundle_volume(centres, grid, view.to_scan),
+        }
+        blank = unmeasured(one.gating, METHOD, joined(view.caveat, one.found.note))
+        results.append(replace(blank, values=values))
+    return results

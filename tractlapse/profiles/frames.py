@@ -1,0 +1,192 @@
+"""A long table of measures, groups and covariates, checked and turned into profiles and a design."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from tractlapse.arrays import FloatArray, IntArray
+from tractlapse.bundles.tables import LABELS, LEADING_METHODS, NODDI_COLUMNS, is_comparable, plain_measure
+from tractlapse.errors import InputError
+from tractlapse.io.frames import Frame, keyed, numbers_of, texts_of
+from tractlapse.io.labels import order_labels
+from tractlapse.io.tables import MISSING
+from tractlapse.profiles.collection import Collection, Course, Visits
+from tractlapse.settings.analysis import Grouping
+from tractlapse.stats.cohort import Design, resolve_design
+from tractlapse.stats.scanners import SCANNER_COLUMNS
+
+KEYS = ("participant_id", "session_id", "bundle", "node")
+BOOKKEEPING = (*KEYS, "days", "arc_mm", "shift_mm", "similarity", "streamlines", "b_value", "shells", "method", "note")
+MOST_NODES = 10_000
+
+
+def study_of(frame: Frame, measures: Sequence[str] | None, grouping: Grouping) -> tuple[Collection, Design]:
+    """Without a column `node`, each profile has one. What had to be assumed is among the design's notes."""
+    frame, notes = _one_method(keyed(frame))
+    chosen = _measures(frame, measures, grouping)
+    visits, which = _visits(frame)
+    design = _design(frame, visits, which, grouping)
+    return _collection(frame, chosen, visits, which), replace(design, notes=(*notes, *design.notes))
+
+
+def _one_method(frame: Frame) -> tuple[Frame, list[str]]:
+    """bundles.tsv measures each visit in several ways, which are no further visits."""
+    if "method" not in frame or len(methods := set(texts_of(frame["method"]))) < 2:
+        return frame, []
+    if not (leading := next((name for name in LEADING_METHODS if name in methods), None)):
+        raise InputError(f"The table holds several methods ({', '.join(sorted(methods))}). Keep the rows of one.")
+    return frame[texts_of(frame["method"]) == leading], [f"Of the table's methods, only {leading} was used."]
+
+
+def _measures(frame: Frame, wanted: Sequence[str] | None, grouping: Grouping) -> dict[str, str]:
+    """Each measure's name in the results, and its column."""
+    taken = {*BOOKKEEPING, *(name.lower() for name in (grouping.group_column, *grouping.covariates, *grouping.scores))}
+    free = [name for name in frame.columns if name not in taken]
+    if not wanted:
+        if not (found := [name for name in free if plain_measure(name) in LABELS or _varies_in_a_visit(frame, name)]):
+            raise InputError(f"No column is known as a measure. Name some of {', '.join(free) or 'them'} as measures.")
+        return {name: name for name in found}
+    columns = {}
+    for name in wanted:
+        alike = [one for one in frame.columns if one == name.lower()]
+        if len(alike := alike or [one for one in free if plain_measure(one) == name.lower()]) != 1:
+            raise InputError(f"The table has no single measure named {name}. It has {', '.join(alike or free)}.")
+        columns[name] = alike[0]
+    return columns
+
+
+def _varies_in_a_visit(frame: Frame, name: str) -> bool:
+    """A measure of unknown name differs between bundles or nodes, which a covariate does not."""
+    if frame[name].dtype.kind != "f":
+        return False
+    return bool((frame.groupby(["participant_id", "session_id"])[name].nunique() > 1).any())
+
+
+def _visits(frame: Frame) -> tuple[list[tuple[str, str]], IntArray]:
+    """The pairs of subject and visit in order of their labels, and the pair of each row."""
+    (people, who), (labels, when) = (_coded(frame[name]) for name in KEYS[:2])
+    pairs, which = np.unique(who * len(labels) + when, return_inverse=True)
+    return [(people[pair // len(labels)], labels[pair % len(labels)]) for pair in pairs.tolist()], which
+
+
+def _coded(column: Any, *, sort: bool = True) -> tuple[list[str], IntArray]:
+    codes, labels = column.factorize(sort=sort)
+    return list(labels), codes
+
+
+def _design(frame: Frame, visits: Sequence[tuple[str, str]], which: IntArray, grouping: Grouping) -> Design:
+    group = grouping.group_column.lower()
+    names = [name.lower() for name in (group, "days", *grouping.covariates, *grouping.scores, *SCANNER_COLUMNS)]
+    if lacking := [name for name in names[2 : -len(SCANNER_COLUMNS)] if name not in frame]:
+        raise InputError(f"The table has no column {lacking[0]}. It has {', '.join(frame.columns)}.")
+    columns = {
+        name: _by_visit(frame, name, visits, which, levels=name != group)
+        for name in dict.fromkeys(names)
+        if name in frame
+    }
+    sessions: dict[str, dict[str, dict[str, str]]] = {}
+    for index, (who, visit) in enumerate(visits):
+        sessions.setdefault(who, {})[visit] = {name: column[index] for name, column in columns.items()}
+    attributes = {}
+    for who, own in sessions.items():
+        if len(groups := {row.pop(group, MISSING) for row in own.values()} - {MISSING}) > 1:
+            raise InputError(f"{who} is in the groups {' and '.join(sorted(groups))}. Give each subject one group.")
+        attributes[who] = {group: groups.pop() if groups else MISSING} if group in frame else {}
+    days, doubts = {}, {}
+    for who, own in sessions.items():
+        days[who], doubts[who] = _days(who, {visit: row.get("days", MISSING) for visit, row in own.items()})
+    design, remedy = (
+        resolve_design(attributes, days, grouping, sessions),
+        "Give each visit's time in a column named days.",
+    )
+    if "nominal" in doubts.values() and design.time_unit == "year":
+        design = replace(design, notes=(*design.notes, f"Times are nominal, from the visits' labels. {remedy}"))
+    for who in [who for who, doubt in doubts.items() if doubt == "guessed"][:1]:
+        guess = f"The order of visits is a guess from their labels, as {', '.join(days[who])} for {who}. {remedy}"
+        design = replace(design, warnings=(*design.warnings, guess))
+    return design
+
+
+def _by_visit(
+    frame: Frame, name: str, visits: Sequence[tuple[str, str]], which: IntArray, *, levels: bool
+) -> list[str]:
+    """One text for each visit, from those of its rows that have one."""
+    column = frame[name]
+    if name == "days":
+        column = type(column)(numbers_of(column, name))
+    codes, values = column.factorize()
+    texts = texts_of(values.to_series())
+    if levels and column.dtype == "category" and column.cat.categories.dtype.kind in "if":
+        texts = np.array([f"{name} {text}" for text in texts])  # numbered levels are no quantities
+    pairs = np.unique((which * len(texts) + codes)[codes >= 0])
+    result = [MISSING] * len(visits)
+    for visit, code in (divmod(pair, len(texts)) for pair in pairs.tolist()):
+        if texts[code] != MISSING and result[visit] not in (MISSING, texts[code]):
+            both = f"{result[visit]} and {texts[code]}"
+            raise InputError(
+                f"{' '.join(visits[visit]).strip()} has two values of {name}, {both}. Give each visit one."
+            )
+        result[visit] = result[visit] if texts[code] == MISSING else str(texts[code])
+    return result
+
+
+def _days(who: str, cells: dict[str, str]) -> tuple[dict[str, float | None], str]:
+    """Days since the first visit in order of time, and whether they are nominal or the order is guessed."""
+    dated = {visit: float(cell) for visit, cell in cells.items() if cell != MISSING}
+    if len(dated) == len(cells):
+        return {visit: dated[visit] - min(dated.values()) for visit in sorted(dated, key=dated.__getitem__)}, ""
+    named = order_labels([label if label.startswith("ses-") else f"ses-{label}" for label in cells])
+    ordered = [label if label in cells else label.removeprefix("ses-") for label in named.labels]
+    known = [dated[visit] for visit in ordered if visit in dated]
+    if known != sorted(known):
+        undated = ", ".join(visit for visit in ordered if visit not in dated)
+        raise InputError(f"{who} has no days for {undated}, and the rest are not in their labels' order. Add the days.")
+    if not known and named.days:
+        days = [named.days[label] - named.days[named.labels[0]] for label in named.labels]
+        return dict(zip(ordered, days, strict=True)), "nominal" * named.nominal
+    return dict.fromkeys(ordered), "" if named.certain else "guessed"
+
+
+def _collection(
+    frame: Frame, measures: dict[str, str], visits: Sequence[tuple[str, str]], which: IntArray
+) -> Collection:
+    bundles, bundle = _coded(frame["bundle"], sort=False)
+    nodes = numbers_of(frame["node"], "node") if "node" in frame else np.zeros(len(frame))
+    if not (nodes == np.rint(nodes)).all() or np.ptp(nodes) > MOST_NODES:
+        raise InputError(f"The column node must count the places along a bundle: whole numbers, at most {MOST_NODES}.")
+    values = {name: _values(frame, column) for name, column in measures.items()}
+    arcs = numbers_of(frame["arc_mm"], "arc_mm") if "arc_mm" in frame else np.full(len(frame), np.nan)
+    curves: dict[tuple[str, str], Visits] = {}
+    courses = {}
+    for index, name in enumerate(bundles):
+        rows = np.flatnonzero(bundle == index)
+        labels, node = np.unique(nodes[rows].astype(int), return_inverse=True)
+        arc = np.full(len(labels), np.nan)
+        arc[node] = arcs[rows]
+        courses[name] = Course(name, labels, arc if np.isfinite(arc).all() else None)
+        for measure, column in values.items():
+            table = np.full((len(visits), len(labels)), np.nan)
+            known = np.isfinite(column[rows])
+            table[which[rows][known], node[known]] = column[rows][known]
+            if (clash := known & ~np.isclose(table[which[rows], node], column[rows], 1e-9, 0)).any():
+                place = " ".join(
+                    (*visits[which[rows][clash][0]], name, f"node {labels[node[clash][0]]}" * ("node" in frame))
+                )
+                remedy = "Keep one row, or tell the rows apart by session_id, bundle or node"
+                raise InputError(f"The table has two values of {measure} for {' '.join(place.split())}. {remedy}.")
+            own = curves[name, measure] = {}
+            for row in np.flatnonzero(np.isfinite(table).any(1)).tolist():
+                own.setdefault(visits[row][0], {})[visits[row][1]] = table[row]
+    return Collection(curves, courses)
+
+
+def _values(frame: Frame, column: str) -> FloatArray:
+    """Our own tables say in `note` which visits were scanned otherwise than the first."""
+    values = numbers_of(frame[column], column)
+    if "note" not in frame:
+        return values
+    codes, notes = frame["note"].factorize()
+    usable = [is_comparable(str(note), noddi=plain_measure(column) in NODDI_COLUMNS) for note in notes]
+    return np.where(np.array([*usable, True])[codes], values, np.nan)
