@@ -12,7 +12,8 @@ from tractlapse.io.tables import read_table, write_table
 from tractlapse.lesions import statistics, tables
 from tractlapse.lesions.analysis import Findings, measure_lesions
 from tractlapse.lesions.columns import LESION_COLUMNS, PATIENT_COLUMNS, POINT_COLUMNS
-from tractlapse.lesions.group_report import group_section
+from tractlapse.lesions.course import COURSE_COLUMNS, course
+from tractlapse.lesions.group_report import COURSE_FILE, group_section
 from tractlapse.lesions.model import DamageModel
 from tractlapse.lesions.placing import placed_bundles
 from tractlapse.lesions.report import subject_section
@@ -23,9 +24,8 @@ from tractlapse.registration.multimodal import Anatomy
 from tractlapse.registration.space import SubjectSpace
 from tractlapse.report.blocks import Section
 from tractlapse.scan import Head
+from tractlapse.stats.cohort import Design
 from tractlapse.study import Source
-
-UNREGISTERED = "No axonal loss from the T1w: it could not be registered to the scan."
 
 
 @step(base_gb=1.2)
@@ -51,8 +51,10 @@ def profile_lesions(
     bundles = (lambda: placed_bundles([file.path for file in tracts[1]], views[tracts[0]])) if tracts else None
     findings = measure_lesions(usable, bundles, random_seed, threads)
     for label in usable:
-        if t1w[label] and not views[label].t1w:
-            findings[label] = replace(findings[label], t1_problem=UNREGISTERED)
+        if (anatomy := t1w[label]) and not anatomy.trusted:
+            findings[label] = replace(
+                findings[label], t1_problem=f"No axonal loss from the T1w: it {anatomy.objection}."
+            )
     stopped = {label: Findings([], problem=f"Stopped by quality control: {why}") for label, why in objections.items()}
     return stopped | findings
 
@@ -94,20 +96,24 @@ def export_lesions(folder: Path, subject: str, findings: dict[str, Findings], mo
 
 
 @step()
-def gather_lesions(patients: list[Source], lesions: list[Source]) -> dict[str, Rows]:
-    """The cohort's tables and the paper's statistics."""
+def gather_lesions(patients: list[Source], lesions: list[Source], design: Design) -> dict[str, Rows]:
+    """The cohort's tables, the paper's statistics, and the longitudinal model."""
     rows, each = ([row for file in files for row in read_table(file.path)] for files in (patients, lesions))
-    return {"rows": rows, "each": each, "tests": statistics.paired_tests(rows), "lines": statistics.regressions(rows)}
+    paper = {"tests": statistics.paired_tests(rows), "lines": statistics.regressions(rows)}
+    return {"rows": rows, "each": each, "effects": [dict(row) for row in course(rows, design)]} | paper
 
 
 @step()
-def report_lesions_group(cohort: dict[str, Rows], model: tuple[float, ...]) -> Section:
-    return group_section(cohort["rows"], cohort["tests"], cohort["lines"], DamageModel(*model))
+def report_lesions_group(cohort: dict[str, Rows], model: tuple[float, ...], design: Design) -> Section:
+    return group_section(
+        cohort["rows"], cohort["tests"], cohort["lines"], DamageModel(*model), cohort["effects"], design
+    )
 
 
 @export
 def export_lesions_group(folder: Path, cohort: dict[str, Rows]) -> None:
     write_table(folder / "group/lesions.tsv", PATIENT_COLUMNS, cohort["rows"])
     write_table(folder / "group/lesions_each.tsv", LESION_COLUMNS, cohort["each"])
+    write_table(folder / COURSE_FILE, COURSE_COLUMNS, cohort["effects"])
     write_table(folder / "group/lesions_tests.tsv", statistics.TEST_COLUMNS, cohort["tests"])
     write_table(folder / "group/lesions_regressions.tsv", statistics.REGRESSION_COLUMNS, cohort["lines"])

@@ -7,14 +7,15 @@ from tractlapse.io.images import read_volume
 from tractlapse.io.masks import MaskFile, read_mask
 from tractlapse.lesions.placing import around_brain, misplacement
 from tractlapse.registration.multimodal import Anatomy, register_anatomy
-from tractlapse.scan import Head
+from tractlapse.scan import Head, Scan
 from tractlapse.study import Source
 
 
 @step(base_gb=0.8)
-def align_anatomy(head: Head, image: Source) -> Anatomy:
+def align_anatomy(head: Head, image: Source, scan: Scan) -> Anatomy:
     """Register a T1w or FLAIR to the scan, and keep the part that shows the brain."""
-    return around_brain(register_anatomy(head, read_volume(image.path)), head)
+    axis = next((run.phase_axis for run in scan.runs if run.phase_axis is not None), None)
+    return around_brain(register_anatomy(head, read_volume(image.path), axis), head)
 
 
 @step(base_gb=0.6)
@@ -25,9 +26,9 @@ def place_mask(file: MaskFile, head: Head, anatomy: Anatomy | None, objection: s
     mask, path = read_mask(file), file.source.path
     if anatomy:
         if not anatomy.trusted:
-            cause = f"its {file.drawn_on} could not be registered to the scan (correlation {anatomy.correlation:.2f})"
+            cause = f"its {file.drawn_on} {anatomy.objection}"
             raise bad_file(path, cause, "Check that image, or bring the mask to the scan yourself and put it in dwi/")
-        mask = Volume(mask.data, anatomy.to_scan @ mask.affine)
+        mask = anatomy.carried(mask)
     if cause := misplacement(mask, head, file.label):
         raise bad_file(path, cause, f"Check that it is this visit's, and overlays the {file.drawn_on or 'scan'}")
     return mask

@@ -1,74 +1,204 @@
-"""Accuracy of the lesion profiles: a simulated cohort, a crossing bundle, and real lesion shapes in real rescans."""
+"""Accuracy of the lesion profiles, on cases that break the method's assumptions. Give names to run only those parts."""
 
-from dataclasses import replace
+import sys
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
+from tractlapse.arrays import FloatArray
 from tractlapse.geometry import Volume
 from tractlapse.lesions.analysis import measure_lesions
+from tractlapse.lesions.course import course
 from tractlapse.lesions.model import DamageModel
 from tractlapse.lesions.statistics import regressions
 from tractlapse.lesions.tables import tabulate
+from tractlapse.lesions.visit import Masks, View
 from tractlapse.registration.heads import Likeness, register_heads
 from tractlapse.registration.space import Placement
+from tractlapse.settings.analysis import Grouping
 from tractlapse.simulate.block import Block, patient
 from tractlapse.simulate.lesions import Plaque
-from validation.common.lesion_shapes import DAMAGE, fitted_scan, shapes_in, view_of
+from tractlapse.stats.cohort import resolve_design
+from validation.common.lesion_shapes import DAMAGE, balls, fitted_scan, shapes_in, sites, view_of
 from validation.common.measuring import DATA
 
-PATIENTS = 30
+Rows = Sequence[dict[str, Any]]
+
+PATIENTS, REPEATS, LOSS, SITES, COHORTS = 20, 5, 0.3, 20, 400
 MODEL = DamageModel()
+CASES: dict[str, dict[str, Any]] = {
+    "As the method assumes": {},
+    "Outline 1 mm too tight": {"outline_mm": -1},
+    "Outline 0.5 mm too generous": {"outline_mm": 0.5},
+    "Outline 1 mm too generous": {"outline_mm": 1},
+    "Rim with 19 % loss": {"rim_share": 0.19 / LOSS},
+    "30 % crossing all along the fibres": {"crossing": 0.3},
+    "30 % crossing in the lesion alone": {"crossing": 0.3, "crossed_mm": (0, 6)},
+    "The same at 60°": {"crossing": 0.3, "crossed_mm": (0, 6), "crossing_degrees": 60},
+    "30 % crossing just outside it": {"crossing": 0.3, "crossed_mm": (7, 10)},
+}
+# The intervals' constants were set on awkward/philips_32dir.
+OTHER_SCANS = ("clinical/elition_dwi", "clinical/sherbrooke_64dir")
 
 
-def profile(block):
-    return tabulate(measure_lesions({"": block.view()}), "", MODEL).patient
+def measured(view: View, *, widen: bool = True) -> tuple[Rows, Rows]:
+    tables = tabulate(measure_lesions({"": view}, widen=widen), "", MODEL)
+    return tables.patient, [row for row in tables.lesions if "delta_ad" in row]
 
 
-def cohorts():
-    print("| Voxels | Error of axonal loss from ΔAD: mean, worst | From the T1w | ΔAD intercept | ΔRD intercept |")
-    print("|---|---|---|---|---|")
+def column(rows: Rows, name: str) -> FloatArray:
+    return np.array([row[name] for row in rows if name in row], float)
+
+
+def rms(rows: Rows, name: str, truth: float) -> str:
+    return f"{np.sqrt(np.mean((column(rows, name) - truth) ** 2)):.2f}" if rows else "n/a"
+
+
+def covered(rows: Rows, truths: dict[str, float]) -> str:
+    hits = [(column(rows, f"{name}_low") <= at) & (at <= column(rows, f"{name}_high")) for name, at in truths.items()]
+    return ", ".join(f"{hit.sum()} of {len(hit)}" for hit in hits)
+
+
+def head(*names: str) -> None:
+    print(f"\n| {' | '.join(names)} |\n{'|---' * len(names)}|")
+
+
+def line(*cells: object) -> None:
+    print(f"| {' | '.join(map(str, cells))} |", flush=True)
+
+
+def cohorts() -> None:
+    head("Voxels", "Error of axonal loss: mean, worst", "From the T1w", "Intercepts", "The paper's loss over the true")
     for voxel_mm in (2.0, 3.0):
         blocks = [patient(number, voxel_mm) for number in range(PATIENTS)]
-        profiles, truth = [profile(block) for block in blocks], [100 * block.plaques[0].loss for block in blocks]
-        errors = (np.array([rows[0][name] for rows in profiles]) - truth for name in ("axonal_loss", "axonal_loss_t1"))
-        cells = " | ".join(f"{error.mean():+.1f}, {np.abs(error).max():.1f} points" for error in errors)
+        profiles, truth = [measured(one.view())[0] for one in blocks], [100 * one.plaques[0].loss for one in blocks]
+        cores = [rows[0] for rows in profiles]
+        errors = (column(cores, name) - truth for name in ("axonal_loss", "axonal_loss_t1"))
         named = [row | {"participant_id": n, "session_id": ""} for n, rows in enumerate(profiles) for row in rows]
         ad, rd = regressions(named)[:2]
-        print(f"| {voxel_mm:g} mm | {cells} | {ad['intercept']:.3f} | {rd['intercept']:.3f} |")
+        cells = (f"{error.mean():+.1f}, {np.abs(error).max():.1f} points" for error in errors)
+        paper = column(cores, "axonal_loss_paper").sum() / sum(truth)
+        line(f"{voxel_mm:g} mm", *cells, f"{ad['intercept']:.3f}, {rd['intercept']:.3f}", f"{paper:.2f}")
 
 
-def crossing():
-    block = Block([Plaque((0.3, 0.2, 0.6), 6)])
-    plain, crossed = profile(block)[0], profile(replace(block, crossing=0.3))[0]
-    print("\n| Bias from a 30 % crossing bundle | Without the correction | With it |\n|---|---|---|")
-    for name in ("delta_ad", "delta_rd"):
-        raw = (crossed[f"{name}_raw"] / crossed["contrast"]) - (plain[f"{name}_raw"] / plain["contrast"])
-        print(f"| {name} | {raw:+.3f} | {crossed[name] - plain[name]:+.3f} |")
+def cases() -> None:
+    head("Case", "Core loss", "Rim loss", "Myelin", "Covered: core loss, myelin", "Rim loss", "Flagged")
+    for name, case in CASES.items():
+        centres = np.random.default_rng(5).uniform(-1, 1, (REPEATS, 3))
+        blocks = [Block([Plaque(tuple(at), 6, LOSS)], seed=100 + seed, **case) for seed, at in enumerate(centres)]
+        cores, rims = zip(*(measured(block.view())[0][:2] for block in blocks), strict=True)
+        means = [f"{column(rows, 'axonal_loss').mean():.0f} %" for rows in (cores, rims)]
+        core = covered(cores, {"axonal_loss": 100 * LOSS, "delta_rd_myelin": MODEL.demyelinated_rd * (1 - LOSS)})
+        rim, myelin = covered(rims, {"axonal_loss": 100 * LOSS * blocks[0].rim_share}), column(cores, "delta_rd_myelin")
+        line(name, *means, f"{myelin.mean():.2f}", core, rim, sum("crossing" in row["note"] for row in cores))
 
 
-def rescans():
-    scans = [fitted_scan(DATA / f"rescans/sub-prisma/ses-{n}/dwi/sub-prisma_ses-{n}_dwi") for n in (1, 3)]
-    motion = register_heads(*(Likeness.of(one.head) for one in scans))
-    mask = shapes_in(scans[0].head, 4)
-    views = {
-        "first": view_of(scans[0], mask, DAMAGE),
-        "second": replace(
-            view_of(scans[1], Volume(mask.data, motion @ mask.affine), DAMAGE), placement=Placement(motion)
-        ),
+def outlines() -> None:
+    head("Scan", "Outline", "Patient's ΔAD, ΔRD", "Single lesions' RMS error", "Covered", "Half interval", "Flagged")
+    truths = dict(zip(("delta_ad", "delta_rd"), DAMAGE, strict=True))
+    for stem in OTHER_SCANS:
+        real = fitted_scan(DATA / stem)
+        view = view_of(real, balls(centres := sites(real, SITES), 5.5), DAMAGE)
+        for error in (0, -1, 1):
+            (core, *_), each = measured(View.of(view.tensors, Masks(balls(centres, 5.5 + error)), view.placement))
+            means, errors = (f"{core[name]:.2f}" for name in truths), (rms(each, *truth) for truth in truths.items())
+            halves = (f"{np.median(column(each, f'{name}_high') - column(each, name)):.2f}" for name in truths)
+            flagged = sum("crossing" in row["note"] for row in each)
+            line(
+                stem,
+                f"{error:+} mm",
+                ", ".join(means),
+                ", ".join(errors),
+                covered(each, truths),
+                ", ".join(halves),
+                flagged,
+            )
+
+
+def load() -> None:
+    real, every, pairs = fitted_scan(DATA / OTHER_SCANS[0]), [], []
+    head("Mask", "ml", "Fibres used", "Patient's ΔAD, ΔRD", "The paper's")
+    for number in range(1, 7):
+        view = view_of(real, mask := shapes_in(real.head, number), DAMAGE)
+        (core, *_), each = measured(view)
+        total = (
+            sum(value for row in each for name, value in row.items() if name.startswith("excluded")) + core["fibres"]
+        )
+        values = (f"{core[f'delta_ad{end}']:.2f}, {core[f'delta_rd{end}']:.2f}" for end in ("", "_paper"))
+        line(number, round(np.count_nonzero(mask.data) / 1000), f"{100 * core['fibres'] / total:.1f} %", *values)
+        every += each
+        if widened := [row for row in each if "second lesion" in row["note"]]:
+            strict = {row["lesion"]: row for row in measured(view, widen=False)[1]}
+            pairs += [(strict.get(row["lesion"]), row) for row in widened]
+    groups = {
+        f"{low} to {high} fibres": [row for row in every if low <= row["fibres"] <= high]
+        for low, high in ((1, 49), (50, 199), (200, 99999))
     }
-    tables = tabulate(measure_lesions(views), "second", MODEL)
-    followed = [row for row in tables.lesions if "change_rd" in row]
-    print(
-        f"\n| Change between 3 mm rescans | Patient | Each of {len(followed)} lesions, RMS | Within twice its noise |"
+    groups["Before widening"] = [before for before, _ in pairs if before]
+    groups["The same, widened"] = [after for before, after in pairs if before]
+    groups["Measurable only when widened"] = [after for before, after in pairs if not before]
+    head("Lesions", "Count", "RMS error of ΔAD", "Of ΔRD", "Covered")
+    for name, rows in groups.items():
+        truths = {"delta_ad": DAMAGE[0], "delta_rd": DAMAGE[1]}
+        line(name, len(rows), *(rms(rows, *truth) for truth in truths.items()), covered(rows, truths))
+
+
+def rescans() -> None:
+    head(
+        "Person",
+        "Case",
+        "Patient's change of ΔRD",
+        "Of myelin",
+        "Growth",
+        "Lesions' RMS error: myelin, growth",
+        "Covered",
     )
-    print("|---|---|---|---|")
-    for name in ("change_ad", "change_rd", "change_rd_myelin"):
-        change, noise = np.array([(row[name], row["change_noise"]) for row in followed]).T
-        rms, within = np.sqrt(np.mean(change**2)), (np.abs(change) < 2 * noise).sum()
-        print(f"| {name} | {tables.patient[0][name]:+.3f} | {rms:.3f} | {within} |")
+    for person, visits in (("prisma", (1, 3)), ("canon", (1, 2))):
+        then, now = (fitted_scan(DATA / f"rescans/sub-{person}/ses-{n}/dwi/sub-{person}_ses-{n}_dwi") for n in visits)
+        motion, centres = register_heads(Likeness.of(then.head), Likeness.of(now.head)), sites(then, SITES)
+        first = view_of(then, balls(centres, 5.5), DAMAGE)
+        for name, grown, drawn, repair in (
+            ("Unchanged", 0, 0, 0.0),
+            ("1 mm wider, outlined anew", 1, 1, 0.0),
+            ("1 mm wider, old outline", 1, 0, 0.0),
+            ("Remyelinated by 0.10", 0, 0, -0.1),
+        ):
+            true, mask = (
+                Volume(one.data, motion @ one.affine) for one in (balls(centres, 5.5 + mm) for mm in (grown, drawn))
+            )
+            later = View.of(view_of(now, true, (DAMAGE[0], DAMAGE[1] + repair)).tensors, Masks(mask), Placement(motion))
+            tables = tabulate(measure_lesions({"then": first, "now": later}), "now", MODEL)
+            truths = {"change_rd_myelin": repair, "growth_mm": grown}
+            means = (f"{tables.patient[0][column]:+.2f}" for column in ("change_rd", *truths))
+            errors = ", ".join(rms(tables.lesions, *truth) for truth in truths.items())
+            line(person, name, *means, errors, covered(tables.lesions, truths))
+
+
+def growth_test() -> None:
+    """Growth is zero at the first visit by definition, unlike any other measure that the model is given."""
+    random, rejected = np.random.default_rng(0), 0
+    for _ in range(COHORTS):
+        groups = {f"sub-{n}": {"group": "ab"[n < 8]} for n in range(24)}
+        days, rows = {}, []
+        for name, own in groups.items():
+            small = own["group"] == "b"  # followed for less long, and more variable
+            times = np.r_[0, np.cumsum(random.uniform(60, 200 if small else 500, random.integers(1, 4)))]
+            days[name] = {str(visit): float(day) for visit, day in enumerate(times)}
+            edge = (1 + small) * (
+                random.normal(0, 0.15) * times / 365 + random.normal(0, 0.1, len(times))
+            ) + times / 1500
+            place = {"participant_id": name, "position": "core", "delta_ad": 0.3}
+            rows += [
+                place | {"session_id": str(n), "growth_mm": mm if n else None} for n, mm in enumerate(edge - edge[0])
+            ]
+        effects = course(rows, resolve_design(groups, days, Grouping()))
+        (p,) = (row["p"] for row in effects if (row["measure"], row["term"]) == ("growth_mm", "group:time"))
+        rejected += isinstance(p, float) and p < 0.05
+    print(f"\nGroups that grow alike were told apart in {100 * rejected / COHORTS:.1f} % of {COHORTS} cohorts.")
 
 
 if __name__ == "__main__":
-    cohorts()
-    crossing()
-    rescans()
+    for part in (cohorts, cases, outlines, load, rescans, growth_test):
+        if part.__name__ in (sys.argv[1:] or [part.__name__]):
+            part()

@@ -8,6 +8,7 @@ from tractlapse.io.masks import Anatomical, MaskFile, find_mask, require_any
 from tractlapse.lesions.tract_files import find_subject_tracts
 from tractlapse.study import Source, Visit
 from tractlapse.workflows import masks
+from tractlapse.workflows.design import study_design
 from tractlapse.workflows.engine.graph import GroupGraph, SubjectGraph
 from tractlapse.workflows.engine.node import StepNode
 from tractlapse.workflows.space import heads, objection, space
@@ -37,9 +38,10 @@ def init_lesions_group_wf(graph: GroupGraph) -> None:
         [file for one in graph.members for visit in one.days for file in one.find(f"*_desc-{kind}_lesions.tsv", visit)]
         for kind in ("patient", "each")
     )
-    cohort = graph.add(steps.gather_lesions, patients=patients, lesions=lesions)
+    design, model = study_design(graph), graph.settings.lesions.lesion_model
+    cohort = graph.add(steps.gather_lesions, patients=patients, lesions=lesions, design=design)
     graph.add(steps.export_lesions_group, cohort=cohort)
-    graph.report(graph.add(steps.report_lesions_group, cohort=cohort, model=graph.settings.lesions.lesion_model))
+    graph.report(graph.add(steps.report_lesions_group, cohort=cohort, model=model, design=design))
 
 
 def _profile(graph: SubjectGraph, root: Path, files: dict[str, MaskFile | None]) -> StepNode:

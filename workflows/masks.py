@@ -6,7 +6,7 @@ from tractlapse.study import Visit
 from tractlapse.workflows.engine.graph import SubjectGraph
 from tractlapse.workflows.engine.node import StepNode
 from tractlapse.workflows.space import objection
-from tractlapse.workflows.visit import corrected_head
+from tractlapse.workflows.visit import corrected_head, scan
 
 
 def scope(visit: Visit, name: str) -> str:
@@ -17,7 +17,8 @@ def anatomy(graph: SubjectGraph, visit: Visit, kind: Anatomical | None) -> StepN
     """Gives the `Anatomy` of the visit's T1w or FLAIR, if it has one."""
     if not kind or not (image := visit.t1w if kind == "T1w" else visit.flair):
         return None
-    return graph.add(align_anatomy, scope(visit, kind), head=corrected_head(graph, visit), image=image)
+    own = {"head": corrected_head(graph, visit), "scan": scan(graph, visit)}
+    return graph.add(align_anatomy, scope(visit, kind), image=image, **own)
 
 
 def mask(graph: SubjectGraph, visit: Visit, file: MaskFile | None) -> StepNode | None:

@@ -14,6 +14,7 @@ from tractlapse.arrays import Array, BoolArray
 from tractlapse.errors import bad_file
 from tractlapse.geometry import Volume, transform
 from tractlapse.io.images import read_header, read_volume
+from tractlapse.io.qsiprep import require_realigned
 from tractlapse.study import Source, Subject, Visit
 
 Anatomical = Literal["T1w", "FLAIR"]
@@ -96,6 +97,7 @@ def _first_match(folder: Path, patterns: tuple[str, ...]) -> Path | None:
 
 def _drawn_on(path: Path, visit: Visit) -> Anatomical | None:
     """The image that the name gives, else the one whose voxels the mask shares, else the T1w."""
+    require_realigned(path, visit)
     if path.parent.name == "dwi":
         return None
     images: dict[Anatomical, Source | None] = {"T1w": visit.t1w, "FLAIR": visit.flair}

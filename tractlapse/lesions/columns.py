@@ -26,8 +26,8 @@ DELTAS = {
     "delta_rd_raw": Column("delta_rd before both corrections", UNITS),
     "ad": Column("AD of the lesional fibres", UNITS),
     "rd": Column("RD of the lesional fibres", UNITS),
-    "reference_ad": Column("AD of their neighbours", UNITS),
-    "reference_rd": Column("RD of their neighbours", UNITS),
+    "reference_ad": Column("AD of their neighbours; at later visits, as if the lesion had not reached them", UNITS),
+    "reference_rd": Column("RD of their neighbours, likewise", UNITS),
 }
 DAMAGE = {
     "axonal_loss_t1": Column("Axonal loss from T1w hypointensity in the traversed voxels", "%"),
@@ -42,9 +42,31 @@ DAMAGE = {
     "change_rd": Column("That change in delta_rd", UNITS),
     "change_rd_myelin": Column("That change in delta_rd_myelin; remyelination makes it negative", UNITS),
     "change_noise": Column("Typical change 2 to 5 mm outside, on the core's scale: a yardstick for these", UNITS),
-    "contrast": Column("Share of lesion in the core's voxels less that in the neighbours', by which Δ was divided"),
+    "contrast": Column("Share of damage in the core's voxels less that in the neighbours', by which Δ was divided"),
 }
 NOTE = {"note": Column("Why a value is missing, or what limits it")}
+GROWTH = {"growth_mm": Column("How far the damage's edge has moved out since the first outline, by the scan", "mm")}
+PUBLISHED = {
+    "delta_ad_paper": Column("The paper's ΔAD: corrected for crossings, and not for partial volume", UNITS),
+    "delta_rd_paper": Column("The paper's ΔRD, likewise. Neither is fit for measuring change", UNITS),
+    "axonal_loss_paper": Column("Axonal loss from delta_ad_paper, by the model", "%"),
+    "delta_rd_myelin_paper": Column("The part of delta_rd_paper that this loss leaves unexplained", UNITS),
+    "fibres_paper": Column("Lesional fibres that the paper's rules admit"),
+}
+
+
+def _intervals(*names: str) -> dict[str, Column]:
+    return {
+        f"{name}_{end}": Column(f"{word} end of the 95 % interval of {name}", (DELTAS | DAMAGE | GROWTH)[name].units)
+        for name in names
+        for end, word in (("low", "Lower"), ("high", "Upper"))
+    }
+
+
+INTERVALS = _intervals(
+    *("delta_ad", "delta_rd", "axonal_loss", "delta_rd_axonal", "delta_rd_myelin"),
+    *("change_ad", "change_rd", "change_rd_myelin", "growth_mm"),
+)
 PATIENT_COLUMNS = {
     **VISIT_COLUMNS,
     "position": Column("core, rim, or the distance outside the lesion"),
@@ -52,6 +74,10 @@ PATIENT_COLUMNS = {
     "lesions": Column("Lesions with usable fibres"),
     **DAMAGE,
     **NOTE,
+    **GROWTH,
+    "load_mm3": Column("Volume of everything in this visit's mask", "mm³"),
+    **PUBLISHED,
+    **INTERVALS,
 }
 LESION_COLUMNS = {
     **VISIT_COLUMNS,
@@ -63,10 +89,18 @@ LESION_COLUMNS = {
     **DAMAGE,
     **{f"excluded_{fate.name.lower()}": Column(f"Fibres left out as they {why}") for fate, why in EXCLUSIONS.items()},
     **NOTE,
+    **GROWTH,
+    "growth_mm3": Column("Its volume in this visit's mask less that in its first", "mm³"),
+    "edge_mm": Column("How far the damage reaches beyond this visit's outline; negative if that is generous", "mm"),
+    "moved_mm": Column("How far this visit's outline was shifted, onto the damage that the scan shows", "mm"),
+    "crossing_ad": Column("What a suspected local crossing takes from delta_ad; the note says if it is undone", UNITS),
+    **PUBLISHED,
+    **INTERVALS,
 }
 POINT_COLUMNS = {
     **VISIT_COLUMNS,
     "lesion": Column("Its number"),
     "point": Column("-6 to 6 along the fibre: 0 is the core, ±1 the rim, and ±2 to ±6 lie 1 to 5 mm outside"),
     **DELTAS,
+    **_intervals("delta_ad", "delta_rd"),
 }

@@ -12,6 +12,7 @@ from tractlapse.streamlines import Streamlines
 
 BEYOND = 5  # points, 1 mm apart, on each side of the lesion
 MOST_GAP_MM = 5  # a fibre that leaves its lesion for longer meets it a second time
+FREE_MM = 8  # along a fibre from its lesion: a second lesion within this would reach the cut part
 
 
 class Fate(IntEnum):
@@ -32,7 +33,7 @@ class Cut:
     """Stretches of one tract's streamlines near lesions, and each crossing of a lesion by a streamline."""
 
     pieces: Streamlines
-    clean: BoolArray  # for each piece: its whole streamline is free of lesions
+    clean: BoolArray  # for each piece: it may serve as a neighbour
     lesions: IntArray  # for each crossing
     fates: IntArray
     marks: IntArray  # (crossings, 4) indices of `pieces.points`: first in the lesion and the core, then last in each
@@ -61,31 +62,39 @@ def evenly_stepped(lines: Streamlines) -> Streamlines:
     return Streamlines.from_counts(np.stack([np.interp(wanted, arc, axis) for axis in points.T], 1), counts)
 
 
-def cut(lines: Streamlines, outlines: Outlines) -> Cut:
-    """`lines` has 1 mm steps."""
+def cut(lines: Streamlines, outlines: Outlines, *, strict: bool = True) -> Cut:
+    """`lines` has 1 mm steps. A second lesion counts anywhere on them if `strict`, and else only near the cut part."""
     index, owners = outlines.index(lines.points), lines.owners
-    territory = outlines.territories.ravel()[index]
-    hits = np.flatnonzero(territory)
+    territory, numbers = outlines.territories.ravel()[index], outlines.numbers.ravel()[index]
+    hits, inside = np.flatnonzero(territory), np.flatnonzero(numbers)
     met = np.bincount(np.unique(owners[hits] << 32 | territory[hits]) >> 32, minlength=len(lines))
-    numbers, core = outlines.numbers.ravel()[index[hits]], outlines.core.ravel()[index[hits]]
-    inside = hits[numbers > 0]
-    keys, crossing = np.unique(owners[inside] << 32 | numbers[numbers > 0], return_inverse=True)
-    line, core = keys >> 32, core[numbers > 0]
+    keys = owners[inside] << 32 | numbers[inside]
+    begins = (np.diff(keys, prepend=-1) != 0) | (np.diff(inside, prepend=0) > MOST_GAP_MM + 1)
+    keys, crossing, core = keys[begins], np.cumsum(begins) - 1, outlines.core.ravel()[index[inside]]
+    line = keys >> 32
     (first, last), (enters, leaves) = _ends(crossing, inside, len(keys)), _ends(crossing[core], inside[core], len(keys))
-    gap = last - first + 1 - np.bincount(crossing, minlength=len(keys))
+    if strict:
+        second = (met[line] > 1) | (np.bincount(line)[line] > 1)
+    else:
+        beside = np.c_[first[:, None] - np.arange(1, FREE_MM + 1), last[:, None] + np.arange(1, FREE_MM + 1)]
+        on_line = (beside >= lines.offsets[line, None]) & (beside < lines.offsets[line + 1, None])
+        there = territory.take(beside, mode="clip")
+        other = (numbers.take(beside, mode="clip") > 0) | ((there > 0) & (there != territory[first, None]))
+        second = (other & on_line).any(1)
     reasons = {
-        Fate.SECOND_LESION: (met[line] > 1) | (np.bincount(line)[line] > 1) | (gap > MOST_GAP_MM),
+        Fate.SECOND_LESION: second | (last - first + 1 - np.bincount(crossing, minlength=len(keys)) > MOST_GAP_MM),
         Fate.NO_CORE: leaves < 0,
         Fate.TOO_SHORT: (first - BEYOND < lines.offsets[line]) | (last + BEYOND >= lines.offsets[line + 1]),
     }
     fates = np.select(list(reasons.values()), [int(fate) for fate in reasons], int(Fate.USED))
-    wanted = met == 0
+    clean = (met == 0) | (not strict)
+    wanted = clean.copy()
     wanted[line[fates == Fate.USED]] = True
     kept = np.flatnonzero((outlines.distance.ravel()[index] <= REACH_MM) & wanted[owners])
     starts = np.flatnonzero((np.diff(kept, prepend=-2) > 1) | (np.diff(owners[kept], prepend=-1) > 0))
     pieces = Streamlines(lines.points[kept], np.r_[starts, len(kept)])
     marks = np.searchsorted(kept, np.c_[first, enters, leaves, last])
-    return Cut(pieces, met[owners[kept[starts]]] == 0, keys & 0xFFFFFFFF, fates, np.asarray(marks))
+    return Cut(pieces, clean[owners[kept[starts]]], keys & 0xFFFFFFFF, fates, np.asarray(marks))
 
 
 def _ends(groups: IntArray, indices: IntArray, count: int) -> tuple[IntArray, IntArray]:

@@ -11,7 +11,10 @@ from tractlapse.lesions.report import REFERENCES, TITLE, listing
 from tractlapse.lesions.statistics import Patient, one_visit_each, values
 from tractlapse.report.blocks import Block, Picture, Section, Table, Text
 from tractlapse.report.drawing import COLOURS, panels, picture
+from tractlapse.report.effects import MODEL, SANDWICH, design_blocks, effect_blocks
+from tractlapse.stats.cohort import Design
 
+COURSE_FILE = "group/lesions_change.tsv"
 NAMES = {
     "delta_ad": "ΔAD",
     "delta_rd": "ΔRD",
@@ -19,12 +22,18 @@ NAMES = {
     "change_ad": "Change of ΔAD",
     "change_rd": "Change of ΔRD",
     "change_rd_myelin": "Change of ΔRD from demyelination",
+    "delta_rd_myelin": "ΔRD from demyelination",
+    "growth_mm": "Growth (mm)",
+    "delta_ad_paper": "ΔAD as in the paper",
+    "delta_rd_paper": "ΔRD as in the paper",
 }
-TESTS = {"position": "Position", "patients": "Patients", "mean": "Mean", "sd": "SD", "t": "t", "p": "p"}
+TESTS = {"position": "Position", "patients": "Patients", "mean": "Mean", "low": "95 % from", "high": "to", "p": "p"}
 LINES = {
     "position": "Position",
     "patients": "Patients",
     "slope": "Slope for 1 %",
+    "slope_low": "95 % from",
+    "slope_high": "to",
     "intercept": "Intercept",
     "intercept_low": "95 % from",
     "intercept_high": "to",
@@ -37,18 +46,35 @@ METHODS = (
 )
 
 
-def group_section(rows: Sequence[Row], tests: Sequence[Row], lines: Sequence[Row], model: DamageModel) -> Section:
+def group_section(
+    rows: Sequence[Row],
+    tests: Sequence[Row],
+    lines: Sequence[Row],
+    model: DamageModel,
+    effects: Sequence[Row] = (),
+    design: Design | None = None,
+) -> Section:
     cores = [row for row in rows if row["position"] == "core"]
     first = {"participant_id": "Subject", "session_id": "Visit", "lesions": "Lesions"}
     blocks: list[Block] = [listing("The lesions' core, in µm²/ms", first, cores)]
+    if design:
+        blocks += [
+            *design_blocks(design),
+            *effect_blocks(effects, design, NAMES, {"position": "Position"}, COURSE_FILE),
+        ]
     if patients := one_visit_each(rows):
-        blocks += [_profiles(patients), _table("Paired t-tests, in µm²/ms; p is uncorrected", "measure", TESTS, tests)]
+        blocks += [
+            _profiles(patients),
+            _table("Paired t-tests of all groups together, in µm²/ms; p is uncorrected", "measure", TESTS, tests),
+        ]
     on_loss = [line for line in lines if line["predictor"] == "axonal_loss_t1" and line.get("slope") is not None]
     if on_loss:
         blocks.append(_scatter(one_visit_each(rows, "axonal_loss_t1"), on_loss, model))
         blocks.append(_table("Regressions on axonal loss from the T1w, in µm²/ms", "outcome", LINES, on_loss))
     else:
         blocks.append(Text("The regressions on axonal loss need three patients with a profile and a T1w.", "note"))
+    if design:
+        return Section(TITLE, blocks, f"{METHODS} {MODEL}", (*REFERENCES, SANDWICH))
     return Section(TITLE, blocks, METHODS, REFERENCES)
 
 

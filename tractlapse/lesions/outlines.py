@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from tractlapse.arrays import BoolArray, FloatArray, IntArray, unmask
 from tractlapse.geometry import Grid, Volume, grid_around
-from tractlapse.lesions.visit import View, filled_share
+from tractlapse.lesions.visit import View
 
 LEAST_MM3 = 100
 REACH_MM = 9.0  # a cut fibre and its tube stay this close to the lesion
@@ -31,8 +31,14 @@ class Outlines:
     core: BoolArray
     territories: IntArray  # components of everything that any visit marks, however small
     distance: FloatArray  # mm to the nearest numbered lesion
+    nearest: IntArray  # its number
     small: dict[str, int]  # for each visit, how many components were too small
     active: dict[str, int]  # and how many were large enough, but enhancing
+
+    @property
+    def clearance(self) -> FloatArray:
+        """Millimetres to the nearest territory."""
+        return _distance(self.territories)[0]
 
     def volume(self, data: np.ndarray) -> Volume:
         return Volume(data, self.grid.affine)
@@ -58,8 +64,8 @@ class Outlines:
     def only(self, wanted: list[int]) -> "Outlines":
         """These lesions alone are measured; the others still exclude fibres."""
         numbers = self.numbers * np.isin(self.numbers, wanted)
-        lesions = [lesion for lesion in self.lesions if lesion.number in wanted]
-        return replace(self, lesions=lesions, numbers=numbers, distance=_distance(numbers))
+        distance, nearest = _distance(numbers)
+        return replace(self, numbers=numbers, distance=distance, nearest=nearest)
 
 
 def find_outlines(views: Mapping[str, View]) -> Outlines:
@@ -83,39 +89,20 @@ def find_outlines(views: Mapping[str, View]) -> Outlines:
         anything |= mask | enhancing
         small[label], active[label] = _match(label, mask, enhancing, lesions, numbers, core)
     territories = ndimage.label(anything, TOUCHING)[0]
-    return Outlines(grid, lesions, numbers, core, territories, _distance(numbers), small, active)
+    return Outlines(grid, lesions, numbers, core, territories, *_distance(numbers), small, active)
 
 
-def _distance(numbers: IntArray) -> FloatArray:
-    """Exact up to a little beyond `REACH_MM`, and infinite far from every lesion."""
-    distance, margin = np.full(numbers.shape, np.inf, np.float32), int(REACH_MM) + 2
+def _distance(numbers: IntArray) -> tuple[FloatArray, IntArray]:
+    """To the nearest numbered region, and its number. Exact to a little beyond `REACH_MM`, and infinite far off."""
+    distance, nearest = np.full(numbers.shape, np.inf, np.float32), np.zeros_like(numbers)
+    margin = int(REACH_MM) + 2
     for number, box in enumerate(ndimage.find_objects(numbers), 1):
         if box:
             wide = tuple(slice(max(side.start - margin, 0), side.stop + margin) for side in box)
-            distance[wide] = np.minimum(distance[wide], ndimage.distance_transform_edt(numbers[wide] != number))
-    return distance
-
-
-def outline_shares(outlines: Outlines, views: Mapping[str, View]) -> list[Volume]:
-    """How much of each voxel of each visit's scan the lesions' first outlines fill, whatever later masks say."""
-    firsts = np.array([-1] * (outlines.numbers.max() + 1))
-    for lesion in outlines.lesions:
-        firsts[lesion.number] = list(views).index(lesion.first)
-    first_visit = firsts[ndimage.maximum_filter(outlines.numbers, 3)].ravel()
-
-    def inside(points: FloatArray) -> BoolArray:
-        # The masks themselves are exact at the edge, which the 1 mm grid is not.
-        visit, hit = first_visit[outlines.index(points)], np.zeros(len(points), bool)
-        for index, view in enumerate(views.values()):
-            if view.masks.lesion and (own := visit == index).any():
-                hit[own] = view.at(view.masks.lesion, points[own])
-        return hit
-
-    def share(view: View) -> Volume:
-        grid, points = view.brain.grid, view.placement.to_scan(outlines.grid.points(outlines.numbers > 0))
-        return Volume(filled_share(lambda at: inside(view.placement.from_scan(at)), points, grid, 1), grid.affine)
-
-    return [share(view) for view in views.values()]
+            own = ndimage.distance_transform_edt(numbers[wide] != number)
+            nearest[wide][own < distance[wide]] = number
+            distance[wide] = np.minimum(distance[wide], own)
+    return distance, nearest
 
 
 def _around(grid: Grid, marked: list[FloatArray], views: Mapping[str, View]) -> BoolArray:

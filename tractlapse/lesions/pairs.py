@@ -1,4 +1,4 @@
-"""Comparing each lesional fibre of one tract with its neighbours, at every visit."""
+"""Comparing each lesional fibre of one tract with its neighbours."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -7,12 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from tractlapse.arrays import BoolArray, FloatArray, IntArray
+from tractlapse.arrays import BoolArray, FloatArray, IntArray, unmask
 from tractlapse.lesions.cutting import Cut, Fate
 from tractlapse.lesions.neighbours import LEAST_NEIGHBOURS, reference_values
 from tractlapse.lesions.outlines import REACH_MM, Outlines
-from tractlapse.lesions.profiles import POINTS, SHARE, Binning, spans
+from tractlapse.lesions.profiles import POINTS, SHARE, Binning, spans, zone_means
 from tractlapse.lesions.visit import View, lookup
+from tractlapse.registration.warp import interpolate
 from tractlapse.streamlines import Streamlines
 
 CSF_MARGIN_MM = 1.0
@@ -25,27 +26,31 @@ class Barriers:
 
     csf: BoolArray  # dilated, and with all that lies outside the brain or the scan
     grey: BoolArray
+    other: BoolArray  # lesions that only other visits have
 
     @classmethod
-    def of(cls, views: Sequence[View], outlines: Outlines) -> "Barriers":
+    def of(cls, views: Sequence[View], outlines: Outlines, ever: Outlines) -> "Barriers":
+        """`outlines` are one visit's, and `ever` those of all."""
         near = outlines.distance <= REACH_MM + CSF_MARGIN_MM
         points, csf, grey = outlines.grid.points(near), np.zeros_like(near), np.zeros_like(near)
         for view in views:
             in_scan = view.placement.to_scan(points)
             csf[near] |= lookup(view.csf, in_scan) | (view.brain.sample(in_scan) < 0.99)  # where zeros would mix in
             grey[near] |= lookup(view.grey, in_scan)
+        territories = lookup(ever.volume(ever.territories), points)
+        other = unmask((territories > 0) & ~np.isin(territories, territories[outlines.territories[near] > 0]), near)
         # Segmentations of a T1w mistake lesions for grey matter.
-        return cls(ndimage.binary_dilation(csf).ravel(), (grey & (outlines.territories == 0)).ravel())
+        return cls(ndimage.binary_dilation(csf).ravel(), (grey & (outlines.territories == 0)).ravel(), other.ravel())
 
 
 @dataclass(frozen=True)
 class Pairs:
-    """Every crossing of a lesion, and the profiles of those that found their neighbours."""
+    """Lesional fibres that found their neighbours, and the profiles of both."""
 
     lesions: IntArray
-    fates: IntArray
-    fibres: Streamlines  # the cut fibres whose fate is USED, to which the profiles belong
-    lesional: FloatArray  # (fibres, 13, visits, channels of `View.measures` and the outline's share)
+    fibres: Streamlines
+    zones: IntArray  # of each of their points
+    lesional: FloatArray  # (fibres, 13, the channels of `profiles`)
     reference: FloatArray
     arc: FloatArray  # (fibres, 13) in mm
 
@@ -55,32 +60,42 @@ class Pairs:
         arrays = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
         return cls(fibres=Streamlines.joined([part.fibres for part in parts]), **arrays)
 
+    def keep(self, chosen: BoolArray) -> "Pairs":
+        fibres, zones = self.fibres.keep(chosen), self.zones[np.repeat(chosen, self.fibres.counts)]
+        return Pairs(
+            self.lesions[chosen], fibres, zones, self.lesional[chosen], self.reference[chosen], self.arc[chosen]
+        )
 
-def pair_up(cut: Cut, views: Sequence[View], outlines: Outlines, barriers: Barriers, threads: int = 1) -> Pairs:
+    def along(self, values: FloatArray) -> FloatArray:
+        """The profiles of other `values` at the fibres' points."""
+        return zone_means(len(self.fibres), self.fibres.owners, self.zones, values)
+
+
+def pair_up(cut: Cut, view: View, outlines: Outlines, barriers: Barriers, threads: int = 1) -> tuple[Pairs, IntArray]:
+    """The pairs, and how many of each lesion's fibres had each fate: (lesions + 1, fates)."""
     points, index = cut.pieces.points, outlines.index(cut.pieces.points)
-    measures = np.stack([view.measures.sample(view.placement.to_scan(points)) for view in views], 1)
-    values = measures.reshape(len(points), len(views) * measures.shape[2])
+    values = interpolate(view.measures, view.placement.to_scan(points))
     csf, grey, fates = barriers.csf[index], barriers.grey[index], cut.fates.copy()
-    for fate, barrier in ((Fate.CSF, csf), (Fate.GREY_MATTER, grey)):
+    for fate, barrier in ((Fate.SECOND_LESION, barriers.other[index]), (Fate.CSF, csf), (Fate.GREY_MATTER, grey)):
         going = np.flatnonzero(fates == Fate.USED)
         first, last = spans(cut.marks[going]).T
         passed = np.r_[0, np.cumsum(barrier)]
         fates[going[passed[last + 1] > passed[first]]] = fate
     going, usable = np.flatnonzero(fates == Fate.USED), np.repeat(cut.clean, cut.pieces.counts) & ~csf & ~grey
-    usable &= (measures[..., SHARE] <= MOST_LESION_SHARE).all(1)
+    usable &= (values[:, SHARE] <= MOST_LESION_SHARE) & (outlines.territories.ravel()[index] == 0)
     ends = spans(cut.marks[going])
     counts, neighbours = reference_values(cut.pieces, usable, ends, values, threads)
     enough = counts >= LEAST_NEIGHBOURS
     fates[going[~enough]] = Fate.FEW_NEIGHBOURS
     bins = Binning(cut.marks[going[enough]])
-    zones, shape = bins.zones(outlines.core.ravel()[index[bins.points]]), (-1, POINTS, *measures.shape[1:])
-    own, neighbours = values[bins.points], neighbours[np.repeat(enough, ends[:, 1] - ends[:, 0] + 1)]
-    lesional, reference = (bins.profiles(zones, part).reshape(shape) for part in (own, neighbours))
-    arc = bins.profiles(zones, bins.points[:, None].astype(float))[..., 0]
+    zones = bins.zones(outlines.core.ravel()[index[bins.points]])
     # A streamline has no direction of its own, so each is read along the world axis that it follows most.
     chords = points[bins.spans[:, 1]] - points[bins.spans[:, 0]]
     backwards = chords[np.arange(len(chords)), np.abs(chords).argmax(1)] < 0
-    for profile in (lesional, reference, arc):
-        profile[backwards] = profile[backwards, ::-1]
+    zones = np.where(backwards[bins.fibres] & (zones >= 0), POINTS - 1 - zones, zones)
+    own, neighbours = values[bins.points], neighbours[np.repeat(enough, ends[:, 1] - ends[:, 0] + 1)]
+    lesional, reference, arc = (bins.profiles(zones, part) for part in (own, neighbours, bins.points[:, None] * 1.0))
     fibres = Streamlines(points[bins.points], np.r_[bins.starts, len(bins.points)])
-    return Pairs(cut.lesions, fates, fibres, lesional, reference, arc)
+    tally = np.zeros((len(outlines.lesions) + 1, len(Fate)), np.int64)
+    np.add.at(tally, (cut.lesions, fates), 1)
+    return Pairs(cut.lesions[fates == Fate.USED], fibres, zones, lesional, reference, arc[..., 0]), tally

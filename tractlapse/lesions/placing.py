@@ -41,12 +41,12 @@ def misplacement(mask: Volume, head: Head, label: str) -> str:
 
 
 def around_brain(anatomy: Anatomy, head: Head) -> Anatomy:
-    """The image cut down to the brain's box, with 12 bits a voxel, to keep the work folder small."""
+    """The brain's box of the image, distorted like the scan, with 12 bits a voxel to keep the work folder small."""
     image, box = anatomy.image, np.zeros(anatomy.image.grid.shape, bool)
     voxels, margin = image.grid.to_voxel(head.grid.points(head.mask)), MARGIN_MM / image.grid.voxel_mm
     low, high = (np.maximum(edge, 0).astype(int) for edge in (voxels.min(0) - margin, voxels.max(0) + margin))
     box[low[0] : high[0], low[1] : high[1], low[2] : high[2]] = True
-    part = cropped(image, box)
+    part = replace(anatomy, image=cropped(image, box)).distorted()
     levels = np.clip(part.data * (4095 / max(float(np.percentile(part.data, 99.9)), 1e-30)), 0, 4095)
     return replace(anatomy, image=Volume(np.rint(levels).astype(np.uint16), part.affine))
 

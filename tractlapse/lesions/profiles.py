@@ -8,8 +8,13 @@ from tractlapse.lesions.cutting import BEYOND
 POSITIONS = ("core", "rim", *(f"{distance}mm" for distance in range(1, BEYOND + 1)))
 POINTS, CORE = 2 * len(POSITIONS) - 1, len(POSITIONS) - 1
 OUTER = np.abs(np.arange(POINTS) - CORE) > 2  # from 2 mm: the voxel at 1 mm often holds some lesion
+INNER = np.abs(np.arange(POINTS) - CORE) <= 1
 LEAST_CONTRAST = 0.3  # dividing by less would mostly magnify noise
-AD, RD, SHARE, OUTLINE = range(4)  # the last two: how much of a voxel any lesion, and the measured outlines, fill
+LEAST_RIM_CONTRAST = 0.12  # the rim of a generous outline holds little lesion
+# After AD and RD: how much of a voxel any mask fills, its fitted share of the core's damage, that share's
+# deviation, and its planarity.
+AD, RD, SHARE, OUTLINE, DOUBT, PLANAR = range(6)
+TRADE = np.array([1, -0.5])  # a change of AD and RD that keeps MD
 
 
 def spans(marks: IntArray) -> IntArray:
@@ -37,16 +42,21 @@ class Binning:
 
     def profiles(self, zones: IntArray, values: FloatArray) -> FloatArray:
         """(fibres, 13, channels) from `values` (points, channels)."""
-        size, kept = len(self.spans) * POINTS, zones >= 0
-        slots = (self.fibres * POINTS + zones)[kept]
-        counts = np.bincount(slots, minlength=size)
-        sums = np.stack([np.bincount(slots, channel[kept], size) for channel in values.T], -1)
-        means = (sums / np.maximum(counts, 1)[:, None]).reshape(len(self.spans), POINTS, values.shape[1])
-        # A slanting rim is thinner than a step, and can be stepped over.
-        for rim, outside in ((CORE - 1, CORE - 2), (CORE + 1, CORE + 2)):
-            missed = counts[rim::POINTS] == 0
-            means[missed, rim] = (means[missed, CORE] + means[missed, outside]) / 2
-        return means
+        return zone_means(len(self.spans), self.fibres, zones, values)
+
+
+def zone_means(count: int, fibres: IntArray, zones: IntArray, values: FloatArray) -> FloatArray:
+    """(`count` fibres, 13, channels) from each point's fibre, zone and `values`."""
+    size, kept = count * POINTS, zones >= 0
+    slots = (fibres * POINTS + zones)[kept]
+    counts = np.bincount(slots, minlength=size)
+    sums = np.stack([np.bincount(slots, channel[kept], size) for channel in values.T], -1)
+    means = (sums / np.maximum(counts, 1)[:, None]).reshape(count, POINTS, values.shape[1])
+    # A slanting rim is thinner than a step, and can be stepped over.
+    for rim, outside in ((CORE - 1, CORE - 2), (CORE + 1, CORE + 2)):
+        missed = counts[rim::POINTS] == 0
+        means[missed, rim] = (means[missed, CORE] + means[missed, outside]) / 2
+    return means
 
 
 def without_crossings(delta: FloatArray, arc: FloatArray) -> FloatArray:
@@ -59,17 +69,18 @@ def without_crossings(delta: FloatArray, arc: FloatArray) -> FloatArray:
     place = (arc - arc[:, OUTER].mean(1, keepdims=True)).reshape(arc.shape + (1,) * (delta.ndim - 3))
     slope = (place[:, OUTER] * coherence).sum(1, keepdims=True) / (place[:, OUTER] ** 2).sum(1, keepdims=True)
     line = coherence.mean(1, keepdims=True) + slope * place
-    return np.asarray(delta - line[..., None] * (1, -0.5))
+    return np.asarray(delta - line[..., None] * TRADE)
 
 
-def unblurred(delta: FloatArray, contrast: FloatArray) -> FloatArray:
-    """A mean `delta` (13, AD and RD) with its core and rim corrected for partial volume.
+def unblurring(contrast: FloatArray, rim: float) -> FloatArray:
+    """The factors (13,) that correct the core and the rim for partial volume.
 
-    `contrast` (13,) is the share of lesion in what the scan measures along the lesional fibres, less that along their
-    neighbours. Δ is too small by this factor, which differs with each visit's voxels.
+    `contrast` (13,) is the share of the core's damage in what the scan measures along the lesional fibres, less that
+    along their neighbours. The rim itself has the share `rim`.
     """
-    inside = np.abs(np.arange(POINTS) - CORE) <= 1
-    return np.asarray(delta / np.where(inside, np.maximum(contrast, LEAST_CONTRAST), 1)[:, None])
+    gain = np.where(INNER, rim / np.maximum(contrast, LEAST_RIM_CONTRAST), 1)
+    gain[CORE] = 1 / max(contrast[CORE], LEAST_CONTRAST)
+    return gain
 
 
 def folded(profile: FloatArray) -> FloatArray:

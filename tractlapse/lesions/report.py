@@ -38,6 +38,9 @@ HEADINGS = {
     "delta_rd_myelin": "ΔRD from demyelination",
     "change_rd_myelin": "Its change",
     "change_noise": "Noise of change",
+    "growth_mm": "Growth (mm)",
+    "delta_ad_paper": "ΔAD as in the paper",
+    "delta_rd_paper": "ΔRD as in the paper",
 }
 REFERENCES = (
     Reference(
@@ -63,7 +66,8 @@ def subject_section(
         Text(
             "Δ is the lesional fibres' diffusivity less that of their lesion-free neighbours. Its split into axonal "
             "loss and demyelination follows a model of chronic MS lesions; oedema would read as axonal loss. "
-            "Single lesions are noisy, and a change under twice its noise means little.",
+            "± is half of the 95 % interval. Change is measured on the same fibres, apart from growth. Only the "
+            "values “as in the paper”, which are not corrected for partial volume, compare with the literature.",
             "note",
         ),
     ]
@@ -80,7 +84,9 @@ def subject_section(
     methods = (
         f"Lesions over {LEAST_MM3} mm³ were profiled along single streamlines from {source}, each against at least "
         "five lesion-free neighbours within a 5 mm tube (Klistorner et al. 2021), with corrections for partial "
-        f"volume and crossing fibres. The model took AD from {model.normal_ad:g} to {model.lost_ad:g} and "
+        "volume, from the edge that mean diffusivity showed, and for crossing fibres. Change was measured on each "
+        "lesion's first fibres, against tissue clear of every visit's lesions. "
+        f"The model took AD from {model.normal_ad:g} to {model.lost_ad:g} and "
         f"RD from {model.normal_rd:g} to {model.lost_rd:g} µm²/ms with axonal loss, and "
         f"{model.demyelinated_rd:g} µm²/ms for demyelination."
     )
@@ -91,8 +97,16 @@ def listing(caption: str, first: Mapping[str, str], rows: Sequence[Row]) -> Tabl
     """The main columns, without those that no row has."""
     headings = {**first, **HEADINGS, "note": "Note"}
     names = [name for name in headings if any(row.get(name) not in (None, "") for row in rows)]
-    cells = [[row.get(name) or "" if name == "note" else row.get(name) for name in names] for row in rows]
+    cells = [[_cell(row, name) for name in names] for row in rows]
     return Table(caption, [headings[name] for name in names], cells)
+
+
+def _cell(row: Row, name: str) -> Cell:
+    value, high = row.get(name), row.get(f"{name}_high")
+    if isinstance(value, float) and isinstance(high, float):
+        digits = 0 if name == "axonal_loss" else 2
+        return f"{round(value, digits) + 0:.{digits}f}\u00a0±\u00a0{high - value:.{digits}f}"
+    return value or "" if name == "note" else value
 
 
 def _warnings(found: Findings, label: str) -> list[Text]:

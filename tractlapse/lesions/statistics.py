@@ -11,6 +11,7 @@ from tractlapse.lesions.profiles import POSITIONS
 LEAST_PATIENTS = 3
 TOO_FEW = f"It needs at least {LEAST_PATIENTS} patients whose values differ."
 TESTED = ("delta_ad", "delta_rd", "delta_ad_raw", "delta_rd_raw")
+PUBLISHED = ("delta_ad_paper", "delta_rd_paper")
 CHANGES = ("change_ad", "change_rd", "change_rd_myelin")
 OUTERMOST = "outermost_"
 
@@ -39,6 +40,8 @@ REGRESSION_COLUMNS = {
     "r": Column("Pearson's correlation"),
     "p": Column("Two-sided p value of the slope"),
     "note": Column("Why the regression is missing"),
+    "slope_low": Column("Lower end of the slope's 95 % interval"),
+    "slope_high": Column("Upper end of the slope's 95 % interval"),
 }
 
 Patient = dict[str, Row]  # one visit's rows, by position
@@ -67,6 +70,8 @@ def paired_tests(rows: Sequence[Row]) -> list[dict[str, Cell]]:
     first, last = one_visit_each(rows), one_visit_each(rows, "change_rd", last=True)
     wanted = [(first, measure, position) for measure in TESTED for position in POSITIONS]
     wanted += [(last, measure, position) for measure in CHANGES for position in POSITIONS[:2] if last]
+    paper = one_visit_each(rows, PUBLISHED[0])
+    wanted += [(paper, measure, position) for measure in PUBLISHED for position in POSITIONS if paper]
     return [{"measure": name, "position": at} | _t_test(values(patients, name, at)) for patients, name, at in wanted]
 
 
@@ -76,6 +81,8 @@ def regressions(rows: Sequence[Row]) -> list[dict[str, Cell]]:
     wanted = [(with_t1, outcome, position, "axonal_loss_t1") for position in POSITIONS[:2] for outcome in outcomes]
     # The correction for crossings is fitted to the outer points, so only raw values can be compared with them.
     wanted += [(one_visit_each(rows), outcome, "core", OUTERMOST + outcome) for outcome in TESTED[2:]]
+    if one_visit_each(rows, PUBLISHED[0]):
+        wanted += [(with_t1, outcome, at, "axonal_loss_t1") for at in POSITIONS[:2] for outcome in PUBLISHED]
     return [
         {"outcome": outcome, "position": position, "predictor": predictor}
         | _line(values(patients, predictor, position), values(patients, outcome, position))
@@ -102,10 +109,13 @@ def _line(x: FloatArray, y: FloatArray) -> dict[str, Cell]:
     if len(x) < LEAST_PATIENTS or np.ptp(x) == 0 or np.ptp(y) == 0:
         return {"patients": len(x), "note": TOO_FEW}
     fit = stats.linregress(x, y)
-    intercept, margin = float(fit.intercept), float(stats.t.ppf(0.975, len(x) - 2) * fit.intercept_stderr)
+    width = float(stats.t.ppf(0.975, len(x) - 2))
+    intercept, margin = float(fit.intercept), width * float(fit.intercept_stderr)
     row: dict[str, Cell] = {
         "patients": len(x),
         "slope": float(fit.slope),
+        "slope_low": float(fit.slope - width * fit.stderr),
+        "slope_high": float(fit.slope + width * fit.stderr),
         "r": float(fit.rvalue),
         "p": float(fit.pvalue),
     }

@@ -7,16 +7,20 @@ import numpy as np
 
 from tractlapse.arrays import FloatArray
 from tractlapse.io.tables import Cell
-from tractlapse.lesions.analysis import Findings, Profile, Reading
+from tractlapse.lesions.analysis import Findings, Reading
 from tractlapse.lesions.columns import EXCLUSIONS
 from tractlapse.lesions.cutting import Fate
+from tractlapse.lesions.estimate import Profile
+from tractlapse.lesions.following import Change
 from tractlapse.lesions.model import DamageModel
 from tractlapse.lesions.outlines import LEAST_MM3
-from tractlapse.lesions.profiles import CORE, LEAST_CONTRAST, OUTER, POINTS, POSITIONS, folded
+from tractlapse.lesions.profiles import CORE, LEAST_CONTRAST, POINTS, POSITIONS, folded
+from tractlapse.lesions.reading import FEW_FIBRES
+from tractlapse.lesions.uncertainty import Z_95, Errors, margin
 
 Rows = list[dict[str, Cell]]
-SAME_B = 0.1
-FEW_FIBRES = 50
+LEAST_CROSSING = 0.05  # µm²/ms of ΔAD: less is not worth a note
+MOST_CROSSED = 1 / 3  # of the fibres
 INSIDE = 2  # positions: the core and the rim
 
 
@@ -29,16 +33,17 @@ class Tables:
 
 def tabulate(findings: Mapping[str, Findings], label: str, model: DamageModel) -> Tables:
     """One visit's rows, without the subject and the visit."""
-    readings = findings[label].readings
-    changes = {reading.lesion.number: _change(findings, label, reading) for reading in readings}
-    lesions = [_lesion_row(reading, label, changes[reading.lesion.number], model) for reading in readings]
+    found = findings[label]
     points: Rows = [
-        {"lesion": r.lesion.number, "point": point - CORE, "fibres": r.fates[Fate.USED]} | _deltas(values)
-        for r in readings
+        {"lesion": r.lesion.number, "point": point - CORE, "fibres": r.fates[Fate.USED]}
+        | _deltas(values, r.profile.errors.at(point, fold=False))
+        for r in found.readings
         if r.profile and label not in r.lesion.enhancing
         for point, values in zip(range(POINTS), _stacked(r.profile), strict=True)
     ]
-    return Tables(_patient_rows(findings[label], label, changes, model), lesions, points)
+    patient = _patient_rows(found, label, model)
+    patient[0] |= _patient_growth(found, label)
+    return Tables(patient, [_lesion_row(found, reading, label, model) for reading in found.readings], points)
 
 
 def counted(findings: Findings, label: str) -> list[Reading]:
@@ -56,6 +61,9 @@ def cautions(findings: Findings, label: str) -> list[str]:
     """What limits a visit's profile."""
     readings = counted(findings, label)
     texts = [findings.t1_problem, *_doubts(sum(reading.fates[Fate.USED] for reading in readings), _contrast(readings))]
+    crossed = sum(r.fates[Fate.USED] for r in readings if r.profile and _crossed(r.profile))
+    if crossed > MOST_CROSSED * sum(reading.fates[Fate.USED] for reading in readings):
+        texts.append("Much of it comes from lesions with a local crossing, so its myelin part is doubtful.")
     if (lender := findings.masks.carried_from) is not None:
         texts.append(f"This visit has no mask, so that of {lender} is used, and new lesions go unnoticed.")
     return [text for text in texts if text]
@@ -91,83 +99,137 @@ def _stacked(profile: Profile) -> FloatArray:
     return np.stack([profile.delta, profile.lesional, profile.reference], 1)
 
 
-def _change(findings: Mapping[str, Findings], label: str, now: Reading) -> FloatArray | None:
-    """(corrected, and raw on the core's scale; 13; AD and RD) since the lesion's first visit."""
-    order, lesion = list(findings), now.lesion
-    then = findings[lesion.first].readings[lesion.number - 1]
-    later = order.index(label) > order.index(lesion.first) and label not in lesion.enhancing
-    # Diffusivities fall with the b-value, and not equally in and around a lesion.
-    alike = np.isclose(findings[label].bval, findings[lesion.first].bval, rtol=SAME_B)
-    if later and alike and now.profile and then.profile and now.shared and then.shared:
-        raw = (now.profile.lesional - now.profile.reference) - (then.profile.lesional - then.profile.reference)
-        scale = max(min(now.profile.contrast, then.profile.contrast), LEAST_CONTRAST)
-        return np.stack([now.profile.delta - then.profile.delta, raw / scale])
-    return None
+def _crossed(profile: Profile) -> bool:
+    return abs(profile.crossing) > LEAST_CROSSING
 
 
-def _deltas(values: FloatArray) -> dict[str, Cell]:
-    delta, lesional, reference = values
-    names = ("delta_ad", "delta_rd", "delta_ad_raw", "delta_rd_raw", "ad", "rd", "reference_ad", "reference_rd")
-    return dict(zip(names, np.r_[delta, lesional - reference, lesional, reference].tolist(), strict=True))
+def _ranged(name: str, value: float, half: float) -> dict[str, Cell]:
+    return {name: float(value), f"{name}_low": float(value - half), f"{name}_high": float(value + half)}
 
 
-def _damage(delta: FloatArray, t1_loss: float, model: DamageModel) -> dict[str, Cell]:
-    split = model.invert(*delta.tolist())
-    row: dict[str, Cell] = {
-        "axonal_loss": 100 * split.loss,
-        "delta_rd_axonal": split.rd_axonal,
-        "delta_rd_myelin": split.rd_myelin,
+def _linear(measures: Mapping[str, Sequence[float]], delta: FloatArray, errors: FloatArray) -> dict[str, Cell]:
+    """Weighted sums of ΔAD and ΔRD, with their intervals."""
+    cells = (_ranged(name, float(delta @ weights), margin(errors @ weights)) for name, weights in measures.items())
+    return {name: value for row in cells for name, value in row.items()}
+
+
+def _weights(model: DamageModel) -> dict[str, Sequence[float]]:
+    """The inverted model is linear."""
+    ad, rd = model.invert(1, 0), model.invert(0, 1)
+    return {
+        "axonal_loss": (100 * ad.loss, 100 * rd.loss),
+        "delta_rd_axonal": (ad.rd_axonal, rd.rd_axonal),
+        "delta_rd_myelin": (ad.rd_myelin, rd.rd_myelin),
     }
+
+
+def _deltas(values: FloatArray, errors: FloatArray) -> dict[str, Cell]:
+    delta, lesional, reference = values
+    names = ("delta_ad_raw", "delta_rd_raw", "ad", "rd", "reference_ad", "reference_rd")
+    raw = dict(zip(names, np.r_[lesional - reference, lesional, reference].tolist(), strict=True))
+    return _linear({"delta_ad": (1, 0), "delta_rd": (0, 1)}, delta, errors) | raw
+
+
+def _damage(delta: FloatArray, errors: FloatArray, t1_loss: float, model: DamageModel) -> dict[str, Cell]:
+    row = _linear(_weights(model), delta, errors)
     if np.isfinite(t1_loss):
         row["axonal_loss_t1"] = 100 * t1_loss
         row["model_delta_ad"], row["model_delta_rd"] = model.forward(t1_loss)
     return row
 
 
-def _changed(change: FloatArray, position: int, model: DamageModel) -> dict[str, Cell]:
-    ad, rd = folded(change[0])[position].tolist()
-    myelin = model.invert(ad, rd).rd_myelin if position < INSIDE else None
-    noise = float(np.sqrt(np.mean(change[1, OUTER] ** 2))) if position == 0 else None
-    return {"change_ad": ad, "change_rd": rd, "change_rd_myelin": myelin, "change_noise": noise}
+def _changed(change: Change, position: int, model: DamageModel) -> dict[str, Cell]:
+    measures: dict[str, Sequence[float]] = {"change_ad": (1, 0), "change_rd": (0, 1)}
+    if position < INSIDE:
+        measures["change_rd_myelin"] = _weights(model)["delta_rd_myelin"]
+    noise = float(np.sqrt(np.mean(change.unexplained**2))) if position == 0 else None
+    row = _linear(measures, folded(change.delta)[position], change.errors.at(position, fold=True))
+    return row | {"change_noise": noise}
 
 
-def _lesion_row(reading: Reading, label: str, change: FloatArray | None, model: DamageModel) -> dict[str, Cell]:
+def _published(readings: Sequence[Reading], position: int, model: DamageModel) -> dict[str, Cell]:
+    if not (papers := [reading.paper for reading in readings if reading.paper]):
+        return {"fibres_paper": 0}
+    fibres = [paper.fibres for paper in papers]
+    ad, rd = folded(np.average([paper.delta for paper in papers], 0, fibres))[position].tolist()
+    row: dict[str, Cell] = {"delta_ad_paper": ad, "delta_rd_paper": rd, "fibres_paper": sum(fibres)}
+    if position < INSIDE:
+        split = model.invert(ad, rd)
+        row |= {"axonal_loss_paper": 100 * split.loss, "delta_rd_myelin_paper": split.rd_myelin}
+    return row
+
+
+def _outline(findings: Findings, reading: Reading, label: str) -> dict[str, Cell]:
+    lesion, growth = reading.lesion, reading.growth
+    row: dict[str, Cell] = {"volume_mm3": lesion.volumes.get(label)}
+    row |= dict(zip("xyz", reading.centre.round(1).tolist(), strict=True))
+    if reading.edge:
+        row |= {"edge_mm": reading.edge.beyond_mm if reading.edge.clear else None, "moved_mm": reading.moved_mm}
+    if label in lesion.volumes and label != lesion.first and findings.masks.carried_from is None:
+        row["growth_mm3"] = lesion.volumes[label] - lesion.volumes[lesion.first]
+    return row | (_ranged("growth_mm", growth.mm, Z_95 * growth.sd) if growth else {})
+
+
+def _lesion_row(findings: Findings, reading: Reading, label: str, model: DamageModel) -> dict[str, Cell]:
     lesion, profile = reading.lesion, reading.profile
     row: dict[str, Cell] = {"lesion": lesion.number, "first_session": lesion.first, "fibres": reading.fates[Fate.USED]}
-    row |= {"volume_mm3": lesion.volumes.get(label), **dict(zip("xyz", reading.centre.round(1).tolist(), strict=True))}
+    row |= _outline(findings, reading, label)
     row |= {f"excluded_{fate.name.lower()}": reading.fates[fate] for fate in EXCLUSIONS}
     if label in lesion.enhancing:
         return row | {"fibres": 0, "note": "It enhances at this visit."}
     if profile is None:
-        return row | {"note": _why_no_fibres(reading.fates)}
-    row |= _deltas(_stacked(profile)[CORE]) | _damage(profile.delta[CORE], profile.t1_loss[0], model)
-    row["contrast"] = profile.contrast
-    if change is not None:
-        row |= _changed(change, 0, model)
+        apart = reading.edge is None
+        return row | {"note": "It has no outline of its own at this visit." if apart else _why_no_fibres(reading.fates)}
+    errors = profile.errors.at(CORE, fold=False)
+    row |= _deltas(_stacked(profile)[CORE], errors) | _damage(profile.delta[CORE], errors, profile.t1_loss[0], model)
+    row |= {"contrast": profile.contrast, "crossing_ad": profile.crossing} | _published([reading], 0, model)
+    if reading.change:
+        row |= _changed(reading.change, 0, model)
+    return row | {"note": " ".join(_lesion_notes(reading, profile, label))}
+
+
+def _lesion_notes(reading: Reading, profile: Profile, label: str) -> list[str]:
     notes = _doubts(reading.fates[Fate.USED], profile.contrast)
-    if label not in lesion.volumes:
+    if _crossed(profile):
+        done = "is corrected" if profile.uncrossed > 0.5 else "is too uncertain to correct, and widens the intervals"
+        notes.append(f"A local crossing {done}.")
+    if reading.widened:
+        notes.append("Its fibres may meet a second lesion further along.")
+    if label not in reading.lesion.volumes:
         notes.append("It is not outlined at this visit, and is left out of the patient's profile.")
     if not reading.shared:
-        notes.append("No fibre suits every visit, so this visit has its own outline and fibres.")
-    return row | {"note": " ".join(notes)}
+        notes.append("It cannot be followed on one set of fibres, so this visit has its own outline and fibres.")
+    return notes
 
 
-def _patient_rows(findings: Findings, label: str, changes: Mapping[int, FloatArray | None], model: DamageModel) -> Rows:
+def _patient_growth(findings: Findings, label: str) -> dict[str, Cell]:
+    """Growth needs no fibres. Lesions count by their surface."""
+    mask, row = findings.masks.lesion, dict[str, Cell]()
+    if mask and findings.masks.carried_from is None:
+        row["load_mm3"] = round(np.count_nonzero(mask.data) * mask.grid.voxel_volume)
+    grown = [(r.growth, r.lesion.volumes[r.lesion.first] ** (2 / 3)) for r in findings.readings if r.growth]
+    if not grown:
+        return row
+    mm, sd, shares = np.array([(growth.mm, growth.sd, surface) for growth, surface in grown]).T
+    shares /= shares.sum()
+    # A visit's lesions share part of their error, since they were fitted together.
+    return row | _ranged("growth_mm", shares @ mm, margin(np.r_[shares * sd, shares @ sd] / np.sqrt(2)))
+
+
+def _patient_rows(findings: Findings, label: str, model: DamageModel) -> Rows:
     if not (readings := counted(findings, label)):
         return [{"position": at, "fibres": 0, "lesions": 0, "note": why_empty(findings, label)} for at in POSITIONS]
-    weights = np.array([reading.fates[Fate.USED] for reading in readings])
-    losses = np.ma.masked_invalid([reading.profile.t1_loss for reading in readings if reading.profile])
-    t1_loss = np.ma.filled(np.ma.average(losses, 0, weights), np.nan)
-    followed = [(change, r.fates[Fate.USED]) for r in readings if (change := changes[r.lesion.number]) is not None]
+    weights, profiles = [r.fates[Fate.USED] for r in readings], [r.profile for r in readings if r.profile]
+    t1_loss = np.ma.filled(np.ma.average(np.ma.masked_invalid([one.t1_loss for one in profiles]), 0, weights), np.nan)
+    errors, followed = Errors.of_mean([one.errors for one in profiles], weights), [r for r in readings if r.change]
+    changes, fibres = [r.change for r in followed if r.change], [r.fates[Fate.USED] for r in followed]
+    change = Change.mean(changes, fibres) if followed else None
     rows: Rows = []
     for index, (position, values) in enumerate(zip(POSITIONS, folded(patient_profile(readings)), strict=True)):
-        row = _deltas(values)
-        row |= {"position": position, "fibres": int(weights.sum()), "lesions": len(readings)}
+        row = _deltas(values, errors.at(index, fold=True)) | _published(readings, index, model)
+        row |= {"position": position, "fibres": sum(weights), "lesions": len(readings)}
         if index < INSIDE:
-            row |= _damage(values[0], float(t1_loss[index]), model)
-        if followed:
-            mean = np.average([change for change, _ in followed], 0, [weight for _, weight in followed])
-            row |= _changed(mean, index, model)
-        rows.append(row)
+            row |= _damage(values[0], errors.at(index, fold=True), float(t1_loss[index]), model)
+        rows.append(row | (_changed(change, index, model) if change else {}))
     rows[0] |= {"contrast": _contrast(readings), "note": " ".join(cautions(findings, label))}
     return rows

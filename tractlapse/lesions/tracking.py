@@ -25,10 +25,10 @@ REACH_MM = 100.0  # each way from a seed
 
 
 def track_around(
-    views: Sequence[View], outlines: Outlines, reduce: Callable[[Streamlines], Result], random_seed: int, threads: int
+    fibres: Fibres, outlines: Outlines, reduce: Callable[[Streamlines], Result], random_seed: int, threads: int
 ) -> list[Result]:
     """`reduce` of each batch of streamlines that start in or beside a lesion."""
-    fibres, region = fibre_field(views, outlines), outlines.distance <= SEED_MARGIN_MM
+    region = outlines.distance <= SEED_MARGIN_MM
     seeds = random_seeds(outlines.grid, region, int(min(SEEDS_A_MM3 * region.sum(), MOST_SEEDS)), random_seed)
     table = fibres.table(np.tile([True, False, False], (len(fibres.directions), 1)))
     walk = Walk(min_length_mm=1, max_length_mm=REACH_MM, random_seed=random_seed)

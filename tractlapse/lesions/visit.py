@@ -7,11 +7,13 @@ from typing import Protocol
 import numpy as np
 from scipy import ndimage
 
-from tractlapse.arrays import Array, FloatArray, unmask
+from tractlapse.arrays import Array, BoolArray, FloatArray, unmask
 from tractlapse.geometry import Grid, Volume, grid_around, transform
+from tractlapse.io.masks import cropped
 from tractlapse.models.tensor import TensorField
 from tractlapse.models.tissue import fluid_from_tensors, grey_from_tensors
 
+FINE_MM = 1.3
 # A lattice of 61 points in a voxel. No two share a coordinate, so that it cannot beat against a mask's own grid.
 OFFSETS = (np.outer(np.arange(61), (1, 4, 14)) % 61 + 0.5) / 61 - 0.5
 
@@ -54,6 +56,7 @@ class View:
     grey: Volume
     csf: Volume
     t1w: Volume | None = None
+    moves: Volume | None = None  # (x, y, z, 3): by how many mm each voxel of the lesion mask was moved onto the damage
 
     @classmethod
     def of(cls, tensors: TensorField, masks: Masks, placement: Placed, t1w: Volume | None = None) -> "View":
@@ -68,6 +71,18 @@ class View:
         """One of this visit's images at points of the shared space."""
         return lookup(volume, self.placement.to_scan(points))
 
+    def white(self) -> Volume:
+        """The scan's voxels that are lesion or white matter, and clear of CSF and of the brain's edge."""
+        grey = self._on_scan(self.grey) & (self.measures.data[..., 2] == 0)
+        return Volume(ndimage.binary_erosion(self.brain.data & ~self._on_scan(self.csf)) & ~grey, self.brain.affine)
+
+    def as_drawn(self, points: FloatArray) -> FloatArray:
+        """Points of lesions in the scan's world, back where the mask had them."""
+        return points - lookup(self.moves, points) if self.moves else points
+
+    def _on_scan(self, mask: Volume) -> BoolArray:
+        return unmask(lookup(mask, self.brain.grid.points(self.brain.data)), self.brain.data)
+
 
 def with_carried_masks(masks: Mapping[str, Masks], placements: Mapping[str, Placed]) -> dict[str, Masks]:
     """A visit without a lesion mask takes the latest one before it, as studies often outline only the baseline."""
@@ -81,6 +96,18 @@ def with_carried_masks(masks: Mapping[str, Masks], placements: Mapping[str, Plac
             inside = lookup(mask, there.to_scan(here.from_scan(grid.points()))).reshape(grid.shape)
             filled[label] = replace(own, lesion=Volume(inside, grid.affine), carried_from=lender)
     return filled
+
+
+def fine_mask(mask: Volume, margin_mm: float) -> Volume:
+    """The same region, in voxels that are split or thinned out to about 1 mm, with a margin all round."""
+    mask = cropped(mask)
+    parts = np.maximum(np.ceil(mask.grid.voxel_mm / FINE_MM), 1).astype(int)
+    strides = np.maximum(np.floor(FINE_MM / mask.grid.voxel_mm), 1).astype(int)
+    data = np.kron(mask.data[:: strides[0], :: strides[1], :: strides[2]], np.ones(parts, bool))
+    margin = np.ceil(margin_mm * parts / strides / mask.grid.voxel_mm).astype(int)
+    zoom = np.diag([*(strides / parts), 1.0])
+    zoom[:3, 3] = (1 / parts - 1) / 2 - margin * strides / parts
+    return Volume(np.pad(data, np.c_[margin, margin]), mask.affine @ zoom)
 
 
 def lookup(volume: Volume, points: FloatArray) -> Array:

@@ -1,19 +1,20 @@
-"""Rigid registration of a T1w or FLAIR to a diffusion scan.
+"""Registration of a T1w or FLAIR to a diffusion scan: rigid, and then along the phase encoding for its distortion.
 
 The coarse search matches the mean DWI, in which CSF and skull are dark too. Then the anatomical image is predicted
 from the scan's contrasts by regression and matched to that prediction, in turn, which maximises a correlation ratio.
 """
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tractlapse.arrays import FloatArray, otsu
-from tractlapse.geometry import Volume, inverse, transform
+from tractlapse.arrays import FloatArray, otsu, unit
+from tractlapse.geometry import Grid, Volume, grid_around, inverse, transform
 from tractlapse.masking import shrunk
 from tractlapse.registration.heads import COARSE, FINE, MIDDLE, Likeness
 from tractlapse.registration.linear import MIN_POINTS, Samples, best_of, refine, sample_with_slopes, turned_starts
+from tractlapse.registration.shifts import Shifts, ShiftSolver
 from tractlapse.scan import Head
 
 WORKING_MM = 2.0
@@ -23,6 +24,8 @@ ROUNDS = 4
 EDGE_MM = 4.0
 BACKGROUND, LEAST_FILLED, LEAST_OVERLAP = 0.05, 0.7, 0.3
 LEAST_CORRELATION = 0.5
+SHIFT_ROUNDS = 8
+FOLDS_MM, LEAST_DETAIL = (1.5, 3.0), 0.5
 
 
 @dataclass(frozen=True)
@@ -30,13 +33,44 @@ class Anatomy:
     image: Volume  # its own voxels, in the scan's world
     to_scan: FloatArray  # from its file's world
     correlation: float  # with its prediction, inside the brain
+    shifts: Shifts | None = None  # the scan's distortion, after `to_scan`
+    detail: float = 1.0  # the correlation of the folds alone, which differ from person to person
 
     @property
     def trusted(self) -> bool:
-        return self.correlation >= LEAST_CORRELATION
+        return self.correlation >= LEAST_CORRELATION and self.detail >= LEAST_DETAIL
+
+    @property
+    def objection(self) -> str:
+        if self.correlation < LEAST_CORRELATION:
+            return f"could not be registered to the scan (correlation {self.correlation:.2f})"
+        stranger = f"seems to show another person: its folds do not match the scan's (correlation {self.detail:.2f})"
+        return "" if self.trusted else stranger
+
+    def carried(self, mask: Volume) -> Volume:
+        """A mask in the image's file's world, in the scan's."""
+        placed = Volume(mask.data, self.to_scan @ mask.affine)
+        if self.shifts is None or not mask.data.any():
+            return placed
+        grid = grid_around(self.shifts.distorted(placed.grid.points(mask.data)), 1.0, placed.grid.voxel_mm.max())
+        return Volume(_pulled(placed, grid, self.shifts) >= 0.5, grid.affine)
+
+    def distorted(self) -> Volume:
+        """The image as the scan would show it."""
+        image = self.image
+        return Volume(_pulled(image, image.grid, self.shifts), image.affine) if self.shifts else image
 
 
-def register_anatomy(head: Head, image: Volume) -> Anatomy:
+def _pulled(image: Volume, grid: Grid, shifts: Shifts) -> FloatArray:
+    planes, plane = np.empty(grid.shape, np.float32), Grid((1, *grid.shape[1:]), grid.affine).points()
+    source = Volume(np.asarray(image.data, np.float32), image.affine)
+    for index in range(len(planes)):
+        planes[index] = source.sample(shifts.undistorted(plane + index * grid.affine[:3, 0])).reshape(grid.shape[1:])
+    return planes
+
+
+def register_anatomy(head: Head, image: Volume, phase_axis: int | None = None) -> Anatomy:
+    """Without the scan's `phase_axis`, it is taken to be the voxel axis that runs most nearly front to back."""
     likeness, moving = Likeness.of(head), _coarsened(image)
     to_image: FloatArray = np.eye(4)
     if moving.data.std() == 0:
@@ -56,7 +90,39 @@ def register_anatomy(head: Head, image: Volume) -> Anatomy:
             to_image = refine(_predicted(fixed, smooth, to_image)[0], smooth, to_image, 5).fixed_to_moving
     to_scan = inverse(to_image)
     correlation = _correlation(inner, moving.smoothed(MIDDLE[0]), to_image)
-    return Anatomy(Volume(image.data, to_scan @ image.affine), to_scan, correlation)
+    placed = Anatomy(Volume(image.data, to_scan @ image.affine), to_scan, correlation)
+    if not placed.trusted:
+        return placed
+    axes, moving = unit(head.affine[:3, :3].T), Volume(moving.data, to_scan @ moving.affine)
+    shifts = _distortion(fixed, moving, axes[np.abs(axes[:, 1]).argmax() if phase_axis is None else phase_axis])
+    return replace(placed, shifts=shifts, detail=_detail(likeness, _within(fixed, interior).points, moving, shifts))
+
+
+def _distortion(fixed: Samples, moving: Volume, direction: FloatArray) -> Shifts:
+    solver, smooth = ShiftSolver(fixed.points), moving.smoothed(FINE[0])
+    shifts = solver.still(direction)
+    for _ in range(SHIFT_ROUNDS):
+        points = shifts.undistorted(fixed.points)
+        predicted, correlation = _predicted(Samples(points, fixed.values), smooth, np.eye(4))
+        if not correlation:
+            break
+        (values, slopes, inside), residual = sample_with_slopes(smooth, points), np.zeros(len(points))
+        residual[inside] = predicted.values[:, 0] - values[inside, 0]
+        shifts = solver.step(shifts, residual, slopes[:, 0] @ direction)
+    return shifts
+
+
+def _detail(likeness: Likeness, points: FloatArray, moving: Volume, shifts: Shifts) -> float:
+    """How well the scan's two contrasts explain the image, between the scales of noise and of ventricles."""
+
+    def folds(image: Volume, at: FloatArray) -> FloatArray:
+        fine, coarse = (image.smoothed(sigma).sample(at) for sigma in FOLDS_MM)
+        return np.asarray(fine - coarse, np.float64)
+
+    seen = moving.grid.contains(there := shifts.undistorted(points), 0)
+    design, target = np.c_[np.ones(seen.sum()), folds(likeness.image, points[seen])], folds(moving, there[seen])
+    residual = target - design @ np.linalg.lstsq(design, target)[0]
+    return float(np.sqrt(max(1 - residual.var() / (target.var() + 1e-30), 0)))
 
 
 def _coarsened(image: Volume) -> Volume:

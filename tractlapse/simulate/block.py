@@ -1,7 +1,7 @@
 """A block of parallel white matter with the paper's normal diffusivities, for lesions whose every effect is known."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -29,6 +29,10 @@ class Block:
     snr: float = 30.0
     crossing: float = 0.0  # share of a second bundle, along x, wherever a fibre passes through a lesion
     seed: int = 0
+    crossed_mm: tuple[float, float] | None = None  # the crossing fills only this shell about each lesion's centre
+    crossing_degrees: float = 90.0
+    outline_mm: float = 0.0  # by which the mask is too generous
+    rim_share: float = 1.0  # of the damage, in each lesion's outermost millimetre
 
     def view(self) -> View:
         grid, random = grid_around(CORNERS, self.voxel_mm, 0), np.random.default_rng(self.seed)
@@ -40,22 +44,33 @@ class Block:
     def _scan(self, grid: Grid) -> Scan:
         gradients, shadow = _gradients(), np.zeros(grid.shape)
         for plaque in self.plaques:
-            shadow = np.maximum(shadow, occupancy(plaque.mask(np.eye(4), 0.5), grid).max(1, keepdims=True))
+            shadow = np.maximum(shadow, self._crossed(plaque, grid))
+        across = np.sin(turn := np.radians(self.crossing_degrees)) * ACROSS + np.cos(turn) * ALONG
         crossing, fluid = self.crossing * shadow, _fluid(grid)
-        tissue = _fibre(gradients, ALONG) * (1 - crossing) + _fibre(gradients, ACROSS) * crossing
+        tissue = _fibre(gradients, ALONG) * (1 - crossing) + _fibre(gradients, across) * crossing
         water = 2 * np.exp(-1e-3 * FREE_WATER * gradients.bvals)[:, None, None, None]
         scan = Scan(WHITE_SIGNAL * (tissue * (1 - fluid) + water * fluid), grid.affine, gradients)
         for plaque in self.plaques:
-            deltas = DamageModel().forward(plaque.loss, plaque.demyelination)
-            scan = damaged(scan, plaque.mask(np.eye(4), 0.5), np.broadcast_to(ALONG, (*grid.shape, 3)), *deltas)
+            deltas = np.array(DamageModel().forward(plaque.loss, plaque.demyelination))
+            along = np.broadcast_to(ALONG, (*grid.shape, 3))
+            scan = damaged(scan, _ball(plaque, plaque.radius_mm), along, *(self.rim_share * deltas))
+            if self.rim_share != 1:
+                scan = damaged(scan, _ball(plaque, plaque.radius_mm - 1), along, *((1 - self.rim_share) * deltas))
         return scan
+
+    def _crossed(self, plaque: Plaque, grid: Grid) -> FloatArray:
+        if self.crossed_mm is None:
+            return np.asarray(occupancy(_ball(plaque, plaque.radius_mm), grid).max(1, keepdims=True))
+        inner, outer = (occupancy(_ball(plaque, radius), grid) for radius in self.crossed_mm)
+        return outer - inner
 
     def _anatomy(self, random: np.random.Generator) -> tuple[Volume, Volume]:
         grid = grid_around(CORNERS, 1.0, 0)
         lost, mask = _fluid(grid), np.zeros(grid.shape, bool)
         for plaque in self.plaques:
             share = occupancy(plaque.mask(np.eye(4), 0.5), grid)
-            lost, mask = np.maximum(lost, share * plaque.loss), mask | (share >= 0.5)
+            drawn = occupancy(_ball(plaque, plaque.radius_mm + self.outline_mm), grid) if self.outline_mm else share
+            lost, mask = np.maximum(lost, share * plaque.loss), mask | (drawn >= 0.5)
         shading = 1 + T1_SHADING * grid.points()[:, 0].reshape(grid.shape)
         image = shading * (T1_WHITE + lost * (T1_CSF - T1_WHITE)) + random.normal(0, T1_NOISE, grid.shape)
         return Volume(mask, grid.affine), Volume(image.astype(np.float32), grid.affine)
@@ -66,6 +81,10 @@ def patient(number: int, voxel_mm: float = 2.0) -> Block:
     random = np.random.default_rng(number)
     x, y, z = random.uniform(-2, 2, 3).tolist()
     return Block([Plaque((x, y, z), random.uniform(4.5, 8), random.uniform(0.1, 0.66))], voxel_mm, seed=number)
+
+
+def _ball(plaque: Plaque, radius_mm: float) -> Volume:
+    return replace(plaque, radius_mm=radius_mm).mask(np.eye(4), 0.5)
 
 
 def _gradients() -> Gradients:

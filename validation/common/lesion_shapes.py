@@ -2,7 +2,12 @@
 
 from dataclasses import dataclass
 
-from tractlapse.geometry import Volume, inverse
+import numpy as np
+from scipy import ndimage
+from scipy.spatial import cKDTree
+
+from tractlapse.arrays import FloatArray
+from tractlapse.geometry import Volume, grid_around, inverse
 from tractlapse.io.masks import MaskFile, read_mask
 from tractlapse.io.scans import read_scan
 from tractlapse.io.sidecars import run_beside
@@ -29,7 +34,7 @@ class Real:
 
 
 def fitted(scan, mask):
-    return fit_restore(AlignedScan.from_signal(scan.grid, mask, scan.data[:, mask].T, scan.gradients), 2)
+    return fit_restore(AlignedScan.from_signal(scan.grid, mask, scan.data[:, mask].T, scan.gradients))
 
 
 def fitted_scan(stem):
@@ -48,3 +53,20 @@ def view_of(real, mask, damage):
     components = tensors.components.copy()
     components[touched[tensors.mask]] = fitted(damaged(real.scan, mask, tensors.v1.data, *damage), touched).components
     return View.of(TensorField(tensors.grid, tensors.mask, components, tensors.bval), Masks(mask), InPlace())
+
+
+def sites(real: Real, count: int, seed: int = 0) -> FloatArray:
+    """Points in deep white matter, at least 22 mm apart."""
+    white = (real.tensors.fa.smoothed(2).data > 0.25) & (real.tensors.md.data < 1.0) & real.head.mask
+    deep = ndimage.distance_transform_edt(white, sampling=real.scan.grid.voxel_mm) > 4
+    chosen: list[FloatArray] = []
+    for point in np.random.default_rng(seed).permutation(real.scan.grid.points(deep)):
+        if len(chosen) < count and all(np.linalg.norm(point - other) > 22 for other in chosen):
+            chosen.append(point)
+    return np.array(chosen)
+
+
+def balls(centres: FloatArray, radius_mm: float) -> Volume:
+    grid = grid_around(centres, 1.0, radius_mm + 1)
+    distance = cKDTree(centres).query(grid.points(), distance_upper_bound=radius_mm)[0]
+    return Volume(np.isfinite(distance).reshape(grid.shape), grid.affine)
