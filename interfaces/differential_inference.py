@@ -1,6 +1,7 @@
 """Steps of the test of change, for one comparison and for the trend over all visits."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -28,11 +29,14 @@ TOO_FEW = f"Fewer than {FEWEST_VISITS} visits passed quality control, so there i
 def _examine(
     scans: Sequence[AlignedScan], times: Sequence[float], space: SubjectSpace, sham: Evidence | None, threads: int
 ) -> Evidence | None:
-    to_mni = None if space.template_doubt else space.space_to_mni
     try:
-        return examine(scans, times, space_to_mni=to_mni, scale=space.scale, sham=sham, threads=threads)
+        found = examine(scans, times, space_to_mni=space.space_to_mni, scale=space.scale, sham=sham, threads=threads)
     except TooLittleWhiteMatter:
         return None
+    if not space.template_doubt:
+        return found
+    # A rough fit to the template is enough to be wary of the brainstem, but not to give coordinates.
+    return replace(found, regions=tuple(replace(region, centre_mni=()) for region in found.regions))
 
 
 @step(base_gb=0.7, copies=0.5)

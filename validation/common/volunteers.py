@@ -49,8 +49,7 @@ def volumes_first(scan: plain.Scan) -> Array:
 
 def tested(visits: Rescans, scans: list[AlignedScan], sham: Evidence | None = None) -> Conclusion:
     space = visits.space("default", None)
-    to_mni = None if space.template_doubt else space.space_to_mni
-    evidence = examine(scans, range(len(scans)), space_to_mni=to_mni, scale=space.scale, sham=sham)
+    evidence = examine(scans, range(len(scans)), space_to_mni=space.space_to_mni, scale=space.scale, sham=sham)
     checks = [registration_check(scans[0], scans[-1])] if evidence.regions else []
     return conclude(evidence, Names(evidence.regions, {}), checks, [str(n) for n in range(len(scans))])
 

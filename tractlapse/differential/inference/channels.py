@@ -14,10 +14,10 @@ from tractlapse.models.sphere import even_harmonics, half_sphere
 from tractlapse.scan import AlignedScan, Gradients
 
 FEWEST_FOR_CROSSINGS = 28  # directions in a shell; with fewer, the fourth order is mostly aliasing
-HIGHEST_FOR_DIFFUSIVITY = 2100.0  # s/mm²
+HIGHEST_FOR_MEAN = 2100.0  # s/mm²; above, the mean signal is largely the noise floor, which no gain scales
 KEPT_VARIANCE = 0.67  # of white noise, after a cubic spline at random offsets in three dimensions
 BLUR = 0.45  # σ, in the lattice's voxels
-B0, MEAN, LOW, MISFIT, SHAPE = 0, 1, 2, 3, slice(4, None)
+B0, MEAN, MISFIT, SHAPE = 0, 1, 2, slice(3, None)
 VOXELS_AT_ONCE = 8192
 
 
@@ -44,8 +44,8 @@ class Channels:
         sigma = np.maximum(BLUR * voxel_mm / self.grid.voxel_mm, 0.6)
         found = np.zeros((len(points), self.values.shape[1]), np.float32)
         _gather(self.values, self.rows, np.ascontiguousarray(self.grid.to_voxel(points)), sigma, found)
-        b0, mean, low = np.maximum(found[:, :MISFIT], 0.05).T
-        diffusivity = np.log(b0 / low) / np.float32(self.low_bval)
+        b0, mean = np.maximum(found[:, :MISFIT], 0.05).T
+        diffusivity = np.log(b0 / mean) / np.float32(self.low_bval)
         return Look(found[:, SHAPE] / mean[:, None], diffusivity, mean, found[:, MISFIT] / mean**2)
 
 
@@ -89,7 +89,7 @@ class _Model:
         matrix, residuals = np.zeros((len(gradients), MISFIT + 1 + len(to_harmonics))), []
         matrix[~gradients.weighted, B0] = 1 / (~gradients.weighted).sum()
         bvals = np.array([gradients.bvals[shell].mean() for shell in shells])
-        low = sizes * (bvals <= max(HIGHEST_FOR_DIFFUSIVITY, bvals.min()))
+        low = sizes * (bvals <= max(HIGHEST_FOR_MEAN, bvals.min()))
         for shell, size, bval, low_share in zip(shells, sizes, bvals, low / low.sum(), strict=True):
             basis, degrees = even_harmonics(gradients.directions[shell], 4 if size >= FEWEST_FOR_CROSSINGS else 2)
             if on_grid or size < 6:
@@ -100,7 +100,7 @@ class _Model:
                 penalty = HARMONIC_PENALTY * len(shell) / size * np.diag(np.where(degrees > 2, 400.0, 1e-4))
                 fit = np.linalg.solve(basis.T @ basis + penalty, basis.T)
                 mean, shape = fit[0] / np.sqrt(4 * np.pi), (_spin_gains(bval, degrees)[:, None] * fit)[1:]
-            matrix[shell, MEAN], matrix[shell, LOW] = mean * size / sizes.sum(), mean * low_share
+            matrix[shell, MEAN] = mean * low_share
             matrix[shell, SHAPE.start : SHAPE.start + len(shape)] = shape.T * size / sizes.sum()
             left = np.linalg.svd(basis)[0][:, basis.shape[1] :][:, :24]
             residuals.append(np.zeros((len(gradients), left.shape[1])))

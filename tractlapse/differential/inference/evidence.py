@@ -71,7 +71,7 @@ def examine(
     sham: Evidence | None = None,
     threads: int = 1,
 ) -> Evidence:
-    """Test the straight line through the visits at `times`. `space_to_mni` is None where the template does not fit."""
+    """Test the straight line through the visits at `times`. `space_to_mni` places the brainstem and the air."""
     shared = np.all([scan.mask for scan in scans], axis=0)
     require_enough(int(shared.sum()))
     lattice = Lattice.within(Volume(shared, scans[0].grid.affine), scale)
@@ -145,7 +145,7 @@ def _follows_from(one: tuple[Region, BoolArray], other: tuple[Region, BoolArray]
     (region, members), (cause, its_members) = one, other
     if (region.measure, cause.measure) != MEASURES or its_members[members].mean() < 0.5:
         return False
-    return bool(region.change * cause.change > 0 and abs(region.change) <= max(abs(cause.low), abs(cause.high)))
+    return bool((cause.change < 0 or region.change > 0) and abs(region.change) <= max(abs(cause.low), abs(cause.high)))
 
 
 def _by_tube(values: FloatArray, pools: Sequence[Pools]) -> list[FloatArray]:

@@ -17,6 +17,7 @@ MAD_TO_SD = 1.4826
 HEALTHY_SHIFT = 0.05  # of the whole brain; see docs/validation.md
 MOST_CANDIDATES = 30
 WORTH_A_LOOK = 4.5  # Z
+CLEAR = 2.0
 LEAST_LEFT = 0.25  # of the fibres; a change that spares fewer is diffuse
 TOUCHING = np.ones((3, 3, 3), bool)
 
@@ -37,6 +38,11 @@ class Null:
     spreads: FloatArray  # for each pool, how far its tube's errors exceed those of independent fibres
     maxima: FloatArray
     tail: Tail
+    opposite: dict[bool, Tail]  # for a rise, the tail of the falls alone, and the reverse
+
+    def is_clear(self, z: float) -> bool:
+        """Far beyond all that the other sign shows, which no number of further injuries can mask."""
+        return abs(z) > CLEAR * self.opposite[z > 0].critical
 
     def errors(self, pooled: Pooled) -> FloatArray:
         return np.asarray(np.hypot(self.spreads * pooled.error, pooled.slack))
@@ -102,7 +108,10 @@ class Search:
             nulls.append(null := self._null(pooled, kept))
             if null.tail.p(abs(float(null.z(before)[peak]))) < ALPHA:
                 standing = len(candidates)
-        null = nulls[max(standing, 1) - 1] if nulls else self.plain_null()
+        last, null = null, nulls[max(standing, 1) - 1] if nulls else self.plain_null()
+        for _, peak, own in candidates:
+            if last.is_clear(float(last.z(own)[peak])) and null.tail.p(abs(float(null.z(own)[peak]))) >= ALPHA:
+                null, standing = last, len(candidates)
         peaks = [(members, float(null.z(own)[peak])) for members, peak, own in candidates[:standing]]
         found = [Found(members, z, p) for members, z in peaks if (p := null.tail.p(abs(z))) < ALPHA]
         largest = float(np.abs(null.z(self._whole)).max())
@@ -141,8 +150,9 @@ class Search:
         blocks, count = self._blocks[self._centres[usable]], 2 * (int(self._blocks.max()) + 1)
         maxima = np.full(count, -np.inf)
         np.maximum.at(maxima, np.r_[2 * blocks, 2 * blocks + 1], np.r_[z, -z].astype(float))
-        maxima = maxima[np.isfinite(maxima)]
-        return Null(shift, spreads, maxima, Tail.of(np.r_[maxima, self._sham], count))
+        rises, falls = (one[np.isfinite(one)] for one in maxima.reshape(-1, 2).T)
+        both, falling, rising = (Tail.of(np.r_[*one, self._sham], count) for one in ((rises, falls), [falls], [rises]))
+        return Null(shift, spreads, np.r_[rises, falls], both, {True: falling, False: rising})
 
     def _grow(self, peak: int, z: FloatArray, pooled: Pooled, null: Null) -> BoolArray:
         """The fibres, connected to the peak, whose own surroundings changed at least half as much as it did.
