@@ -1,5 +1,6 @@
 import json
 import shutil
+import struct
 
 import nibabel as nib
 import numpy as np
@@ -200,3 +201,23 @@ def test_a_folder_without_a_scan_is_refused(tmp_path):
     (tmp_path / "notes.txt").write_text("nothing")
     with pytest.raises(InputError, match="no DICOM"):
         find_pair(tmp_path, tmp_path, None, Settings(), PairExtras(scratch=tmp_path))
+
+
+def with_text(dicom, group, element, kind, text):
+    """The file with one of its elements, in explicit little-endian form, set to `text`."""
+    start = dicom.index(struct.pack("<HH2s", group, element, kind)) + 6
+    return dicom[:start] + struct.pack("<H", len(text)) + text + dicom[start + 2 + dicom[start] :]
+
+
+def test_dicom_finds_the_reversed_partner_and_passes_on_no_name(data, tmp_path, capsys):
+    for source in data.glob("clinical/uih_PA*_dicom/*"):
+        dicom = with_text(source.read_bytes(), 0x10, 0x10, b"PN", b"SECRET^NAME ")
+        dicom = with_text(dicom, 0x10, 0x20, b"LO", b"SECRETID")
+        dicom = with_text(dicom, 0x08, 0x103E, b"LO", b"SECRET_AP " if "again" in str(source) else b"SECRET_PA ")
+        (tmp_path / "in").mkdir(exist_ok=True)
+        (tmp_path / "in" / f"{source.parent.name}{source.name}").write_bytes(dicom)
+    found = find_pair(tmp_path / "in", tmp_path / "in", None, Settings(), PairExtras(scratch=tmp_path))
+    assert len(found.visits[0].runs + found.visits[0].reversed_runs) == 2
+    assert "as its reverse" in found.skipped[0].reason
+    kept = b"".join(path.name.encode() + path.read_bytes() for path in tmp_path.glob("*.*"))
+    assert b"SECRET" not in kept and "SECRET" not in repr(found) + "".join(capsys.readouterr())

@@ -6,10 +6,15 @@ from hypothesis import strategies as st
 
 from tractlapse.cli.main import main
 from tractlapse.io.discovery import find_study, read_participants
+from tractlapse.io.files import write_json
 from tractlapse.io.labels import order_labels
 from tractlapse.settings import Settings
 from tractlapse.settings.inputs import Selection
 from tractlapse.simulate.tiny import add_scan
+from tractlapse.workflows.engine.graph import Folders, SubjectGraph
+from tractlapse.workflows.engine.members import call_roll
+from tractlapse.workflows.engine.provenance import record_path
+from tractlapse.workflows.registry import init_subject_wf
 
 CLEAR = """initial followup, 6mo 1yr, 2wk 1mo, acute subacute chronic, scan rescan, screening m06, bline 6mo,
 preop postop 3mo, Nov2019 Mar2020, first second third, d7 m1 y1, intake 12m, 2 10, pre mid post, PreOp PostOp,
@@ -177,3 +182,26 @@ def test_the_dry_run_says_what_was_assumed_and_what_is_nominal(tmp_path, capsys)
         text = capsys.readouterr().out
         assert [word for word in ("assumed", "nominal") if word in text] == [said]
     assert "ses-1yr, day 182.625:" in text and "compare ses-1yr with ses-6mo" in text
+
+
+def test_a_sham_is_no_time_point_at_the_group_level(tmp_path):
+    table = "participant_id\tsession_id\tscore\nsub-1\tses-a\t3\nsub-1\tses-b\t5\n"
+    study(tmp_path / "in", "a b sham", {"participants.tsv": table})
+    record = {
+        "state": "done",
+        "files": {"bundles": ["result"]},
+        "visits": {"ses-b": None, "ses-sham": None, "ses-a": None},
+        "sham": "ses-sham",
+        "scanners": {"ses-a": {"model": "Prisma"}, "ses-sham": {}},
+    }
+    write_json(record_path(tmp_path, "sub-1"), record)
+    (tmp_path / "result").touch()
+    (member,) = call_roll(tmp_path / "in", tmp_path, Settings()).members
+    assert list(member.days) == ["ses-b", "ses-a"] and member.scanners == {"ses-a": {"model": "Prisma"}}
+    assert (member.attributes["score"], member.visit_attributes["ses-a"]["score"]) == ("5", "3")
+
+
+def test_only_the_comparison_of_two_scans_uses_the_sham(tmp_path):
+    graph = SubjectGraph(subject(tmp_path, "1 2 sham", sham_session="sham"), Settings(), Folders(tmp_path, tmp_path))
+    init_subject_wf(graph)
+    assert {node.analysis for node in graph.nodes.values() if "sham" in node.scope} == {"differential", "preparation"}

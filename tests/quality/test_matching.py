@@ -8,7 +8,9 @@ from tractlapse.geometry import Volume
 from tractlapse.io.discovery import find_study
 from tractlapse.io.scans import count_directions, write_scan
 from tractlapse.masking import find_head
+from tractlapse.preprocess.correction import Correction
 from tractlapse.preprocess.opposition import opposed, with_signs
+from tractlapse.preprocess.reversal import with_distortion
 from tractlapse.quality.coherence import orientation_check
 from tractlapse.quality.common import common_volumes
 from tractlapse.quality.directions import direction_check
@@ -123,3 +125,13 @@ def test_opposite_distortion_shows_in_the_images(data):
     both = replace(first, data=np.r_[first.data, reverse.data], gradients=table, runs=(Run(count, 1),) * 2)
     assert [run.phase_sign for run in with_signs(both, head.mask, 1)[0].runs] == [1, -1]
     assert not opposed(Volume(head.b0, head.affine), Volume(find_head(again).b0, again.affine), head.mask, 1, 0)
+
+
+@pytest.mark.slow
+def test_a_reversed_image_in_another_order_of_axes_gives_the_same_field(data):
+    scan, reverse = (real_scan(data / f"clinical/uih_{name}.nii.gz") for name in ("PA", "AP"))
+    reverse, mask = replace(reverse, data=reverse.data[:1]), find_head(scan).mask
+    swapped = replace(reverse, data=reverse.data.transpose(0, 3, 1, 2).copy(), affine=reverse.affine[:, [2, 0, 1, 3]])
+    start, groups = Correction.none(scan.gradients), [np.arange(len(scan.data))]
+    one, other = (with_distortion(scan, start, mask, groups, [own], 1).distortion for own in (reverse, swapped))
+    assert one.agreement[1] > 0.98 and np.abs(one.field.data - other.field.data).max() < 0.1

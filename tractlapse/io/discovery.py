@@ -1,7 +1,7 @@
 """Finding what there is to analyse in a BIDS dataset."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +9,10 @@ from tractlapse.errors import InputError, bad_file
 from tractlapse.io.labels import natural_key
 from tractlapse.io.layout import Layout
 from tractlapse.io.pairs import find_pair as find_pair
-from tractlapse.io.records import Records
+from tractlapse.io.records import DESCRIPTION, Records
 from tractlapse.io.sheets import Sheet
 from tractlapse.io.sidecars import scanner_facts
-from tractlapse.io.text import read_json
+from tractlapse.io.text import BeyondLimit, read_json
 from tractlapse.io.timing import read_timeline
 from tractlapse.io.visits import find_visit
 from tractlapse.settings import Settings
@@ -27,24 +27,33 @@ def find_study(root: Path, settings: Settings) -> Study:
     layout = Layout(root, settings.selection.bids_filter_file)
     folders = _subject_folders(layout, _prefixed(settings.selection.participant_label, "sub-"))
     _require_sessions(layout, folders, settings)
-    records, subjects, skipped = Records(root, settings.selection.raw_dir), [], []
+    records, subjects = Records(root, settings.selection.raw_dir), []
+    skipped: list[Skipped] = []
+    participants = _if_readable("participants.tsv", records.participants, "The group level needs it.", skipped)
+    if (root / DESCRIPTION).is_file():
+        _if_readable(DESCRIPTION, lambda: read_json(root / DESCRIPTION), "It is ignored.", skipped)
     for folder in folders:
         subject, left_out = _find_subject(layout, records, folder, settings)
         if subject:
             subjects.append(dataclasses.replace(subject, skipped=tuple(left_out)))
         else:
             skipped += left_out
-    try:
-        participants = records.participants()
-    except InputError as error:
-        participants = {}
-        skipped.append(Skipped("participants.tsv", f"{error} The group level needs it."))
     return Study(tuple(subjects), participants, tuple(skipped))
 
 
 def read_participants(root: Path, raw: Path | None = None) -> Sheet:
     """participants.tsv as "sub-01" to lower-case column to text; empty without the file. Missing cells read n/a."""
     return Records(root, raw).participants()
+
+
+def _if_readable(name: str, read: Callable[[], dict[str, Any]], then: str, skipped: list[Skipped]) -> dict[str, Any]:
+    try:
+        return read()
+    except BeyondLimit:
+        raise
+    except InputError as error:
+        skipped.append(Skipped(name, f"{error} {then}"))
+        return {}
 
 
 def _prefixed(labels: Sequence[str | None], prefix: str) -> list[str]:

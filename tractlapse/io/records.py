@@ -14,6 +14,7 @@ from tractlapse.io.sheets import Sheet, column_name, has_column, loose_label, re
 from tractlapse.io.tables import MISSING
 from tractlapse.io.text import read_json
 
+DESCRIPTION = "dataset_description.json"
 RAW_LINKS = ("raw", "rawdata", "bids", "source")
 
 
@@ -105,9 +106,11 @@ def present(path: Path) -> bool:
 
 
 def read_description(root: Path) -> dict[str, Any]:
-    """dataset_description.json, which is optional."""
-    path = root / "dataset_description.json"
-    return read_json(path) if path.is_file() else {}
+    """dataset_description.json, which is optional, so that a broken one counts as none."""
+    try:
+        return read_json(root / DESCRIPTION)
+    except InputError:
+        return {}
 
 
 def find_raw(root: Path) -> Path | None:
@@ -131,7 +134,7 @@ def find_raw(root: Path) -> Path | None:
 def _is_raw(place: Path, root: Path, subjects: Sequence[str]) -> bool:
     try:
         tables = (place / "participants.tsv").is_file() or (place / "sessions.tsv").is_file()
-        named = (place / "dataset_description.json").is_file() or any(place.glob("sub-*/sub-*_sessions.tsv"))
+        named = (place / DESCRIPTION).is_file() or any(place.glob("sub-*/sub-*_sessions.tsv"))
         return (tables or (named and any((place / one).is_dir() for one in subjects))) and not place.samefile(root)
     except (OSError, ValueError):  # a link that is no path on this machine
         return False

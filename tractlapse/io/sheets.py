@@ -11,14 +11,14 @@ from typing import Any, TypeVar
 
 from tractlapse.errors import InputError, bad_file
 from tractlapse.io.tables import MISSING
-from tractlapse.io.text import read_text
+from tractlapse.io.text import beyond_limit, read_text
 
 DELIMITERS = ("\t", ";", ",", "|", " ")
 MISSING_WORDS = frozenset({"", "n/a", "na", "nan", "#n/a", "null"})
 DECIMAL = re.compile(r"[+-]?(\d++([.,]\d*+)?|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([,. '’])\d{3}(\1\d{3})*(?!\1)([.,]\d+)?", re.ASCII)
 
-MAX_COLUMNS, MAX_CELLS = 10_000, 10_000_000
+MAX_COLUMNS, MAX_CELLS = 10_000, 3_000_000
 HEADER_LINES, HEADER_CHARACTERS = 200, 1 << 20  # the header is looked for within these
 VISIT_KEYS = ("session_id", "session", "ses", "session_label", "visit_id", "visit", "timepoint", "time_point")
 
@@ -109,7 +109,7 @@ def _split(path: Path, key: str) -> tuple[list[str], Iterator[tuple[int, list[st
     start, delimiter, names = header
     if len(names) > MAX_COLUMNS or max(len(names) * text.count("\n"), text.count(delimiter)) > MAX_CELLS:
         cause = f"is beyond the limits of {MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells"
-        raise bad_file(path, cause, "Keep only the columns that the analysis needs")
+        raise beyond_limit(path, cause, "Keep only the columns that the analysis needs")
 
     def rows() -> Iterator[tuple[int, list[str]]]:
         reader = _reader("".join(text.split("\n", start + 1)[start + 1 :]), delimiter)

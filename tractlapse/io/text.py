@@ -10,7 +10,7 @@ from typing import Any
 
 from tractlapse.errors import InputError, bad_file
 
-MAX_TEXT_BYTES = 64 << 20  # tables of participants and visits
+MAX_TEXT_BYTES = 32 << 20  # tables of participants and visits
 MAX_JSON_BYTES = 16 << 20
 MAX_TOML_BYTES = 1 << 20
 MAX_NESTING = 64
@@ -23,6 +23,14 @@ BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 DOS_END_OF_FILE = "\x1a"
+
+
+class BeyondLimit(InputError):
+    """A file is larger or deeper than any real one, so it is refused even where a broken one would be passed over."""
+
+
+def beyond_limit(path: Path, cause: str, remedy: str = "Check the file") -> BeyondLimit:
+    return BeyondLimit(str(bad_file(path, cause, remedy)))
 
 
 def unreadable(path: Path, error: OSError) -> InputError:
@@ -40,9 +48,7 @@ def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
     except OSError as error:
         raise unreadable(path, error) from error
     if len(raw) > limit:
-        raise bad_file(
-            path, f"is over the limit of {limit >> 20} MB, too large for a file of its kind", "Check the path"
-        )
+        raise beyond_limit(path, f"is over the limit of {limit >> 20} MB, too large for a file of its kind")
     encoding = _encoding(raw)
     try:
         text = raw.decode(encoding)
@@ -97,7 +103,7 @@ def _require_shallow(path: Path, text: str, dotted: int = 0) -> None:
 
 
 def _too_deep(path: Path) -> InputError:
-    return bad_file(path, f"is nested more than {MAX_NESTING} levels deep, which is the limit", "Check the file")
+    return beyond_limit(path, f"is nested more than {MAX_NESTING} levels deep, which is the limit")
 
 
 def _encoding(raw: bytes) -> str:
