@@ -45,7 +45,17 @@ def _followup(participant: str, session: str, files: dict[str, Source]) -> Follo
         for name in ("decrease_mni.nii.gz", "regions_mni.nii.gz")
     )
     summary, sweep = read_record(files["summary.json"].path), read_table(files["sweep.tsv"].path)
-    return Followup(participant, session, checks, summary, sweep, decrease, regions)
+    return Followup(
+        participant, session, checks, summary, sweep, decrease, regions, _motion(files, session, summary["baseline"])
+    )
+
+
+def _motion(files: dict[str, Source], *sessions: str) -> float | None:
+    """`files` also holds each visit's confounds under its label."""
+    tables = [read_table(files[session].path)[1:] for session in sessions if session in files]
+    return max(
+        (float(np.mean([float(row["framewise_displacement"] or 0) for row in rows])) for rows in tables), default=None
+    )
 
 
 @export

@@ -12,6 +12,7 @@ from tractlapse.differential.inference.evidence import Evidence, examine
 from tractlapse.differential.inference.fibres import TooLittleWhiteMatter
 from tractlapse.differential.inference.files import write_test
 from tractlapse.differential.inference.names import Names, name_regions
+from tractlapse.differential.inference.report import pictures_section
 from tractlapse.differential.known import known_bundles
 from tractlapse.differential.outputs import PairIdentity, output_path, write_regions_in_mni
 from tractlapse.differential.trend import FEWEST_VISITS, Series, series_of, trend_section, write_trend
@@ -118,7 +119,10 @@ def export_trend(
 
 
 @step()
-def report_trend(
-    evidence: Evidence | None, names: Names, series: Series, space: SubjectSpace, identity: PairIdentity
-) -> Section:
-    return trend_section(_trend(evidence, names, series), series, space, identity)
+def report_trend(evidence: Evidence | None, names: Names, series: Series, identity: PairIdentity) -> Section:
+    return trend_section(_trend(evidence, names, series), series, identity)
+
+
+@step()
+def report_regions(evidence: Evidence | None, names: Names, space: SubjectSpace, title: str) -> Section:
+    return pictures_section(evidence, names, space, title)

@@ -6,17 +6,19 @@ from pathlib import Path
 
 from tractlapse.differential.findings import Thresholds
 from tractlapse.differential.outputs import BIDS_ENDINGS, PairIdentity
+from tractlapse.differential.report import pair_title
 from tractlapse.differential.trend import FEWEST_VISITS, SUMMARY
 from tractlapse.interfaces import differential as steps
 from tractlapse.interfaces import differential_group as group
 from tractlapse.interfaces import differential_inference as tests
 from tractlapse.interfaces import differential_report as report
+from tractlapse.interfaces.slices import report_slices
 from tractlapse.interfaces.space import build_paper_space
 from tractlapse.io.tracts import find_tracts
 from tractlapse.stats.cohort import resolve_groups
 from tractlapse.stats.scanners import scanner_warning
 from tractlapse.study import Source, Visit
-from tractlapse.workflows.engine.graph import GroupGraph, SubjectGraph
+from tractlapse.workflows.engine.graph import GroupGraph, Member, SubjectGraph
 from tractlapse.workflows.engine.node import StepNode
 from tractlapse.workflows.space import aligned, heads, space
 from tractlapse.workflows.visit import correction, quality
@@ -26,16 +28,18 @@ GROUP_READS = ("qc.json", "summary.json", "sweep.tsv", "decrease_mni.nii.gz", "r
 
 def init_differential_wf(graph: SubjectGraph) -> None:
     """Each follow-up against the baseline, and the trend over all. All verdicts come first in the report."""
-    if len(graph.subject.time_points) >= FEWEST_VISITS:
-        graph.report(_init_trend_wf(graph))
-    sections = [_init_pair_wf(graph, followup) for followup in graph.subject.followups]
-    for section in [verdict for verdict, *_ in sections] + [detail for _, *details in sections for detail in details]:
+    subject = graph.subject
+    sections = [_init_trend_wf(graph)] if len(subject.time_points) >= FEWEST_VISITS else []
+    sections += [_init_pair_wf(graph, followup) for followup in subject.followups]
+    verdicts = [verdict for verdict, *_ in sections]
+    browser = [_init_slices_wf(graph)] if sections else []
+    for section in (*verdicts[:1], *browser, *verdicts[1:], *(one for _, *details in sections for one in details)):
         graph.report(section)
 
 
 def init_differential_group_wf(graph: GroupGraph) -> None:
     files = {
-        (member.label, session): found
+        (member.label, session): found | _confounds(member)
         for member in graph.members
         for session in member.days
         if (found := {name: one for name in GROUP_READS for one in member.find(f"*_{BIDS_ENDINGS[name]}", session)})
@@ -45,6 +49,10 @@ def init_differential_group_wf(graph: GroupGraph) -> None:
     cohort = graph.add(group.gather_differential, files=files, groups=groups.of, control=groups.control, trends=trends)
     graph.add(group.export_differential, cohort=cohort)
     graph.report(graph.add(group.report_differential, cohort=cohort, groups=groups.of))
+
+
+def _confounds(member: Member) -> dict[str, Source]:
+    return {session: one for session in member.days for one in member.find("*_desc-confounds_timeseries.tsv", session)}
 
 
 def _init_pair_wf(graph: SubjectGraph, followup: Visit) -> list[StepNode]:
@@ -74,12 +82,33 @@ def _init_pair_wf(graph: SubjectGraph, followup: Visit) -> list[StepNode]:
     scans = [_aligned(graph, visit) for visit in (baseline, followup)]
     return [
         graph.add(report.report_verdict, scope, result=result, pathways=pathways, **test, space=space(graph)),
+        graph.add(
+            tests.report_regions,
+            scope,
+            evidence=evidence,
+            names=test["names"],
+            space=space(graph),
+            title=pair_title(identity),
+        ),
         graph.add(report.report_findings, scope, **found, cells=cells),
         graph.add(report.report_checks, scope, **pair, scans=scans, identity=identity),
     ]
 
 
-def _init_trend_wf(graph: SubjectGraph) -> StepNode:
+def _init_slices_wf(graph: SubjectGraph) -> StepNode:
+    visits = graph.subject.time_points
+    t1ws = {visit.label: visit.t1w for visit in visits if visit.t1w}
+    return graph.add(
+        report_slices,
+        scans={visit.label: aligned(graph, visit) for visit in visits},
+        heads={label: head for label, head in heads(graph).items() if label in t1ws},
+        t1ws=t1ws,
+        space=space(graph),
+        baseline=graph.subject.baseline,
+    )
+
+
+def _init_trend_wf(graph: SubjectGraph) -> list[StepNode]:
     subject, visits = graph.subject, graph.subject.time_points
     comparisons = {visit.label: _comparison(graph, visit, "followup") for visit in subject.followups}
     series = graph.add(tests.choose_series, days={one.label: one.days for one in visits}, comparisons=comparisons)
@@ -87,9 +116,13 @@ def _init_trend_wf(graph: SubjectGraph) -> StepNode:
     evidence = graph.add(tests.examine_trend, series=series, scans=scans, space=space(graph), sham=_sham(graph))
     names = _names(graph, "trend", evidence, list(comparisons.values()))
     identity = replace(_identity(graph, visits), baseline=subject.baseline)
-    found = {"evidence": evidence, "names": names, "series": series, "space": space(graph), "identity": identity}
-    graph.add(tests.export_trend, **found, formats=graph.settings.general.tract_format, naming=graph.naming())
-    return graph.add(tests.report_trend, **found)
+    found = {"evidence": evidence, "names": names, "series": series, "identity": identity}
+    files = {"formats": graph.settings.general.tract_format, "naming": graph.naming()}
+    graph.add(tests.export_trend, **found, space=space(graph), **files)
+    pictures = graph.add(
+        tests.report_regions, "trend", evidence=evidence, names=names, space=space(graph), title="Trend"
+    )
+    return [graph.add(tests.report_trend, **found), pictures]
 
 
 def _identity(graph: SubjectGraph, visits: Sequence[Visit]) -> PairIdentity:

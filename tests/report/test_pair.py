@@ -1,5 +1,6 @@
 """A real pair with a planted injury: the manual's Python example, the files, and the report in a browser."""
 
+import io
 import json
 import os
 import re
@@ -11,16 +12,29 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 import pytest
-from playwright.sync_api import sync_playwright
+from matplotlib.image import imread
+from playwright.sync_api import expect, sync_playwright
 from trx import trx_file_memmap
 
 from tractlapse import QualityStop, read_pair, run_pair
+from tractlapse.differential.cohort import Followup, gather
+from tractlapse.differential.group_report import cohort_section
+from tractlapse.differential.inference.files import REGION_COLUMNS
 from tractlapse.report.blocks import Picture, Section, Table, Text, Widget, write_section
 from tractlapse.report.page import Page, render
 from validation.common.running import table, tractlapse
 from validation.common.simulated import rescan
 
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-quic", "--disable-sync"]
+FINDINGS = '[data-widget="viewer"] canvas'
+SLICES = '[data-widget="slices"]'
+# Chromium's own remarks on drawing without a graphics card.
+DRIVER = ("GL Driver Message", "GroupMarkerNotSet")
+
+
+def unfold(page, *titles):
+    for title in titles:
+        page.locator("summary", has_text=re.compile(f"^{title}")).click()
 
 
 @pytest.fixture(scope="module")
@@ -48,7 +62,9 @@ def browser():
     if not shutil.which("chromium") and not os.environ.get("CI"):
         pytest.skip("needs Chromium")
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=shutil.which("chromium"), args=QUIET)
+        yield playwright.chromium.launch(
+            executable_path=shutil.which("chromium"), args=[*QUIET, "--enable-unsafe-swiftshader"]
+        )
 
 
 @pytest.fixture
@@ -56,9 +72,12 @@ def visit(browser):
     page, troubles = browser.new_page(), []
     page.on("console", lambda message: troubles.append(message.text))
     page.on("pageerror", troubles.append)
-    page.on("request", lambda request: request.is_navigation_request() or troubles.append(request.url))
+    page.on(
+        "request",
+        lambda request: request.is_navigation_request() or request.url[:5] == "data:" or troubles.append(request.url),
+    )
     yield lambda path: page.goto(path.as_uri()) and page
-    assert troubles == []
+    assert [one for one in troubles if not any(remark in str(one) for remark in DRIVER)] == []
 
 
 def test_the_injury_is_found_and_named(out):
@@ -117,8 +136,9 @@ def test_the_report_opens_with_the_answer_and_its_controls_work(out, visit):
     page = visit(out / "report.html")
     assert (out / "report.html").stat().st_size < 15e6
     assert page.locator(".headline").first.inner_text() == "Pathways changed"
-    assert page.get_by_role("cell", name="Left corticospinal tract").bounding_box()["y"] < 700
-    canvas, seen = page.locator("canvas"), set()
+    assert page.get_by_role("cell", name="Left corticospinal tract").first.bounding_box()["y"] < 700
+    unfold(page, "Fixed thresholds", "Quality")
+    canvas, seen = page.locator(FINDINGS), set()
     for action in (
         page.get_by_role("button", name=name, exact=True).click for name in ("Top", "Direction", "Increased")
     ):
@@ -127,7 +147,10 @@ def test_the_report_opens_with_the_answer_and_its_controls_work(out, visit):
     canvas.drag_to(canvas, target_position={"x": 30, "y": 30})
     assert len(seen | {canvas.evaluate("canvas => canvas.toDataURL()")}) == 4
     page.locator(".heat .chosen").first.hover()
-    assert f"{read_pair(out).summary['decrease']['count']:,} decreased" in page.locator(".readout").inner_text()
+    assert (
+        f"{read_pair(out).summary['decrease']['count']:,} decreased"
+        in page.locator('[data-widget="sweep"] .readout').inner_text()
+    )
     page.get_by_role("button", name="Show the other scan").click()
     assert [page.get_by_alt_text(name, exact=True).is_visible() for name in ("Baseline", "Follow-up")] == [False, True]
     assert "1,000,000 seeds" in page.locator(".methods").inner_text()
@@ -137,8 +160,9 @@ def test_the_report_opens_with_the_answer_and_its_controls_work(out, visit):
 @pytest.mark.parametrize(("view", "side"), [("Back", -1), ("Top", -1), ("Front", 1)])
 def test_the_viewer_shows_a_left_sided_finding_on_the_subjects_left(out, visit, view, side):
     page = visit(out / "report.html")
+    unfold(page, "Fixed thresholds")
     page.get_by_role("button", name=view, exact=True).click()
-    offset = page.locator("canvas").evaluate("""canvas => {
+    offset = page.locator(FINDINGS).evaluate("""canvas => {
         const pixels = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height - 90).data;
         let total = 0;
         for (let n = 0; n < pixels.length; n += 4)
@@ -146,6 +170,65 @@ def test_the_viewer_shows_a_left_sided_finding_on_the_subjects_left(out, visit, 
         return total;
     }""")
     assert np.sign(offset) == side
+
+
+def ready(page):
+    for _ in range(600):
+        if page.locator(SLICES).evaluate("figure => Boolean(figure.viewer)"):
+            return page
+        page.wait_for_timeout(100)
+    raise TimeoutError("the slice browser did not start")
+
+
+def under_the_cross(page):
+    return page.locator(SLICES).evaluate("""({viewer}) => viewer.volumes.map(
+        (one) => one.getValue(...one.mm2vox(viewer.frac2mm(viewer.scene.crosshairPos))))""")
+
+
+@pytest.mark.parametrize("width", [1366, 390])
+def test_a_click_leads_to_the_region_and_the_key_flicks_between_the_visits(out, visit, width):
+    page = visit(out / "report.html")
+    page.set_viewport_size({"width": width, "height": 768})
+    status = ready(page).locator(f"{SLICES} .readout")
+    assert page.evaluate("document.documentElement.scrollWidth") <= width
+    assert page.locator("dl").bounding_box()["y"] < 500
+    page.get_by_role("button", name="Detection limit").click()
+    expect(status).to_contain_text("Detectable loss")
+    page.locator(f"{SLICES} canvas").click(position={"x": 60, "y": 90})
+    assert page.locator("nav").bounding_box()["y"] == 0
+    page.locator("tr.jump").first.click()
+    expect(status).to_have_text("Showing followup: FA.")
+    after, inside = under_the_cross(page)
+    page.keyboard.press("f")
+    expect(status).to_have_text("Showing baseline: FA.")
+    assert inside == 1 and after < 0.8 * under_the_cross(page)[0]
+
+
+def test_the_slices_show_a_left_sided_region_on_the_left(out, visit):
+    page = ready(visit(out / "report.html"))
+    shot = imread(io.BytesIO(page.locator(f"{SLICES} canvas").screenshot()))
+    tiles = page.locator(SLICES).evaluate(
+        "({viewer}) => viewer.screenSlices.map((one) => [one.axCorSag, ...one.leftTopWidthHeight])"
+    )
+    for _, left, top, wide, high in (map(int, tile) for tile in tiles if tile[0] < 2):
+        tile = shot[top : top + high, left : left + wide]
+        assert np.nonzero(tile[..., 0] > tile[..., 1] + 0.15)[1].mean() < 0.45 * wide
+    assert len(tiles) == 3
+
+
+def test_without_webgl_and_on_paper_the_still_pictures_show(out, browser, visit):
+    page = browser.new_page()
+    page.add_init_script(
+        "const get = HTMLCanvasElement.prototype.getContext;"
+        "HTMLCanvasElement.prototype.getContext = function (it) { return it === '2d' ? get.call(this, it) : null; }"
+    )
+    page.goto((out / "report.html").as_uri())
+    assert page.get_by_text("needs WebGL").is_visible() and page.get_by_alt_text("Region 1, outlined").is_visible()
+    page = visit(out / "report.html")
+    assert not page.get_by_alt_text("Region 1, outlined").is_visible()
+    page.emulate_media(media="print")
+    page.evaluate("dispatchEvent(new Event('beforeprint'))")
+    assert page.get_by_alt_text("Region 1, outlined").is_visible() and not page.locator("nav").is_visible()
 
 
 def test_markup_stays_text_and_tables_sort(tmp_path, visit):
@@ -170,3 +253,30 @@ def test_markup_stays_text_and_tables_sort(tmp_path, visit):
     assert (page.locator("h1").inner_text(), page.locator("img").count()) == (markup, 1)
     page.get_by_role("button", name="Volume").click()
     assert page.locator("table").first.locator("td:first-child").all_inner_texts() == ["sub-3", markup, "sub-2"]
+
+
+@pytest.mark.parametrize("width", [1366, 390])
+def test_the_group_page_serves_500_subjects(tmp_path, visit, width):
+    region = dict.fromkeys(REGION_COLUMNS, 1) | {"centre_mni": [], "other_pathways": [], "pathway": "Fornix"}
+
+    def followup(n):
+        test = {"p": 0.001 if n < 7 else 0.5, "detectable_loss": 10 + n % 9, "regions": [region] * (n < 7)}
+        summary = {"verdict": "change" if n < 7 else "no-change", "qc": "pass", "recipe": "default", "seeds": 1}
+        summary |= {"change_threshold": 30, "length_threshold": 40, "test": test | {"noise": [0.2 if n == 9 else 0.05]}}
+        return Followup(f"sub-{n}", "ses-2", [], summary, [], None, motion=2.5 if n == 8 else 0.3 + n % 3 / 10)
+
+    write_section(tmp_path / "section.json", cohort_section(gather([*map(followup, range(500))], {}, None), {}))
+    section = json.loads((tmp_path / "section.json").read_text()) | {"analysis": "differential"}
+    (tmp_path / "group.html").write_text(render(Page("Group", {"problems": [], "versions": {}}, [section])))
+    page = visit(tmp_path / "group.html")
+    page.set_viewport_size({"width": width, "height": 768})
+    assert page.locator("h2").first.inner_text() == "Effects" and page.locator("#effects tbody tr").count() == 7
+    assert page.evaluate("[document.documentElement.scrollWidth, document.body.scrollHeight]") < [width + 1, 2500]
+    names = page.locator(".long tbody tr:visible td:first-child")
+    for words, wanted in (("change", range(7)), ("outlier motion", [8]), ("outlier noise", [9])):
+        page.get_by_label("Filter the rows").fill(words)
+        assert names.all_inner_texts() == [f"sub-{n}" for n in wanted]
+    page.get_by_label("Filter the rows").fill("")
+    for _ in range(2):
+        page.get_by_role("button", name="Motion (mm)").click()
+    assert names.first.locator("a").get_attribute("href") == "./sub-8.html"

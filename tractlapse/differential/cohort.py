@@ -20,7 +20,8 @@ from tractlapse.quality.check import Check
 OUTLIER_Z = 3.5  # modified z-score (Iglewicz and Hoaglin 1993)
 FEWEST_FOR_OUTLIERS = 5
 # For each measure, the spread below which a cohort counts as uniform.
-LEAST_SPREAD = {"median_change": 1.0, "registration": 0.02, "neighbour_correlation": 0.02}
+LEAST_SPREAD = {"median_change": 1.0, "registration": 0.02, "neighbour_correlation": 0.02, "motion": 0.1, "noise": 1.0}
+BAD_WHEN_HIGH = ("motion", "noise")
 TEST_COLUMNS = {
     "p": Column("Family-wise p of the test of change"),
     "detectable_loss": Column("Loss of anisotropy over 40 mm that would be found four times in five", "%"),
@@ -56,6 +57,8 @@ COLUMNS = VISIT_COLUMNS | {
     "threshold_verdict": Column("The verdict of the fixed thresholds"),
     "fdr_low": SWEEP_COLUMNS["fdr_low"],
     "fdr_high": SWEEP_COLUMNS["fdr_high"],
+    "motion": Column("Mean framewise displacement of the visit that moved more", "mm"),
+    "noise": Column("Noise of the noisier visit, over its diffusion-weighted signal", "%"),
 }
 TREND_COLUMNS = {name: COLUMNS[name] for name in ("participant_id", "interval_days", "verdict", *TEST_COLUMNS, "note")}
 GROUP_REGION_COLUMNS = (
@@ -86,6 +89,7 @@ class Followup:
     sweep: list[dict[str, Cell]]
     decrease: Array | None  # on the MNI grid, packed into bits
     regions: Array | None = None  # likewise
+    motion: float | None = None
 
 
 @dataclass(frozen=True)
@@ -138,6 +142,7 @@ def _test_cells(summary: Mapping[str, Any]) -> dict[str, Cell]:
     return {
         "p": test["p"],
         "detectable_loss": test["detectable_loss"],
+        "noise": 100 * max(test["noise"]) if "noise" in test else None,
         "regions": len(test["regions"]),
         "regions_volume_mm3": sum(region["volume_mm3"] for region in test["regions"]),
         **{f"diffuse_{name}": test.get("diffuse", {}).get(name) for name in MEASURES},
@@ -163,6 +168,7 @@ def _row(followup: Followup) -> dict[str, Cell]:
         **_test_cells(summary),
         "participant_id": followup.participant,
         "session_id": followup.session,
+        "motion": followup.motion,
         "baseline_id": summary.get("baseline"),
         "registration": values.get(("registration", "pair")),
         "neighbour_correlation": values.get(("neighbour_correlation", "followup")),
@@ -177,7 +183,8 @@ def mark_outliers(rows: Sequence[dict[str, Cell]]) -> None:
         values = np.array([row.get(name) for row in rows], float)
         if np.isfinite(values).sum() >= FEWEST_FOR_OUTLIERS:
             distance = np.abs(values - np.nanmedian(values))
-            for index in np.flatnonzero(distance > OUTLIER_Z * max(least, 1.4826 * np.nanmedian(distance))):
+            beyond = values - np.nanmedian(values) if name in BAD_WHEN_HIGH else distance
+            for index in np.flatnonzero(beyond > OUTLIER_Z * max(least, 1.4826 * np.nanmedian(distance))):
                 marks[int(index)].append(name)
     for number, row in enumerate(rows):
         row["outlier"] = ", ".join(marks[number])

@@ -9,7 +9,6 @@ from tractlapse.differential.cohort import CohortChange
 from tractlapse.differential.pictures import colour_bar
 from tractlapse.differential.report import REFERENCES
 from tractlapse.differential.sweep import CHANGE_THRESHOLDS, LENGTH_THRESHOLDS
-from tractlapse.differential.wording import format_fdr, format_p
 from tractlapse.geometry import Volume
 from tractlapse.io.tables import Cell
 from tractlapse.registration.mni import mni_map
@@ -25,8 +24,8 @@ COLUMNS = [
     "p",
     "Regions (mL)",
     "Could miss (%)",
-    "Thresholds (mL)",
-    "FDR",
+    "Motion (mm)",
+    "Noise (%)",
     "Quality",
     "Stands out on",
 ]
@@ -64,21 +63,18 @@ def cohort_section(cohort: CohortChange, groups: Mapping[str, str]) -> Section:
 
 
 def _subject_row(row: Mapping[str, Cell], groups: Mapping[str, str]) -> list[Cell]:
-    volumes = (row.get(f"{name}_volume_mm3") for name in ("regions", "decrease"))
-    regions, decrease = (None if volume is None else round(float(volume) / 1000, 1) for volume in volumes)
-    p, limit = row.get("p"), row.get("detectable_loss")
-    fdr = row.get("fdr")
+    p, limit, volume = (row.get(name) for name in ("p", "detectable_loss", "regions_volume_mm3"))
     return [
         row["participant_id"],
         groups.get(str(row["participant_id"]), "–"),
         row["session_id"],
         row.get("interval_days"),
         row.get("verdict") or "stopped",
-        None if p is None else format_p(float(p)),
-        regions,
+        None if p is None else float(p),
+        None if volume is None else round(float(volume) / 1000, 1),
         None if limit is None else round(float(limit)),
-        decrease,
-        format_fdr(None if fdr is None else float(fdr), bool(row.get("fdr_is_upper_bound"))),
+        row.get("motion"),
+        row.get("noise"),
         "warn" if row["note"] and row["qc"] == "pass" else row["qc"],
         f"outlier: {row['outlier']}".replace("_", " ") if row["outlier"] else "–",
     ]
@@ -96,7 +92,9 @@ def _tested(cohort: CohortChange) -> list[Block]:
         ("Regions that changed, in percent of baseline with a 95 % interval.", regions, changed),
     )
     return [
-        Table(caption, list(columns.values()), [[row[name] for name in columns] for row in rows])
+        Table(
+            caption, list(columns.values()), [[row[name] for name in columns] for row in rows], lead=columns is regions
+        )
         for caption, columns, rows in tables
         if rows
     ]

@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from tractlapse.arrays import FloatArray, ratio
 from tractlapse.differential.change import FibreChange
 from tractlapse.differential.findings import conventional
+from tractlapse.differential.inference.regions import of_baseline
 from tractlapse.geometry import Volume, transform
 from tractlapse.masking import local_mean
 from tractlapse.registration.space import SubjectSpace
@@ -49,7 +50,7 @@ def three_views(streamlines: Streamlines, values: FloatArray, space: SubjectSpac
         for panel, view in zip(row, VIEWS, strict=True):
             draw_slice(panel, anatomy, view, centre[view], vmax=3.2)
             draw_streamlines(panel, streamlines, view, colours, 400)
-    colour_bar(figure, scale, f"Anisotropy {word} by (%)")
+    colour_bar(figure, scale, f"Anisotropy {word} by (% of baseline)")
     caption = f"Findings with {word} anisotropy, projected onto slices through their middle."
     return picture(figure, f"{caption} Top: by direction ({DIRECTIONS}). Bottom: by severity.")
 
@@ -57,12 +58,12 @@ def three_views(streamlines: Streamlines, values: FloatArray, space: SubjectSpac
 def comparison_views(change: FibreChange, space: SubjectSpace) -> Picture:
     figure, axes = panels(2, 3, 3.0, dark=True)
     anatomy, percent = anatomy_of(space), upright(change.first_fibre_map())
-    percent = Volume(np.where(percent.data == 0, np.nan, percent.data), percent.affine)
+    percent = Volume(np.where(percent.data == 0, np.nan, of_baseline(percent.data / 100)), percent.affine)
     white = change.grid.points(change.mask)
     for panel, height in zip(axes[0], np.percentile(white[:, 2], [30, 55, 80]), strict=True):
         draw_slice(panel, anatomy, AXIAL, height, vmax=3.2)
         scale = draw_slice(panel, percent, AXIAL, height, cmap=DIVERGING, vmin=-60, vmax=60, interpolation="nearest")
-    colour_bar(figure, scale, "Change of the first fibre (%)")
+    colour_bar(figure, scale, "Change of the first fibre (% of baseline)")
     streamlines = conventional(change, 1500)
     for panel, view in zip(axes[1], VIEWS, strict=True):
         draw_slice(panel, anatomy, view, white[:, view].mean(), vmax=6)
@@ -77,7 +78,7 @@ def comparison_views(change: FibreChange, space: SubjectSpace) -> Picture:
 def alignment(baseline: AlignedScan, followup: AlignedScan) -> tuple[Widget, Picture]:
     """The two scans in turn, and the follow-up's outlines over the baseline."""
     images = [_levelled(scan) for scan in (baseline, followup)]
-    centre = baseline.grid.points(baseline.mask).mean(0) + np.array([12.0, 0, 8])
+    centre = baseline.grid.points(baseline.mask).mean(0) + np.array([12.0, 0, 8]) * baseline.grid.scale
     frames = []
     for image, title in zip(images, ("Baseline", "Follow-up"), strict=True):
         figure, axes = panels(1, 3, 3.0, dark=True)
@@ -98,11 +99,11 @@ def alignment(baseline: AlignedScan, followup: AlignedScan) -> tuple[Widget, Pic
 def viewer(shown: Sequence[tuple[Streamlines, FloatArray]], space: SubjectSpace) -> Widget:
     centre = space.grid.points(space.mask).mean(0)
     data: dict[str, Any] = {
-        name: _packed(streamlines, centre, values)
+        name: _packed(streamlines, centre, values, scale=space.scale)
         for name, (streamlines, values) in zip(("decrease", "increase"), shown, strict=True)
     }
     outline = _surface_rings(space)
-    data["brain"] = _packed(outline, centre, np.zeros(len(outline.points)), stride=2)
+    data["brain"] = _packed(outline, centre, np.zeros(len(outline.points)), stride=2, scale=space.scale)
     data["palette"] = (255 * colormaps[SEVERITY](np.linspace(0, 1, 21))[:, :3]).round().astype(int).tolist()
     return Widget(
         "viewer",
@@ -112,20 +113,22 @@ def viewer(shown: Sequence[tuple[Streamlines, FloatArray]], space: SubjectSpace)
 
 
 def _packed(
-    streamlines: Streamlines, centre: FloatArray, values: FloatArray, stride: int = VIEWER_STRIDE
+    streamlines: Streamlines, centre: FloatArray, values: FloatArray, stride: int = VIEWER_STRIDE, scale: float = 1.0
 ) -> dict[str, Any]:
     """Rows of x, y, z and severity as little-endian int16."""
     within = np.arange(len(streamlines.points)) - np.repeat(streamlines.offsets[:-1], streamlines.counts)
     kept = (within % stride == 0) | (within == np.repeat(streamlines.counts - 1, streamlines.counts))
-    rows = np.c_[VIEWER_UNITS_PER_MM * (streamlines.points - centre), np.abs(values)][kept].round().astype("<i2")
+    rows = (
+        np.c_[VIEWER_UNITS_PER_MM / scale * (streamlines.points - centre), np.abs(values)][kept].round().astype("<i2")
+    )
     counts = np.bincount(streamlines.owners[kept], minlength=len(streamlines))
     return {"rows": base64.b64encode(rows.tobytes()).decode(), "counts": counts.tolist()}
 
 
 def _surface_rings(space: SubjectSpace) -> Streamlines:
-    brain, rings = Volume(space.mask, space.grid.affine).smoothed(2.0), []
+    brain, rings = Volume(space.mask, space.grid.affine).smoothed(2.0 * space.scale), []
     for axis in (1, 2):
-        for index in range(1, brain.data.shape[axis], round(10 / space.grid.voxel_mm[axis])):
+        for index in range(1, brain.data.shape[axis], round(10 * space.scale / space.grid.voxel_mm[axis])):
             lines: Any = contourpy.contour_generator(z=brain.data.take(index, axis).T).lines(0.5)
             rings += [transform(brain.affine, np.insert(line, axis, index, axis=1)) for line in lines if len(line) > 30]
     return Streamlines.from_list(rings)
@@ -137,7 +140,9 @@ def anatomy_of(space: SubjectSpace) -> Volume:
 
 def _levelled(scan: AlignedScan) -> Volume:
     mean = scan.mean(scan.gradients.weighted)
-    return upright(Volume(ratio(mean.data, local_mean(mean.data, scan.mask, scan.grid, 15.0)), mean.affine))
+    return upright(
+        Volume(ratio(mean.data, local_mean(mean.data, scan.mask, scan.grid, 15.0 * scan.grid.scale)), mean.affine)
+    )
 
 
 def colour_bar(figure: Figure, scale: ScalarMappable, label: str) -> Colorbar:

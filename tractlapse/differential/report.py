@@ -8,13 +8,14 @@ from tractlapse.differential.artefacts import FLAGS
 from tractlapse.differential.comparison import Comparison, all_checks
 from tractlapse.differential.inference import report as tested
 from tractlapse.differential.inference.conclusion import Conclusion
+from tractlapse.differential.inference.regions import of_baseline
 from tractlapse.differential.intervals import fdr_interval
 from tractlapse.differential.outputs import PairIdentity, sweep_rows, warnings_of
 from tractlapse.differential.pathways import UNNAMED, Pathway
 from tractlapse.differential.result import Result
 from tractlapse.differential.sweep import Cell
 from tractlapse.differential.verdict import LEAST_SUPPORT_MM3, MAX_FDR
-from tractlapse.differential.wording import HEADLINES, format_fdr, millilitres
+from tractlapse.differential.wording import HEADLINES, format_fdr, millilitres, percent
 from tractlapse.registration.space import SubjectSpace
 from tractlapse.report.blocks import Block, Heading, Reference, Section, Table, Text, Widget
 from tractlapse.report.wording import format_cell
@@ -65,10 +66,11 @@ def answer_section(
     if identity.recipe == "paper":
         own = cautions[sum(check.status != "pass" for check in result.checks) :]
         blocks = [*verdict_section(result, pathways, identity).blocks, *own, Heading("The test of change")]
-        blocks += [Text(f"{HEADLINES[test.answer]}. {test.reason}"), *found, *tested.details(test, space)]
+        blocks += [Text(f"{HEADLINES[test.answer]}. {test.reason}"), *found]
     else:
-        blocks = [tested.banner(test), *found, *cautions, *tested.details(test, space)]
+        blocks = [tested.banner(test), *found, *cautions]
         blocks += _at_thresholds(result, pathways)
+    blocks += tested.overlay(test, pair_title(identity), (identity.baseline, identity.followup))
     methods = f"{_methods(result, identity)} {tested.METHODS.format(' and in the sham scan' * bool(identity.sham))}"
     return Section(pair_title(identity), blocks, methods, (*REFERENCES, *tested.REFERENCES))
 
@@ -76,7 +78,8 @@ def answer_section(
 def _at_thresholds(result: Result, pathways: Sequence[Pathway]) -> list[Block]:
     cell, interval = result.cell, fdr_interval(result.cell)
     told = (
-        f"The published method, at a change of {cell.change_threshold:g} % over {cell.length_threshold:.3g} mm, says: "
+        f"The published method, which tracks a fall of {-_plain(-cell.change_threshold):.0f} % from baseline over "
+        f"{cell.length_threshold:.3g} mm, says: "
         f"{HEADLINES[result.verdict.answer].lower()}. It has {cell.decrease.count:,} decreased findings "
         f"({millilitres(cell.decrease.volume_mm3)}) and {cell.increase.count:,} increased."
     )
@@ -97,9 +100,9 @@ def verdict_section(result: Result, pathways: Sequence[Pathway], identity: PairI
         ["Decreased volume", f"{cell.decrease.volume_mm3 / 1000:.1f} mL", f"{cell.decrease.count:,} findings"],
         ["Increased volume", f"{cell.increase.volume_mm3 / 1000:.1f} mL", f"{cell.increase.count:,} findings"],
         [
-            "Mean change",
-            "n/a" if main.mean_change is None else f"{main.mean_change:+.0f} %".replace("-", "−"),
-            f"whole brain {result.median_change:+.1f} %".replace("-", "−"),
+            "Change from baseline",
+            "n/a" if main.mean_change is None else percent(_plain(main.mean_change)),
+            f"whole brain {percent(_plain(result.median_change), 1)}",
         ],
         ["False discovery rate", format_fdr(cell.fdr, cell.sham is None), _fdr_note(result)],
     ]
@@ -126,7 +129,7 @@ def verdict_section(result: Result, pathways: Sequence[Pathway], identity: PairI
             )
         )
     elif pathways:
-        blocks += [_pathway_table(pathways), *_from_baseline(main.mean_change)]
+        blocks += [_pathway_table(pathways)]
     return Section(pair_title(identity), blocks, _methods(result, identity), REFERENCES)
 
 
@@ -137,11 +140,9 @@ def _mostly_in(result: Result, pathways: Sequence[Pathway]) -> str:
     return f" Most affected: {largest.name.replace('_', ' ')}."
 
 
-def _from_baseline(change: float | None) -> list[Block]:
-    if change is None or change >= 200:
-        return []
-    plain = f"{'fall' if change < 0 else 'rise'} of {abs(200 * change / (200 - change)):.0f} % from the baseline"
-    return [Text(f"Change is relative to the mean of both scans: {format_cell(round(change))} % is a {plain}.", "note")]
+def _plain(change: float) -> float:
+    """The paper's change, which is relative to the mean of both scans, in percent of baseline."""
+    return float(of_baseline(change / 100))
 
 
 def _fdr_note(result: Result) -> str:
@@ -156,7 +157,7 @@ def _pathway_table(pathways: Sequence[Pathway]) -> Table:
         "Pathway",
         "Anisotropy",
         "Volume (mL)",
-        "Mean change (%)",
+        "Change from baseline (%)",
         "Findings",
         "Centre (MNI mm)",
         "Possible artefact",
@@ -169,7 +170,7 @@ def _pathway_table(pathways: Sequence[Pathway]) -> Table:
                 _name(one),
                 "fell" if one.direction == "decrease" else "rose",
                 round(one.volume_mm3 / 1000, 1),
-                round(one.mean_change),
+                round(_plain(one.mean_change)),
                 one.count,
                 ",\N{NO-BREAK SPACE}".join(format_cell(round(value)) for value in one.centre_mni),
                 "; ".join(f"{share:.0%} {FLAGS[flag]}" for flag, share in one.flags.items() if share >= FLAGGED_SHARE)
@@ -211,7 +212,8 @@ def findings_section(
     comparison: Comparison, result: Result, cells: Sequence[Cell], space: SubjectSpace, identity: PairIdentity
 ) -> Section:
     change = comparison.require_change()
-    shown = [findings.traced(change, pictures.MOST_SHOWN) for findings in (result.decrease, result.increase)]
+    traced = (findings.traced(change, pictures.MOST_SHOWN) for findings in (result.decrease, result.increase))
+    shown = [(streamlines, of_baseline(values / 100)) for streamlines, values in traced]
     blocks: list[Block] = []
     if result.failed_quality:
         blocks.append(Text("Quality control failed for this comparison. Do not rely on these findings.", "warning"))
@@ -232,7 +234,8 @@ def findings_section(
     }
     caution = (
         "Choose thresholds before you look: the best of a hundred cells flatters the false discovery rate, "
-        "and a rate from a handful of tracks means nothing. The outlined cell is the one reported."
+        "and a rate from a handful of tracks means nothing. The outlined cell is the one reported. "
+        "As in the paper, thresholds are relative to the mean of both scans: 30 % is a fall of 26 % from baseline."
     )
     blocks += [Heading("Other thresholds"), Widget("sweep", sweep, caution), Heading("For comparison")]
     blocks.append(pictures.comparison_views(change, space))
@@ -247,4 +250,4 @@ def checks_section(
         for check in all_checks(comparison, sham)
     ]
     table = Table("Checks", ["Check", "Scan", "Status", "Detail"], [list(row) for row in rows])
-    return Section(f"Quality: {pair_title(identity)}", [table, *pictures.alignment(*scans)])
+    return Section(f"Quality: {pair_title(identity)}", [table, *pictures.alignment(*scans)], layout="still")

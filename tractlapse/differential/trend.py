@@ -91,7 +91,7 @@ def write_trend(
         write_test(lambda name: naming.path(folder, endings[name]), *found, baseline, series.grid, formats)
 
 
-def trend_section(conclusion: Conclusion, series: Series, space: SubjectSpace, identity: PairIdentity) -> Section:
+def trend_section(conclusion: Conclusion, series: Series, identity: PairIdentity) -> Section:
     blocks: list[Block] = [report.banner(conclusion), *report.region_table(conclusion)]
     blocks += [Text(f"Caution. {note}", "warning") for note in (*conclusion.warnings, *notes_on(series, identity))]
     if conclusion.names.regions:
@@ -105,4 +105,5 @@ def trend_section(conclusion: Conclusion, series: Series, space: SubjectSpace, i
         )
     )
     methods = "The same test was applied to each fibre's slope over all visits."
-    return Section(f"Trend over {len(series.labels)} visits", [*blocks, *report.details(conclusion, space)], methods)
+    title, ends = f"Trend over {len(series.labels)} visits", (series.labels[0], series.labels[-1])
+    return Section(title, [*blocks, *report.overlay(conclusion, title, ends)], methods)

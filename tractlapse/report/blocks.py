@@ -29,6 +29,7 @@ class Table:
     columns: list[str]  # with units
     rows: list[list[Cell]]  # floats are shown to three significant digits, None as n/a
     folded: str = ""  # if given, the table is folded away under this line
+    lead: bool = False  # stands at the top of the page, before every analysis
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,9 @@ class Section:
     blocks: list[Block]
     methods: str = ""  # sentences for the methods paragraph, from the settings that were used
     references: tuple[Reference, ...] = ()
+    # An analysis's first section is open and the others are folded, unless they warn or are marked "open".
+    # "still" pictures unfold where the slice browser cannot run.
+    layout: Literal["", "open", "still"] = ""
 
 
 def by_remark(notes: Iterable[tuple[str, str]]) -> dict[str, list[str]]:

@@ -1,13 +1,16 @@
 """One HTML file that needs nothing else: no network, no neighbouring file."""
 
+import importlib.util
 from collections.abc import Mapping
 from dataclasses import dataclass
 from importlib import resources
+from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
 import jinja2
 
+from tractlapse.report.layout import chapters, leading, widgets
 from tractlapse.report.wording import format_cell
 from tractlapse.study import VISIT_ORDER
 
@@ -25,16 +28,19 @@ def render(page: Page) -> str:
     references = {one["key"]: one for section in page.sections for one in section["references"]}
     # Preparation stands last on the page, but comes first in the telling.
     told = sorted(page.sections, key=lambda section: section.get("analysis") != "preparation")
+    arranged = chapters(page.sections)
     return environment.from_string(_asset("page.html")).render(
         title=page.title,
         record=page.record,
-        visit_order=VISIT_ORDER,
-        sections=[section for section in page.sections if section["blocks"]],
+        cautions=(VISIT_ORDER, "Scanner"),
+        chapters=arranged,
+        leading=leading(arranged),
+        niivue=_niivue() if any(next(widgets(section, "slices"), None) for section in page.sections) else "",
         lists_subjects=any(block.get("widget") == "subjects" for one in page.sections for block in one["blocks"]),
         methods=list(dict.fromkeys(section["methods"] for section in told if section["methods"])),
         references=sorted(references.values(), key=lambda one: one["key"]),
         style=_asset("page.css"),
-        script=_asset("widgets.js") + _asset("viewer.js"),
+        script=_asset("widgets.js") + _asset("viewer.js") + _asset("slices.js"),
     )
 
 
@@ -52,3 +58,10 @@ def short_authors(authors: str) -> str:
 
 def _asset(name: str) -> str:
     return resources.files("tractlapse.report").joinpath(name).read_text(encoding="utf-8")
+
+
+def _niivue() -> str:
+    """The viewer that nilearn ships, found without importing it. Empty where it ships none."""
+    package = importlib.util.find_spec("nilearn")
+    path = Path(package.origin).parent / "_assets/js/niivue.umd.js" if package and package.origin else None
+    return path.read_text("utf-8").replace("</script", "<\\/script") if path and path.is_file() else ""

@@ -40,6 +40,34 @@ for (const table of document.querySelectorAll("table.sortable")) {
   }));
 }
 
+const LONG_TABLE = 25;
+for (const table of document.querySelectorAll("table.sortable")) {
+  const rows = [...table.tBodies[0].rows];
+  if (rows.length <= LONG_TABLE) continue;
+  const box = element("input", { type: "search", placeholder: "Filter by words", ariaLabel: "Filter the rows" });
+  const count = element("small", { textContent: `${rows.length} rows` });
+  // Words match at their start, so that "change" does not find "no-change".
+  const texts = rows.map((row) => [...row.cells].map((cell) => ` ${cell.textContent}`).join("").toLowerCase());
+  box.addEventListener("input", () => {
+    const words = box.value.toLowerCase().split(/\s+/).filter(Boolean);
+    rows.forEach((row, index) => { row.hidden = !words.every((word) => texts[index].includes(` ${word}`)); });
+    count.textContent = `${rows.filter((row) => !row.hidden).length} of ${rows.length} rows`;
+  });
+  table.parentNode.classList.add("long");
+  table.parentNode.before(element("div", { className: "controls" }, [box, count]));
+}
+
+for (const link of document.querySelectorAll('a[href^="#"]')) {
+  link.addEventListener("click", () => { document.getElementById(link.hash.slice(1)).open = true; });
+}
+
+// Paper cannot be unfolded.
+addEventListener("beforeprint", () => {
+  const folded = [...document.querySelectorAll("details.part:not([open]), .part details:not([open])")];
+  folded.forEach((part) => { part.open = true; });
+  addEventListener("afterprint", () => folded.forEach((part) => { part.open = false; }), { once: true });
+});
+
 widgets("flicker", (figure) => {
   const swap = () => figure.querySelectorAll("img").forEach((image) => { image.hidden = !image.hidden; });
   const play = figure.querySelector('[data-action="play"]');

@@ -81,7 +81,8 @@ def _found(evidence: Evidence, regions: Sequence[Region], checks: Sequence[Check
 def _told(regions: Sequence[Region]) -> str:
     first = regions[0]
     side = {"left": " on the left", "right": " on the right"}.get(first.side or "", "")
-    place = side if first.pathway == UNNAMED else f", mostly in: {first.pathway.replace('_', ' ')}"
+    also = f" (also {first.other_pathways[0]})" if first.other_pathways else ""
+    place = side if first.pathway == UNNAMED else f", mostly in: {first.pathway}{also}".replace("_", " ")
     others = {1: "", 2: " One more region changed."}.get(len(regions), f" {len(regions) - 1} more regions changed.")
     size = f"{'fell' if first.change < 0 else 'rose'} by {abs(first.change):.0f} %"
     return f"{first.measure.capitalize()} {size} in {millilitres(first.volume_mm3)} of white matter{place}.{others}"

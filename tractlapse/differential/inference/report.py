@@ -6,16 +6,19 @@ import numpy as np
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 
+from tractlapse.arrays import FloatArray
 from tractlapse.differential.inference.conclusion import HEALTHY_PERCENT, Conclusion, has_moved
 from tractlapse.differential.inference.evidence import Evidence
+from tractlapse.differential.inference.names import Names
 from tractlapse.differential.inference.regions import Region
 from tractlapse.differential.pictures import VIEWS, anatomy_of, colour_bar
 from tractlapse.differential.wording import HEADLINES, format_p, millilitres, percent
 from tractlapse.geometry import Volume
 from tractlapse.io.tables import Cell
 from tractlapse.registration.space import SubjectSpace
-from tractlapse.report.blocks import Block, Picture, Reference, Table, Text, Widget
+from tractlapse.report.blocks import Block, Picture, Reference, Section, Table, Text, Widget
 from tractlapse.report.drawing import AXIAL, COLOURS, DIVERGING, draw_outline, draw_slice, literal, panels, picture
+from tractlapse.report.slices import overlays
 
 MOST_PICTURED, MOST_PLOTTED = 3, 8
 REFERENCES = (
@@ -70,7 +73,7 @@ def region_table(conclusion: Conclusion) -> list[Block]:
             one.side or "–",
             one.measure,
             percent(one.change),
-            f"{percent(one.low)} to {percent(one.high)}",
+            f"{percent(one.low)} to {percent(one.high)}".replace(" ", "\N{NO-BREAK SPACE}"),
             millilitres(one.volume_mm3),
             format_p(one.p),
         ]
@@ -81,7 +84,7 @@ def region_table(conclusion: Conclusion) -> list[Block]:
         for one in conclusion.names.regions
         if has_moved(one, conclusion.evidence)
     ]
-    caption = "Regions, strongest first. Names are matched automatically; check them against the pictures."
+    caption = "Regions, strongest first. Click one to see it below. Names are matched automatically, so check them."
     return [Table(caption, columns, rows), *moved]
 
 
@@ -90,23 +93,44 @@ def _pathways(region: Region) -> str:
     return f"{region.pathway}{others}".replace("_", " ")
 
 
-def details(conclusion: Conclusion, space: SubjectSpace) -> list[Block]:
+def overlay(conclusion: Conclusion, name: str, visits: tuple[str, str]) -> list[Block]:
+    """For the slice browser."""
     if not (evidence := conclusion.evidence):
         return []
-    blocks: list[Block] = [_region_views(one, evidence, space) for one in conclusion.names.regions[:MOST_PICTURED]]
+    places = [_middle(evidence, region).tolist() for region in conclusion.names.regions]
+    return [overlays(name, visits, evidence.labels(), evidence.volume(evidence.limit), _top(evidence), places)]
+
+
+def _middle(evidence: Evidence, region: Region) -> FloatArray:
+    """The region's own voxel nearest its centre, which for a curved one lies outside it."""
+    points = evidence.grid.points(evidence.fibres[region.label - 1].mask)
+    return np.asarray(points[np.linalg.norm(points - np.median(points, axis=0), axis=1).argmin()])
+
+
+def _top(evidence: Evidence) -> float:
+    return min(100, 2.5 * evidence.detectable_loss)
+
+
+def pictures_section(evidence: Evidence | None, names: Names, space: SubjectSpace, title: str) -> Section:
+    return Section(f"Pictures and detection limits: {title}", details(evidence, names, space), layout="still")
+
+
+def details(evidence: Evidence | None, names: Names, space: SubjectSpace) -> list[Block]:
+    if not evidence:
+        return []
+    blocks: list[Block] = [_region_views(one, evidence, space) for one in names.regions[:MOST_PICTURED]]
     blocks.append(_limit_map(evidence, space))
-    if limits := conclusion.names.limits:
+    if limits := names.limits:
         rows: list[list[Cell]] = [[name.replace("_", " "), round(size)] for name, size in limits.items()]
         caption = "The median along each pathway that could be traced. 100 means that no loss would be found."
-        blocks.append(Table(caption, ["Pathway", "Detectable loss (%)"], rows, "Detection limits by pathway"))
+        blocks.append(Table(caption, ["Pathway", "Detectable loss (%)"], rows))
     return blocks
 
 
 def _region_views(region: Region, evidence: Evidence, space: SubjectSpace) -> Picture:
     figure, axes = panels(1, 3, 3.0, dark=True)
     inside, z = Volume(evidence.fibres[region.label - 1].mask, evidence.grid.affine), evidence.z_map(region.measure)
-    points, top = inside.grid.points(inside.data), 2 * evidence.critical_z[region.measure]
-    centre = points[np.linalg.norm(points - np.median(points, axis=0), axis=1).argmin()]
+    centre, top = _middle(evidence, region), 2 * evidence.critical_z[region.measure]
     shown = Volume(np.where(np.abs(z.data) > top / 4, z.data, np.nan), z.affine)
     for panel, view in zip(axes[0], VIEWS, strict=True):
         draw_slice(panel, anatomy_of(space), view, centre[view], vmax=3.2)
@@ -118,7 +142,7 @@ def _region_views(region: Region, evidence: Evidence, space: SubjectSpace) -> Pi
 
 def _limit_map(evidence: Evidence, space: SubjectSpace) -> Picture:
     figure, axes = panels(1, 4, 2.9, dark=True)
-    limit, top = evidence.volume(evidence.limit.astype(np.float32)), min(100, 2.5 * evidence.detectable_loss)
+    limit, top = evidence.volume(evidence.limit.astype(np.float32)), _top(evidence)
     shown = Volume(np.where(evidence.mask, limit.data, np.nan), limit.affine)
     heights = np.percentile(evidence.grid.points(evidence.mask)[:, 2], [15, 40, 62, 85])
     for panel, height in zip(axes[0], heights, strict=True):

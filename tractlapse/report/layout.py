@@ -1,0 +1,62 @@
+"""Arranging a page: one chapter an analysis, the answer first, and detail folded away unless it warns."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import groupby
+from typing import Any
+
+PREPARATION = "preparation"
+TITLES = {PREPARATION: "Reading and correction"}
+TROUBLES = ("warn", "fail")
+
+Stored = Mapping[str, Any]  # a section, as its file holds it
+
+
+@dataclass(frozen=True)
+class Part:
+    anchor: str
+    section: Stored
+    foldable: bool
+    open: bool
+    warns: bool
+
+
+@dataclass(frozen=True)
+class Chapter:
+    anchor: str
+    title: str
+    parts: list[Part]
+
+    @property
+    def verdicts(self) -> list[tuple[Part, Stored]]:
+        return [(part, data) for part in self.parts for data in widgets(part.section, "verdict")]
+
+
+def widgets(section: Stored, name: str) -> Iterator[Stored]:
+    return (block["data"] for block in section["blocks"] if block.get("widget") == name)
+
+
+def chapters(sections: Sequence[Stored]) -> list[Chapter]:
+    shown = [section for section in sections if section["blocks"]]
+    found = []
+    for number, (analysis, own) in enumerate(groupby(shown, lambda section: section.get("analysis", "")), 1):
+        parts = [_part(f"section-{number}-{index}", one, first=not index) for index, one in enumerate(own)]
+        title = TITLES.get(analysis, analysis.capitalize()) or parts[0].section["title"]
+        found.append(Chapter(f"section-{number}", title, parts))
+    return found
+
+
+def _part(anchor: str, section: Stored, *, first: bool) -> Part:
+    warns = any(
+        block.get("tone") == "warning" or any(cell in TROUBLES for row in block.get("rows", ()) for cell in row)
+        for block in section["blocks"]
+    )
+    stays = section.get("layout") == "open" or (first and section.get("analysis") != PREPARATION)
+    eventful = any(verdict["answer"] != "no-change" for verdict in widgets(section, "verdict"))
+    return Part(anchor, section, not stays, warns or eventful, warns)
+
+
+def leading(found: Sequence[Chapter]) -> list[tuple[Chapter, Stored]]:
+    """The tables that stand at the top of the page."""
+    blocks = ((chapter, block) for chapter in found for part in chapter.parts for block in part.section["blocks"])
+    return [(chapter, block) for chapter, block in blocks if block.get("lead")]
