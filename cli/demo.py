@@ -5,19 +5,24 @@ from pathlib import Path
 
 from tractlapse.cli.commands import run_level
 from tractlapse.cli.values import settings_from
+from tractlapse.differential.outputs import output_path
 from tractlapse.errors import bad_file
-from tractlapse.io.files import write_text
+from tractlapse.io.files import read_record, write_text
+from tractlapse.io.names import Naming
+from tractlapse.io.tables import read_table
+from tractlapse.report.wording import format_cell
 from tractlapse.settings import Settings
 from tractlapse.settings.analysis import ANALYSES
-from tractlapse.simulate.demo import write_demo
+from tractlapse.simulate.demo import CONTROL, DAYS, INJURY, PATIENT, PLAQUE, write_demo
 from tractlapse.workflows.engine.reports import GROUP, report_path
 from tractlapse.workflows.engine.resources import Resources
 
 NOTICE = "This folder was made by `tractlapse demo`. The scans in it are simulated.\n"
 # Few seeds, and only the bundles that the simulated head has.
 OPTIONS = {
-    "seeds": 200_000,
-    "ndtrack_seeds": 10_000,
+    "seeds": 100_000,
+    "ndtrack_seeds": 3000,
+    "tract_format": "trx",
     "bundles": "Corticospinal Cingulum Arcuate InferiorLongitudinal ForcepsMajor ForcepsMinor",
 }
 
@@ -31,13 +36,33 @@ def run_demo(out: Path, given: Settings) -> int:
         return 0
     write_text(notice, NOTICE)
     if not (bids / "participants.tsv").exists():
-        print(f"Simulating four subjects with two visits each in {bids}", flush=True)
+        print(f"Simulating a patient and a control, with two visits each, in {bids}", flush=True)
         write_demo(bids, masks, Resources.of(given.running).cores)
     chosen = settings_from({"analyses": list(ANALYSES), "lesion_masks": masks, **OPTIONS})
     settings = dataclasses.replace(chosen, running=given.running)
     status = run_level(bids, results, "participant", settings) or run_level(bids, results, "group", settings)
     if not status:
-        print("\nThe heads are simple phantoms, so the reports warn that they match MNI space poorly.")
-        print(f"A patient's report: {report_path(results, 'sub-01')}")
-        print(f"The group report:   {report_path(results, GROUP)}")
+        print_truth(results)
+        print(f"\nThe patient's report: {report_path(results, PATIENT)}")
+        print(f"The group report:     {report_path(results, GROUP)}")
     return status
+
+
+def print_truth(results: Path) -> None:
+    def found(subject: str) -> str:
+        path = output_path(results, Naming(subject, list(DAYS)[-1]), "summary.json")
+        return str(read_record(path)["reason"])
+
+    rows = read_table(results / "group/lesions.tsv")
+    cores = [row["axonal_loss"] for row in rows if row["participant_id"] == PATIENT and row["position"] == "core"]
+    length = INJURY.stop_mm - INJURY.start_mm
+    injury = f"{100 * INJURY.loss:.0f} % of the left corticospinal tract's fibres over {length:g} mm"
+    lesion = f"old lesion on the right has {100 * PLAQUE.loss:.0f} % axonal loss, and did not change"
+    by_visit = " and ".join(f"{format_cell(one)} %" for one in cores)
+    stories = {
+        f"The patient lost {injury}.": found(PATIENT),
+        f"The patient's {lesion}.": f"Axonal loss in its core, by visit: {by_visit}.",
+        "The control did not change.": found(CONTROL),
+    }
+    for planted, result in stories.items():
+        print(f"\nPlanted: {planted}\nFound:   {result}")

@@ -46,7 +46,7 @@ class Bundle:
         return inside, direction, along
 
 
-def _both_sides(name: str, through: list[tuple[float, float, float]], *radii: float) -> tuple[Bundle, Bundle]:
+def both_sides(name: str, through: list[tuple[float, float, float]], *radii: float) -> tuple[Bundle, Bundle]:
     left = Bundle(f"{name}_left", tuple((-x, y, z) for x, y, z in through), *radii)
     return left, Bundle(f"{name}_right", tuple(through), *radii)
 
@@ -55,10 +55,10 @@ BUNDLES = (
     Bundle("callosum", ((-48, -14, 40), (-24, -14, 33), (0, -14, 26), (24, -14, 33), (48, -14, 40)), 7),
     Bundle("forceps_major", ((-22, -86, 10), (-24, -60, 16), (0, -38, 16), (24, -60, 16), (22, -86, 10))),
     Bundle("forceps_minor", ((-16, 54, 10), (-16, 38, 8), (0, 25, 6), (16, 38, 8), (16, 54, 10))),
-    *_both_sides("corticospinal", [(7, -25, -40), (14, -20, -14), (23, -18, 8), (25, -21, 36), (22, -25, 60)], 5, 11),
-    *_both_sides("arcuate", [(42, 22, 20), (37, -6, 27), (37, -38, 27), (44, -48, 8), (50, -36, -4)], 6),
-    *_both_sides("cingulum", [(8, 34, 16), (8, 14, 32), (8, -16, 38), (9, -42, 31), (12, -52, 20)], 4),
-    *_both_sides("longitudinal", [(40, 2, -22), (41, -26, -11), (36, -56, -2), (26, -82, 0)], 6),
+    *both_sides("corticospinal", [(7, -25, -40), (14, -20, -14), (23, -18, 8), (25, -21, 36), (22, -25, 60)], 5, 11),
+    *both_sides("arcuate", [(42, 22, 20), (37, -6, 27), (37, -38, 27), (44, -48, 8), (50, -36, -4)], 6),
+    *both_sides("cingulum", [(8, 34, 16), (8, 14, 32), (8, -16, 38), (9, -42, 31), (12, -52, 20)], 4),
+    *both_sides("longitudinal", [(40, 2, -22), (41, -26, -11), (36, -56, -2), (26, -82, 0)], 6),
 )
 
 
