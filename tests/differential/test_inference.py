@@ -162,6 +162,14 @@ def test_failed_or_poor_alignment_is_never_a_firm_answer(found, quiet):
     assert {verdict(one, [Check("dropout", "fail", 1, "")]).answer for one in (found, quiet)} == {"inconclusive"}
 
 
+@pytest.mark.parametrize(("times", "answer"), [(1.1, "inconclusive"), (2, "change")])
+def test_a_finding_in_the_cerebellum_or_in_moved_tissue_must_be_clear(found, times, answer):
+    weak = replace(found.regions[0], z=-times * found.critical_z["anisotropy"])
+    for region in (replace(weak, centre_mni=(2, -60, -46)), replace(weak, moved_mm=3.0)):
+        assert verdict(replace(found, regions=(region,))).answer == answer
+    assert verdict(replace(found, regions=(weak,))).answer == "change"
+
+
 def test_a_thin_slab_is_not_called_unchanged():
     inside = np.abs(POINTS[:, 2] - 20) < 4
     mask = BRAIN.copy()

@@ -24,7 +24,7 @@ LEAST_SPREAD = {"median_change": 1.0, "registration": 0.02, "neighbour_correlati
 BAD_WHEN_HIGH = ("motion", "noise")
 TEST_COLUMNS = {
     "p": Column("Family-wise p of the test of change"),
-    "detectable_loss": Column("Loss of anisotropy over 40 mm that would be found four times in five", "%"),
+    "detectable_loss": Column("Loss of anisotropy over an adult's 40 mm that would be found four times in five", "%"),
     "regions": Column("Regions that changed"),
     "regions_volume_mm3": Column("Sum of their volumes", "mm^3"),
     **{f"diffuse_{name}": Column(f"Change of {name} outside the regions, of baseline", "%") for name in MEASURES},

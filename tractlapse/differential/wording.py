@@ -28,10 +28,14 @@ def millilitres(mm3: float) -> str:
     return f"{mm3 / 1000:{'.0f' if mm3 >= 10_000 else '.2g'}}\N{NO-BREAK SPACE}mL"
 
 
-def limit_sentence(loss: float) -> str:
-    return (
-        f"A loss of {loss:.0f} % of the anisotropy over 40 mm would be found four times in five; a milder one may not."
-    )
+def stretch(scale: float) -> str:
+    """The length that detection limits are stated for."""
+    return f"{40 * scale:.2g} mm"
+
+
+def limit_sentence(loss: float, scale: float) -> str:
+    size = f"{loss:.0f} % of the anisotropy over {stretch(scale)}"
+    return f"A loss of {size} would be found four times in five; a milder one may not."
 
 
 def terminal_line(summary: Mapping[str, Any]) -> str:

@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from tractlapse.differential.inference.evidence import Evidence
-from tractlapse.differential.inference.lattice import ADULT_VOXEL_MM
 from tractlapse.differential.inference.names import Names
 from tractlapse.differential.inference.regions import Region
 from tractlapse.differential.inference.search import HEALTHY_SHIFT
@@ -18,6 +19,7 @@ HEALTHY_PERCENT = 100 * HEALTHY_SHIFT
 BLIND_PERCENT = 60.0  # scans that could miss this loss support no statement that nothing changed
 MOVED_MM = 2.0  # in an adult
 CLEAR = 1.5  # times the Z that must be beaten
+CEREBELLUM = (-45, -25)  # lies behind and below this, in MNI mm
 NOISIER = 1.5
 UNTESTED = "The scans have too little white matter in common for the test of change, so a change cannot be ruled out."
 
@@ -54,11 +56,11 @@ def diffuse_changes(evidence: Evidence) -> list[str]:
 
 
 def has_moved(region: Region, evidence: Evidence) -> bool:
-    return bool(region.moved_mm - evidence.moved_mm["median"] > MOVED_MM * _scale(evidence))
+    return bool(region.moved_mm - evidence.moved_mm["median"] > MOVED_MM * evidence.scale)
 
 
-def _scale(evidence: Evidence) -> float:
-    return float(evidence.grid.voxel_mm[0]) / ADULT_VOXEL_MM
+def _in_cerebellum(region: Region) -> bool:
+    return bool(region.centre_mni) and all(np.less(region.centre_mni[1:], CEREBELLUM))
 
 
 def _found(evidence: Evidence, regions: Sequence[Region], checks: Sequence[Check]) -> tuple[Answer, str]:
@@ -69,6 +71,11 @@ def _found(evidence: Evidence, regions: Sequence[Region], checks: Sequence[Check
     still = [one for one in regions if not has_moved(one, evidence) or abs(one.z) > CLEAR * critical[one.measure]]
     if not still:
         return "inconclusive", f"{told} But the tissue there has also moved or is distorted, which may explain it."
+    if all(_in_cerebellum(one) and abs(one.z) <= CLEAR * critical[one.measure] for one in still):
+        return (
+            "inconclusive",
+            f"{told} But it lies in the cerebellum, where the scanner's vibration gives such findings.",
+        )
     if sham and all(
         abs(one.z) <= CLEAR * sham[one.measure] and sham[one.measure] > critical[one.measure] for one in still
     ):
@@ -89,7 +96,7 @@ def _told(regions: Sequence[Region]) -> str:
 
 
 def _quiet(evidence: Evidence, thresholds: Verdict | None) -> tuple[Answer, str]:
-    limit = limit_sentence(evidence.detectable_loss)
+    limit = limit_sentence(evidence.detectable_loss, evidence.scale)
     if diffuse := diffuse_changes(evidence):
         return "inconclusive", (
             f"No one pathway stands out, but the white matter as a whole changed: {' and '.join(diffuse)}, where "
@@ -111,7 +118,7 @@ def _warnings(evidence: Evidence, labels: Sequence[str]) -> list[str]:
                 f"Noise ({label}): {noise / quietest:.1f} times that of {labels[evidence.noise.index(quietest)]}. "
                 "The test allows for it, and the detection limit is wider for it."
             )
-    if evidence.moved_mm["largest"] > 2 * MOVED_MM * _scale(evidence):
+    if evidence.moved_mm["largest"] > 2 * MOVED_MM * evidence.scale:
         warnings.append(
             f"Displacement: after registration, tissue lay up to {evidence.moved_mm['largest']:.2g} mm apart, as with "
             "atrophy, growth or another distortion. The test followed the tissue; the fixed thresholds do not."

@@ -11,7 +11,7 @@ from tractlapse.differential.inference.channels import reduce_scans
 from tractlapse.differential.inference.contrast import Contrast, Weights, blend, combined, contrasts
 from tractlapse.differential.inference.displacement import line_up
 from tractlapse.differential.inference.fibres import FibreSet, find_fibres, require_enough
-from tractlapse.differential.inference.lattice import Lattice
+from tractlapse.differential.inference.lattice import ADULT_VOXEL_MM, Lattice
 from tractlapse.differential.inference.pools import PATHWAY, TUBES, Pools, pools_of
 from tractlapse.differential.inference.regions import Region, course_of, inner_half, of_baseline, size_of, voxels_of
 from tractlapse.differential.inference.search import Outcome, Search
@@ -47,6 +47,11 @@ class Evidence:
     z: dict[str, Array]  # in steps of `Z_STEP`
     limit: Array  # whole percent
     fibres: tuple[Fibres, ...]  # of each region
+
+    @property
+    def scale(self) -> float:
+        """The brain's size over an adult's."""
+        return float(self.grid.voxel_mm[0]) / ADULT_VOXEL_MM
 
     def volume(self, values: Array) -> Volume:
         return Volume(unmask(values, self.mask), self.grid.affine)

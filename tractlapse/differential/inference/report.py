@@ -12,7 +12,7 @@ from tractlapse.differential.inference.evidence import Evidence
 from tractlapse.differential.inference.names import Names
 from tractlapse.differential.inference.regions import Region
 from tractlapse.differential.pictures import VIEWS, anatomy_of, colour_bar
-from tractlapse.differential.wording import HEADLINES, format_p, millilitres, percent
+from tractlapse.differential.wording import HEADLINES, format_p, millilitres, percent, stretch
 from tractlapse.geometry import Volume
 from tractlapse.io.tables import Cell
 from tractlapse.registration.space import SubjectSpace
@@ -46,7 +46,7 @@ def banner(conclusion: Conclusion) -> Widget:
             headline += f", down to a loss of about {loss}"
         facts = [
             ["Whole-brain p", format_p(evidence.p), "allows for looking everywhere"],
-            ["Could have missed", f"under {loss}", "loss of anisotropy over 40 mm"],
+            ["Could have missed", f"under {loss}", f"loss of anisotropy over {stretch(evidence.scale)}"],
             [
                 "Diffuse change",
                 percent(diffuse["anisotropy"], 1),
@@ -151,8 +151,9 @@ def _limit_map(evidence: Evidence, space: SubjectSpace) -> Picture:
     colour_bar(figure, scale, "Detectable loss (%)")
     return picture(
         figure,
-        "What could have been missed: the loss of anisotropy over 40 mm that these scans would show four times in "
-        f"five. Uncoloured tissue was not tested. For a rise of diffusivity the median is "
+        f"What could have been missed: the loss of anisotropy over {stretch(evidence.scale)} that these scans would "
+        "show four times in five. "
+        f"Uncoloured tissue was not tested. For a rise of diffusivity the median is "
         f"{evidence.detectable_diffusivity:.0f} %.",
     )
 
