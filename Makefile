@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
 
-.PHONY: install demo test test-quick test-container lint tree layers types benchmark validate options
+.PHONY: install demo test test-quick test-container lint tree layers types benchmark validate options docs
 
 install: $(INSTALLED)
 
@@ -52,3 +52,6 @@ validate: install
 
 options: install
 	$(BIN)/python -m tractlapse.cli.reference docs/options.md
+
+docs: install
+	$(BIN)/mkdocs build

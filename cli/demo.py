@@ -39,7 +39,8 @@ def run_demo(out: Path, given: Settings) -> int:
         print(f"Simulating a patient and a control, with two visits each, in {bids}", flush=True)
         write_demo(bids, masks, Resources.of(given.running).cores)
     chosen = settings_from({"analyses": list(ANALYSES), "lesion_masks": masks, **OPTIONS})
-    settings = dataclasses.replace(chosen, running=given.running)
+    running = given.running if given.running.work_dir else dataclasses.replace(given.running, clean_workdir=True)
+    settings = dataclasses.replace(chosen, running=running)
     status = run_level(bids, results, "participant", settings) or run_level(bids, results, "group", settings)
     if not status:
         print_truth(results)

@@ -19,6 +19,7 @@ class Part:
     foldable: bool
     open: bool
     warns: bool
+    shown: int  # blocks; the rest are folded
 
 
 @dataclass(frozen=True)
@@ -39,21 +40,28 @@ def widgets(section: Stored, name: str) -> Iterator[Stored]:
 def chapters(sections: Sequence[Stored]) -> list[Chapter]:
     shown = [section for section in sections if section["blocks"]]
     found = []
+    # Only a subject's page has these sections, and only there is the reader after one answer.
+    brief = any(section.get("analysis") == PREPARATION for section in shown)
     for number, (analysis, own) in enumerate(groupby(shown, lambda section: section.get("analysis", "")), 1):
-        parts = [_part(f"section-{number}-{index}", one, first=not index) for index, one in enumerate(own)]
+        parts = [_part(f"section-{number}-{index}", one, first=not index, brief=brief) for index, one in enumerate(own)]
         title = TITLES.get(analysis, analysis.capitalize()) or parts[0].section["title"]
         found.append(Chapter(f"section-{number}", title, parts))
     return found
 
 
-def _part(anchor: str, section: Stored, *, first: bool) -> Part:
-    warns = any(
-        block.get("tone") == "warning" or any(cell in TROUBLES for row in block.get("rows", ()) for cell in row)
-        for block in section["blocks"]
-    )
+def _part(anchor: str, section: Stored, *, first: bool, brief: bool) -> Part:
+    blocks = section["blocks"]
+    warns = any(map(_warns, blocks))
     stays = section.get("layout") == "open" or (first and section.get("analysis") != PREPARATION)
     eventful = any(verdict["answer"] != "no-change" for verdict in widgets(section, "verdict"))
-    return Part(anchor, section, not stays, warns or eventful, warns)
+    shown = next((index for index, block in enumerate(blocks, 1) if block["kind"] == "picture"), len(blocks))
+    if not (brief and stays) or any(map(_warns, blocks[shown:])) or any(widgets(section, "verdict")):
+        shown = len(blocks)
+    return Part(anchor, section, not stays, warns or eventful, warns, shown)
+
+
+def _warns(block: Stored) -> bool:
+    return block.get("tone") == "warning" or any(cell in TROUBLES for row in block.get("rows", ()) for cell in row)
 
 
 def leading(found: Sequence[Chapter]) -> list[tuple[Chapter, Stored]]:

@@ -61,7 +61,7 @@ def _asset(name: str) -> str:
 
 
 def _niivue() -> str:
-    """The viewer that nilearn ships, found without importing it. Empty where it ships none."""
+    """The viewer that nilearn ships. Empty if a later nilearn moves it, which leaves the still pictures."""
     package = importlib.util.find_spec("nilearn")
     path = Path(package.origin).parent / "_assets/js/niivue.umd.js" if package and package.origin else None
     return path.read_text("utf-8").replace("</script", "<\\/script") if path and path.is_file() else ""

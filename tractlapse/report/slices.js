@@ -7,7 +7,7 @@ function withoutBrowser(figure, why) {
 
 widgets("slices", async (figure, data) => {
   if (!document.createElement("canvas").getContext("webgl2")) return withoutBrowser(figure, "The slice browser needs WebGL 2.");
-  if (typeof niivue === "undefined") return withoutBrowser(figure, "The slice browser needs nilearn 0.14 or later.");
+  if (typeof niivue === "undefined") return withoutBrowser(figure, "The installed nilearn does not hold the slice viewer.");
   const visits = new Map(data.visits);
   const comparisons = [];
   widgets("overlays", (holder, overlay) => comparisons.push({ ...overlay, table: [...holder.closest(".part").querySelectorAll("table")].find((one) => one.tHead.rows[0].cells[0].textContent === "Region") }));

@@ -1,0 +1,37 @@
+site_name: tractlapse
+site_description: Which white-matter pathways changed between repeat diffusion MRI scans, and how far to trust that
+site_dir: build/site
+use_directory_urls: false
+strict: true
+theme:
+  name: readthedocs
+  highlightjs: false
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+nav:
+  - index.md
+  - Using it:
+      - walkthrough.md
+      - report.md
+      - messages.md
+      - clusters.md
+      - comparison.md
+  - The analyses:
+      - differential.md
+      - bundles.md
+      - profiles.md
+      - lesions.md
+      - dispersion.md
+      - correction.md
+  - Reference:
+      - inputs.md
+      - outputs.md
+      - options.md
+      - python.md
+  - Evidence and design:
+      - validation.md
+      - performance.md
+      - architecture.md
