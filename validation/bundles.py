@@ -1,61 +1,84 @@
-"""Bundles: template gates against MNI gates on five real rescans, and a planted slope in a simulated cohort."""
+"""Bundles: each method's variation over real rescans, what it makes of a planted injury, and a planted slope."""
 
+import sys
 import tempfile
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from tractlapse.bundles.summary import summarise
 from validation.common.cohorts import slope_study
-from validation.common.measuring import DATA
-from validation.common.running import table, tractlapse
+from validation.common.measuring import DATA, print_table
+from validation.common.rescans import real_visits
+from validation.common.running import tractlapse
+from validation.common.tracked import injury_shares
 
 SLOPE = -0.02
+CASES = {"prisma": ("1", "2", "3", "4", "5"), "canon": ("3", "head_turned", "sagittal")}
+FIGURES = (
+    ("template", "fa"),
+    ("alisa", "fa"),
+    ("atlas", "fa"),
+    ("template", "md"),
+    ("alisa", "md"),
+    ("alisa", "volume_mm3"),
+)
 
 
-def rescans(out):
+def link_visits(bids: Path, images: Mapping[str, Path]) -> None:
+    for number, image in enumerate(images.values(), 1):
+        (home := bids / f"sub-1/ses-{number}/dwi").mkdir(parents=True, exist_ok=True)
+        for ending in ("nii.gz", "bval", "bvec", "json"):
+            if not (link := home / f"sub-1_ses-{number}_dwi.{ending}").exists():
+                link.symlink_to(image.with_name(image.name.replace("nii.gz", ending)))
+    (bids / "dataset_description.json").write_text('{"Name": "rescans", "BIDSVersion": "1.10.0"}')
+
+
+def steadiness(folder: Path, subject: str, *options: str) -> list[str]:
+    bids, out = folder / subject, folder / f"{subject}-out"
+    link_visits(bids, {label: real_visits(subject)[label] for label in CASES[subject]})
     for level in ("participant", "group"):
-        tractlapse(DATA / "rescans", out, level, "--analyses", "bundles", "--participant-label", "prisma")
-    rows = table(out / "group/bundles_reliability.tsv")
-    print("| CV (%) | alisa, median | atlas, median | alisa, mean | atlas, mean | alisa lower | atlas lower |")
-    print("|---|---|---|---|---|---|---|")
-    for measure in ("fa", "md", "volume_mm3"):
-        cv = {
-            (row["bundle"], row["method"]): float(row["cv"])
-            for row in rows
-            if row["measure"] == measure and row["cv"] != "n/a"
-        }
-        both = np.array(
-            [
-                (cv[name, "alisa"], cv[name, method])
-                for name, method in cv
-                if method == "atlas" and (name, "alisa") in cv
-            ]
+        tractlapse(
+            bids, out, level, "--analyses", "bundles", "profiles", "--nprocs", 1, "--tract-format", "tck", *options
         )
-        figures = " | ".join(f"{value:.2f}" for value in (*np.median(both, 0), *both.mean(0)))
-        lower = (both < both[:, ::-1]).sum(0)
-        print(f"| {measure} | {figures} | {lower[0]} of {len(both)} | {lower[1]} of {len(both)} |")
-    tests = [
-        float(row["p_bonferroni"]) for row in table(out / "group/bundles_methods.tsv") if row["p_bonferroni"] != "n/a"
-    ]
-    moved = [row["median_mm"][:4] for row in table(next(out.rglob("*_deformation.tsv")))]
-    print(
-        f"\n{sum(p < 0.05 for p in tests)} of {len(tests)} tests between the methods are significant after correction."
+    table = pd.read_csv(out / "group/bundles_reliability.tsv", sep="\t").set_index(["method", "measure"]).sort_index()
+    cells = [f"{table.cv[key].median():.2f} ({table.cv[key].mean():.2f})" for key in FIGURES]
+    profiles = pd.read_csv(out / "group/profiles.tsv", sep="\t")
+    curves = (
+        own.pivot(index="node", columns="session_id", values="fa").dropna() for _, own in profiles.groupby("bundle")
     )
-    print(f"Median deformation on the skeleton, in mm: {', '.join(moved)}.\n")
+    pairs = np.triu_indices(len(CASES[subject]), 1)
+    return [*cells, f"{np.median([one.corr().to_numpy()[pairs].mean() for one in curves if len(one) >= 10]):.3f}"]
 
 
-def planted():
-    print(f"| Tube; {SLOPE} a year planted | Group | Estimate | 95 % interval | Corrected p |\n|---|---|---|---|---|")
-    for row in summarise(*slope_study(8, SLOPE)).change:
-        if (row["measure"], row["term"]) == ("fa", "time"):
-            interval, p = f"{row['low']:+.4f} to {row['high']:+.4f}", row["p_bonferroni"]
-            print(f"| {row['bundle']} | {row['group']} | {row['estimate']:+.4f} | {interval} | {p:.2g} |")
+def rescans(folder: Path) -> None:
+    runs = [("prisma",), ("canon", "--ignore", "weighting"), ("canon",)]
+    columns = [steadiness(folder, *run) for run in runs]
+    names = [*(f"CV of {measure}, {method}" for method, measure in FIGURES), "Correlation of FA profiles"]
+    print_table(["Median (mean) over bundles", *map(" ".join, runs)], *map(list, zip(names, *columns, strict=True)))
 
 
-def main():
+def planted() -> None:
+    rows: list[list[object]] = [
+        [
+            row["bundle"],
+            row["group"],
+            *(f"{row[name]:+.4f}" for name in ("estimate", "low", "high")),
+            f"{row['p_bonferroni']:.2g}",
+        ]
+        for row in summarise(*slope_study(8, SLOPE)).change
+        if (row["measure"], row["term"]) == ("fa", "time")
+    ]
+    print_table([f"Tube; {SLOPE} a year planted", "Group", "Estimate", "95 % from", "to", "Corrected p"], *rows)
+
+
+def main() -> None:
+    """A folder as the argument keeps the runs."""
     with tempfile.TemporaryDirectory() as folder:
-        rescans(Path(folder) / "out")
+        rescans(Path(sys.argv[1] if sys.argv[1:] else folder))
+    print_table(["Bundle", "Anisotropy lost", "True change of FA", "template", "alisa"], *injury_shares(DATA))
     planted()
 
 

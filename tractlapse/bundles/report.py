@@ -90,7 +90,7 @@ def bundles_section(
         "set once, on the template (ALISA; Aarnink et al. 2014)."
     ) + any(fixed.values()) * (
         " The template itself was tracked along its tensors through the same gates, and every visit was sampled along "
-        "those streamlines, each voxel weighted by the root of their number."
+        "those streamlines, each voxel weighted by their smoothed density."
     )
     return Section("Bundles", blocks, methods, (ALISA, RESTORE))
 

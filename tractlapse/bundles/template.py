@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tractlapse.arrays import FloatArray, IntArray, even_choice
+from tractlapse.arrays import FloatArray, IntArray
 from tractlapse.bundles.gates import Gating
 from tractlapse.bundles.measures import (
     TENSOR_MEASURES,
@@ -22,13 +22,16 @@ from tractlapse.bundles.measures import (
     unmeasured,
 )
 from tractlapse.bundles.tracking import Tracker
-from tractlapse.geometry import transform
+from tractlapse.geometry import Volume, transform
 from tractlapse.io.tables import Cell
 from tractlapse.models.tensor import TensorField
 from tractlapse.streamlines import Streamlines
 
 METHOD = "template"
-MOST_POINTS = 20_000
+# σ of the weights, which are the streamlines' density. Sharper ones make a slight misalignment look like change, and
+# wider ones dilute an injury.
+BLUR_MM = 2.2
+FAINTEST = 0.005  # of the largest weight
 LEAST_COVERED = 0.97  # of the weight: a mean over less is one over another part of the bundle
 
 
@@ -51,10 +54,10 @@ def template_bundles(
     bundles = []
     for gating, found, selection in zip(gatings, measured, selections, strict=True):
         density = selection.lines.density(field.grid)
-        points = selection.lines.points[even_choice(np.arange(len(selection.lines.points)), MOST_POINTS)]
-        # A voxel then counts by the root of its streamlines. By their number, the few at the very core would decide.
-        weights = np.maximum(density.sample(points, order=0), 1).astype(np.float32) ** -0.5
-        bundles.append(TemplateBundle(gating, found, points, weights, np.argwhere(density.data).astype(np.int16)))
+        weights = Volume(density.data.astype(np.float32), density.affine).smoothed(BLUR_MM * field.grid.scale).data
+        sampled = field.mask & (weights > FAINTEST * weights.max())
+        points, voxels = field.grid.points(sampled).astype(np.float32), np.argwhere(density.data).astype(np.int16)
+        bundles.append(TemplateBundle(gating, found, points, weights[sampled], voxels))
     return bundles
 
 
