@@ -50,13 +50,20 @@ def steadiness(folder: Path, subject: str, *options: str) -> list[str]:
         own.pivot(index="node", columns="session_id", values="fa").dropna() for _, own in profiles.groupby("bundle")
     )
     pairs = np.triu_indices(len(CASES[subject]), 1)
+    fa = pd.read_csv(out / "group/bundles.tsv", sep="\t").query("method == 'template'")
+    visits = fa.pivot(index="bundle", columns="session_id", values="fa").to_numpy()
+    cells.append(f"{np.nanpercentile(100 * np.abs(visits[:, pairs[1]] / visits[:, pairs[0]] - 1), 95):.1f}")
     return [*cells, f"{np.median([one.corr().to_numpy()[pairs].mean() for one in curves if len(one) >= 10]):.3f}"]
 
 
 def rescans(folder: Path) -> None:
     runs = [("prisma",), ("canon", "--ignore", "weighting"), ("canon",)]
     columns = [steadiness(folder, *run) for run in runs]
-    names = [*(f"CV of {measure}, {method}" for method, measure in FIGURES), "Correlation of FA profiles"]
+    names = [
+        *(f"CV of {measure}, {method}" for method, measure in FIGURES),
+        "95th percentile of template's change of FA",
+        "Correlation of FA profiles",
+    ]
     print_table(["Median (mean) over bundles", *map(" ".join, runs)], *map(list, zip(names, *columns, strict=True)))
 
 

@@ -117,15 +117,14 @@ def _lilliefors(means: FloatArray) -> Outcome:
 
 def _anova(means: FloatArray) -> Outcome:
     """The effect of method. On subjects' means it equals that of the two-way ANOVA, and allows for missed visits."""
-    import pandas as pd
-    from statsmodels.stats.anova import AnovaRM
+    from scipy import special
 
     if _agree(means):
         return Outcome("accuracy", note="the methods agree exactly")
-    subject, method = np.indices(means.shape).reshape(2, -1)
-    frame = pd.DataFrame({"value": means.ravel() / means.std(), "subject": subject, "method": method})
-    row = AnovaRM(frame, "value", "subject", ["method"]).fit().anova_table.iloc[0]
-    return _outcome("accuracy", "repeated-measures ANOVA", (row["F Value"], row["Pr > F"]))
+    within, effect_df = means - means.mean(1, keepdims=True), means.shape[1] - 1
+    error_df, error = effect_df * (len(means) - 1), float(((within - within.mean(0)) ** 2).sum())
+    f = len(means) * (within.mean(0) ** 2).sum() / effect_df / (error / error_df) if error else np.nan
+    return _outcome("accuracy", "repeated-measures ANOVA", (f, special.fdtrc(effect_df, error_df, f)))
 
 
 def _agree(values: FloatArray) -> bool:

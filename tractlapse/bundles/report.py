@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from tractlapse.arrays import FloatArray
+from tractlapse.bundles.course import course_blocks
 from tractlapse.bundles.deformation import BINS_MM, LIMIT_MM, Deformation
 from tractlapse.bundles.gates import Gating
 from tractlapse.bundles.measures import Measured, VisitBundles
@@ -80,6 +81,9 @@ def bundles_section(
         )
     ]
     fixed = {label: [one for one in visit.bundles if one.method == "template"] for label, visit in visits.items()}
+    alike = [label for label, visit in visits.items() if visit.bval and is_comparable(notes[label], noddi=False)]
+    times = dict(zip(visits, _times(visits, days)[0], strict=True))
+    blocks += course_blocks({label: fixed[label] or alisa[label] for label in alike}, times)
     blocks += _overview(fixed if any(fixed.values()) else alisa, alisa)
     if any(len(one.shown) for bundles in alisa.values() for one in bundles):
         blocks.append(_by_visit(template, alisa))
@@ -197,9 +201,14 @@ def _by_visit(template: TensorField, alisa: Mapping[str, Sequence[Measured]]) ->
     return picture(figure, "The bundles at each visit, over the template. They should look alike.")
 
 
-def _over_time(visits: Mapping[str, VisitBundles], days: Mapping[str, float | None], measure: str) -> Picture:
+def _times(visits: Mapping[str, VisitBundles], days: Mapping[str, float | None]) -> tuple[list[float], bool]:
+    """Days, and whether all visits have their own; else the visits' numbers."""
     dated = None not in days.values() and len(set(days.values())) == len(days)
-    times = [days[label] or 0 for label in visits] if dated else list(range(1, len(visits) + 1))
+    return [days[label] or 0 for label in visits] if dated else list(range(1, len(visits) + 1)), dated
+
+
+def _over_time(visits: Mapping[str, VisitBundles], days: Mapping[str, float | None], measure: str) -> Picture:
+    times, dated = _times(visits, days)
     curves: dict[str, dict[str, list[Any]]] = {}
     for same in zip(*(visit.bundles for visit in visits.values()), strict=True):
         if any(measure in one.values for one in same) and (same[0].method, measure) != ("template", "volume_mm3"):

@@ -30,7 +30,7 @@ from tractlapse.streamlines import Streamlines
 METHOD = "template"
 # σ of the weights, which are the streamlines' density. Sharper ones make a slight misalignment look like change, and
 # wider ones dilute an injury.
-BLUR_MM = 2.2
+BLUR_MM = 2.5
 FAINTEST = 0.005  # of the largest weight
 LEAST_COVERED = 0.97  # of the weight: a mean over less is one over another part of the bundle
 

@@ -62,8 +62,9 @@ class Design:
         """Whether the subject, or this visit of it, can enter a model."""
         if subject not in self.covariates or (subject not in self.groups.of and len(self.groups.names) > 1):
             return False
-        covered = all(visit in column[subject] for column in self.by_visit.values())
-        return visit is None or (covered and visit in self.times[subject])
+        if visit is None or not self.by_visit:
+            return True
+        return all(visit in column[subject] for column in self.by_visit.values())
 
     def nuisance(self, subjects: Sequence[str]) -> FloatArray:
         """(subjects, columns): centred numbers and indicators of levels, without those that repeat one another."""

@@ -47,23 +47,25 @@ class _Windows:
     values: FloatArray  # (windows, subjects), NaN where too little of the window was measured
 
 
-def against_controls(bundles: Mapping[str, Curves], design: Design, damage: int = 0, seed: int = 0) -> list[Departure]:
-    """Everyone's first visit; each control is compared with the others. `damage` is the sign of harm, if known."""
+def against_controls(
+    bundles: Mapping[str, Curves], design: Design, damage: int = 0, seed: int = 0, only: Sequence[str] = ()
+) -> list[Departure]:
+    """The first visit of everyone, or `only` of these. `damage` is the sign of harm, if that is known."""
     visits = _first_visits(bundles, design)
-    people = list(visits)
-    control = np.array([design.groups.of.get(who) == design.groups.control for who in people], bool)
-    blank = [[Departure(who, visits[who], name, int(control.sum())) for name in bundles] for who in people]
+    people, named = list(visits), design.groups.control is not None
+    control = np.array([named and design.groups.of.get(who) == design.groups.control for who in people], bool)
+    blank = {
+        index: [Departure(who, visits[who], name, int(control.sum())) for name in bundles]
+        for index, who in enumerate(people)
+        if not only or who in only
+    }
     traits = np.c_[np.ones(len(people)), design.nuisance(people)]
-    if design.groups.control is None or control.sum() < (
-        need := max(FEWEST_CONTROLS, traits.shape[1] + FEWEST_FREEDOM + 1)
-    ):
-        why = (
-            "a group named like a control, or --control-group" if design.groups.control is None else f"{need} controls"
-        )
-        return [replace(one, note=f"not computed: needs {why}") for own in blank for one in own]
+    if control.sum() < (need := max(FEWEST_CONTROLS, traits.shape[1] + FEWEST_FREEDOM + 1)):
+        why = f"{need} controls" if named else "a group named like a control, or --control-group"
+        return [replace(one, note=f"not computed: needs {why}") for own in blank.values() for one in own]
     windows = _windows([_first_values(curves, visits) for curves in bundles.values()], control)
     results = []
-    for index, own in enumerate(blank):
+    for index, own in blank.items():
         others = np.flatnonzero(control & (np.arange(len(people)) != index))
         results += _person(own, windows, traits, np.r_[others, index], damage, seed, control.sum() >= FEWEST_FOR_RANKS)
     return results

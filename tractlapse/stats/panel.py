@@ -4,6 +4,7 @@ Each subject has a level of its own, so only change within a subject counts (the
 Verbeke, Spiessens and Lesaffre 2001). A slope then has the variance τ² + σ² / Σ(t − t̄)².
 """
 
+import itertools
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -39,15 +40,14 @@ class Panel:
     @classmethod
     def of(cls, curves: Curves, design: Design, *, within: bool) -> "Panel":
         """The subjects and visits that the design allows, and that have enough for the question."""
-        usable = {
-            who: sorted(
-                (visit for visit, value in visits.items() if design.has(who, visit) and np.isfinite(value).any()),
-                key=lambda visit, who=who: design.times[who][visit],  # type: ignore[misc]
-            )[: None if within else 1]
-            for who, visits in curves.items()
-        }
-        usable = {who: visits for who, visits in usable.items() if visits}
-        nodes = max((np.size(value) for visits in curves.values() for value in visits.values()), default=1)
+        usable = {}
+        for who, own in curves.items():
+            clock = design.times[who] if design.has(who) else {}
+            allowed = (visit for visit in sorted(clock, key=clock.__getitem__) if visit in own)
+            measured = (visit for visit in allowed if design.has(who, visit) and np.isfinite(own[visit]).any())
+            if visits := list(itertools.islice(measured, None if within else 1)):
+                usable[who] = visits
+        nodes = next((np.size(value) for own in curves.values() for value in own.values()), 1)
         times = np.zeros((len(usable), max(map(len, usable.values()), default=1)))
         values = np.full((*times.shape, nodes), np.nan)
         for row, (who, visits) in enumerate(usable.items()):
