@@ -4,8 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
-from tractlapse.arrays import unmask
+from tractlapse.arrays import BoolArray, FloatArray, unmask
 from tractlapse.dispersion import report, tables
+from tractlapse.dispersion.course import course, shared_white, tissue_classes
 from tractlapse.dispersion.tracks import REGION_SEEDS, WHITE_MATTER_SEEDS, Seeding, Visitation, ball, bingham_field
 from tractlapse.dispersion.tracks import visitation as visit_counts
 from tractlapse.errors import InputError
@@ -14,13 +15,15 @@ from tractlapse.interfaces.base import export, step
 from tractlapse.io.derivatives import write_tracts, write_volume
 from tractlapse.io.files import write_json
 from tractlapse.io.names import Naming
-from tractlapse.io.tables import Cell, read_table, write_table
+from tractlapse.io.tables import Cell, Row, read_table, write_table
 from tractlapse.lesions.visit import lookup
 from tractlapse.models.noddi import Noddi, fit_noddi, unsuitable
-from tractlapse.models.noddi_shells import shells_of
+from tractlapse.models.noddi_shells import shells_note, shells_of
 from tractlapse.registration.space import SubjectSpace
 from tractlapse.report.blocks import Section
 from tractlapse.scan import AlignedScan, Scan
+from tractlapse.stats.cohort import Design
+from tractlapse.stats.mixed import EFFECT_COLUMNS
 from tractlapse.study import Source
 from tractlapse.tracking.ndtrack import BinghamField
 
@@ -28,10 +31,10 @@ MODEL = "model-noddibingham"
 
 
 @step(base_gb=0.5, copies=0.6)
-def fit_bingham_noddi(scan: AlignedScan, objection: str, threads: int) -> Noddi | str:
+def fit_bingham_noddi(scan: AlignedScan, objection: str, crossings: bool, threads: int) -> Noddi | str:
     """The fit, or why there is none."""
     stopped = objection and f"Stopped by quality control: {objection}"
-    return unsuitable(scan.gradients) or stopped or fit_noddi(scan, threads=threads)
+    return unsuitable(scan.gradients) or stopped or fit_noddi(scan, threads=threads, crossings=crossings)
 
 
 @step()
@@ -56,22 +59,52 @@ def noddi_measures(fit: Noddi | str) -> dict[str, Volume]:
 
 
 @step()
-def native_field(fit: Noddi | str, grey: Volume | None, prior: float) -> BinghamField | None:
+def native_field(
+    fit: Noddi | str, grey: Volume | None, csf: Volume | None, prior: float, published: bool
+) -> BinghamField | None:
     """Where ND-Track may run on the visit's own grid."""
     if isinstance(fit, str):
         return None
-    return bingham_field(fit, prior, unmask(lookup(grey, fit.grid.points(fit.mask)), fit.mask) if grey else None)
+    return bingham_field(fit, prior, *_on_fit(fit, fit.grid.points(fit.mask), grey, csf), published=published)
 
 
 @step()
 def shared_field(
-    fit: Noddi | str, grey: Volume | None, prior: float, space: SubjectSpace, label: str, shells: None
+    fit: Noddi | str,
+    grey: Volume | None,
+    csf: Volume | None,
+    prior: float,
+    published: bool,
+    space: SubjectSpace,
+    label: str,
+    shells: None,
 ) -> BinghamField:
     """Where ND-Track may run in the subject space, once `require_shells` has passed. A stopped visit has nowhere."""
     if isinstance(fit, str):
         return BinghamField(space.grid, np.zeros(space.grid.shape, bool), np.empty((0, 6), np.float32), prior)
     points = space.placements[label].to_scan(fit.grid.points(fit.mask))
-    return bingham_field(fit, prior, unmask(lookup(grey, points), fit.mask) if grey else None)
+    return bingham_field(fit, prior, *_on_fit(fit, points, grey, csf), published=published)
+
+
+def _on_fit(fit: Noddi, points: FloatArray, *masks: Volume | None) -> list[BoolArray | None]:
+    return [unmask(lookup(mask, points), fit.mask) if mask else None for mask in masks]
+
+
+@step(base_gb=0.7)
+def summarise_noddi(
+    fits: dict[str, Noddi | str], fields: dict[str, BinghamField], shells: dict[str, str], space: SubjectSpace | None
+) -> dict[str, dict[str, Cell]]:
+    """Each visit's medians, in one white-matter mask."""
+    fitted = {label: fit for label, fit in fits.items() if not isinstance(fit, str)}
+    classes = {
+        label: Volume(tissue_classes(fit.mask, fields[label].white), fit.grid.affine) for label, fit in fitted.items()
+    }
+    masks = shared_white(classes, space.placements if space else {})
+    rows: dict[str, dict[str, Cell]] = {label: {"note": fit} for label, fit in fits.items() if isinstance(fit, str)}
+    for label, fit in fitted.items():
+        protocol = {"shells": shells[label], "note": shells_note(shells[label], shells[next(iter(fitted))])}
+        rows[label] = {**protocol, **tables.summary(fit, fields[label].white, masks[label])}
+    return rows
 
 
 @step()
@@ -103,17 +136,21 @@ def track_dispersed(
 
 @step(base_gb=0.6)
 def report_dispersion(
-    label: str, fit: Noddi | str, field: BinghamField, visited: list[Visitation], derived: bool
+    label: str,
+    fit: Noddi | str,
+    field: BinghamField,
+    rows: dict[str, dict[str, Cell]],
+    visited: list[Visitation],
+    derived: bool,
 ) -> Section:
     if isinstance(fit, str):
         return report.refusal(label, fit)
-    return report.visit_section(label, fit, field, tables.summary(fit, field.white), visited, derived=derived)
+    return report.visit_section(label, fit, field, rows[label], visited, derived=derived)
 
 
 @export
-def export_noddi(folder: Path, naming: Naming, fit: Noddi | str, field: BinghamField) -> None:
-    row: dict[str, Cell] = {"note": fit} if isinstance(fit, str) else tables.summary(fit, field.white)
-    row |= {"participant_id": naming.subject, "session_id": naming.session}
+def export_noddi(folder: Path, naming: Naming, fit: Noddi | str, rows: dict[str, dict[str, Cell]]) -> None:
+    row = rows[naming.session] | {"participant_id": naming.subject, "session_id": naming.session}
     write_table(naming.path(folder, "dispersion.tsv"), tables.COLUMNS, [row])
     if isinstance(fit, str):
         return
@@ -141,10 +178,16 @@ def gather_dispersion(files: list[Source]) -> list[dict[str, Cell]]:
 
 
 @step()
-def report_dispersion_group(rows: list[dict[str, Cell]]) -> Section:
-    return report.group_section(rows)
+def model_dispersion(rows: list[dict[str, Cell]], design: Design) -> list[Row]:
+    return course(rows, design)
+
+
+@step()
+def report_dispersion_group(rows: list[dict[str, Cell]], effects: list[Row], design: Design) -> Section:
+    return report.group_section(rows, effects, design)
 
 
 @export
-def export_dispersion_group(folder: Path, rows: list[dict[str, Cell]]) -> None:
+def export_dispersion_group(folder: Path, rows: list[dict[str, Cell]], effects: list[Row]) -> None:
+    write_table(folder / report.COURSE_FILE, EFFECT_COLUMNS, effects)
     write_table(folder / "group" / "dispersion.tsv", tables.COLUMNS, rows)

@@ -3,26 +3,32 @@
 import sys
 import time
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
 from dipy.core.gradients import gradient_table
 from dipy.data import default_sphere
 from dipy.reconst.csdeconv import ConstrainedSphericalDeconvModel, response_from_mask_ssst
 from dipy.tracking.stopping_criterion import BinaryStoppingCriterion
 from dipy.tracking.tracker import probabilistic_tracking
 
+from tractlapse.arrays import FloatArray
 from tractlapse.dispersion.pico import pico_field
 from tractlapse.dispersion.tracks import bingham_field
+from tractlapse.geometry import Grid
+from tractlapse.models.bingham import bingham_matrices
 from tractlapse.models.noddi import fit_noddi
 from tractlapse.report.drawing import COLOURS, panels
 from tractlapse.settings.dispersion import Dispersion
 from tractlapse.simulate import fan
+from tractlapse.simulate.neurites import degrees_between
 from tractlapse.streamlines import Streamlines
 from tractlapse.tracking.core import Walk
-from tractlapse.tracking.ndtrack import PAPER_CANDIDATES, track_dispersion
+from tractlapse.tracking.ndtrack import PAPER_CANDIDATES, BinghamField, track_dispersion
 
-SEEDS, WIDE_NECK_MM = fan.seeds(5000), 8.0
-PRIORS = (0, 15, 30, 50, 100, 300, 1000)
+SEEDS = fan.seeds(5000)
+PHANTOMS = {"Fan": (2.0, None), "Wide neck": (8.0, None), "Crossed at 90°": (2.0, 90.0), "Crossed at 60°": (2.0, 60.0)}
 
 
 def ours(field):
@@ -46,16 +52,38 @@ def csd(scan, fit):
     return run
 
 
-def trackers(neck_mm):
-    scan = fan.fan_scan(neck_mm)
-    fit = fit_noddi(scan)
-    field = bingham_field(fit, Dispersion().ndtrack_prior, grey=~scan.mask)
-    return field, {
-        "ND-Track": ours(field),
-        "ND-Track, 500 candidates": ours(replace(field, candidates=PAPER_CANDIDATES)),
+Tracker = Callable[[FloatArray], Streamlines]
+
+
+def trackers(neck_mm: float, crossing_degrees: float | None) -> dict[str, Tracker]:
+    scan = fan.fan_scan(neck_mm, crossing_degrees=crossing_degrees)
+    fit, prior = fit_noddi(scan), Dispersion().ndtrack_prior
+    return {
+        "ND-Track": ours(bingham_field(fit, prior, ~scan.mask)),
+        "One population": ours(bingham_field(replace(fit, crossings=None), prior, ~scan.mask)),
+        "Paper's step, drawn directly": ours(
+            replace(bingham_field(fit, prior, ~scan.mask, published=True), candidates=0)
+        ),
         "PICo-style": ours(pico_field(scan, fit.noise)),
         "CSD, dipy": csd(scan, fit),
     }
+
+
+def sharp_turns() -> None:
+    """A track meets a voxel whose density lies at an angle to its heading, where few candidates are near that."""
+    print("\n| The density turns by | First turn, direct draw | With 500 candidates |\n|---|---|---|")
+    grid, count, prior = Grid((3, 2, 3), np.diag([40.0, 2, 40, 1])), 2000, Dispersion().ndtrack_prior
+    for degrees in (0, 20, 40, 60, 80):
+        main = np.array([[0, 1, 0], [np.sin(np.radians(degrees)), np.cos(np.radians(degrees)), 0]])
+        rows = bingham_matrices(np.array([1e4, 20]), np.zeros(2), main, main)[np.indices(grid.shape)[1].ravel()]
+        turns = []
+        for candidates in (0, PAPER_CANDIDATES):
+            field = BinghamField(grid, np.ones(grid.shape, bool), rows, prior, candidates)
+            lines = track_dispersion(field, np.tile([40, 0.5, 40], (count, 1)), Walk(1, 1, 4))
+            ordered = (line if line[0, 1] < line[-1, 1] else line[::-1] for line in lines)
+            steps = [np.diff(line, axis=0)[np.argmax(line[:-1, 1] > 1)] for line in ordered if (line[:-1, 1] > 1).any()]
+            turns.append(f"{np.median(degrees_between(np.array(steps), main[0])):.0f}°")
+        print(f"| {degrees}° | {' | '.join(turns)} |")
 
 
 def draw(results, path):
@@ -68,31 +96,29 @@ def draw(results, path):
     figure.savefig(path, dpi=90)
 
 
-def main():
+def main() -> None:
     warnings.simplefilter("ignore")  # dipy's notes on its own defaults
-    (field, narrow), (wide_field, wide) = trackers(fan.VOXEL_MM), trackers(WIDE_NECK_MM)
-    truth, results = fan.true_fan(), {}
-    print("| Tracker | Coverage | Overreach | Coverage, 8 mm neck | Overreach | Million steps a second, one core |")
-    print("|---|---|---|---|---|---|")
-    for name, run in narrow.items():
-        run(SEEDS[:2])
-        start = time.process_time()
-        results[name] = run(SEEDS)
-        speed = len(results[name].points) / (time.process_time() - start) / 1e6
-        harder = " | " if "500" in name else cells(wide[name](SEEDS), truth)  # the candidates are slow
-        print(f"| {name} | {cells(results[name], truth)} | {harder} | {speed:.3g} |")
+    truth, phantoms = fan.true_fan(), [trackers(*phantom) for phantom in PHANTOMS.values()]
+    print(f"| Coverage / overreach | {' | '.join(PHANTOMS)} |\n{'|---' * (1 + len(PHANTOMS))}|")
+    for name in phantoms[0]:
+        print(f"| {name} | {' | '.join(cells(phantom[name](SEEDS), truth) for phantom in phantoms)} |", flush=True)
     print(f"| The true strands | {cells(fan.strands(len(SEEDS)), truth)} | | | |")
-    print("\n| Prior | Coverage | Overreach | Coverage, 8 mm neck | Overreach |\n|---|---|---|---|---|")
-    for prior in PRIORS:
-        scores = (cells(ours(replace(one, prior=prior))(SEEDS), truth) for one in (field, wide_field))
-        print(f"| {prior} | {' | '.join(scores)} |")
+    scan = fan.fan_scan(crossing_degrees=90)
+    paper = bingham_field(fit_noddi(scan, crossings=False), Dispersion().ndtrack_prior, ~scan.mask, published=True)
+    print()
+    for name, field in (("500 candidates", paper), ("The direct draw", replace(paper, candidates=0))):
+        ours(field)(SEEDS[:2])
+        start, lines = time.process_time(), ours(field)(SEEDS)
+        print(f"{name}, crossed at 90°: {cells(lines, truth)}, in {time.process_time() - start:.2f} CPU seconds.")
+    sharp_turns()
     if len(sys.argv) > 1:
-        draw({name: lines for name, lines in results.items() if "500" not in name}, sys.argv[1])
+        shown = ("ND-Track", "One population", "PICo-style", "CSD, dipy")
+        draw({name: phantoms[-1][name](SEEDS) for name in shown}, sys.argv[1])
 
 
 def cells(lines, truth):
     score = fan.score(lines, truth)
-    return f"{100 * score.coverage:.0f} % | {100 * score.overreach:.1f} %"
+    return f"{100 * score.coverage:.0f} / {100 * score.overreach:.1f} %"
 
 
 if __name__ == "__main__":

@@ -1,10 +1,11 @@
-"""Bingham-NODDI and ND-Track. Only MNI seed points and the bundle tables need the subject space."""
+"""Bingham-NODDI and ND-Track. A single visit needs the subject space only for MNI seeds and bundles."""
 
 from tractlapse.errors import bad_file
 from tractlapse.interfaces import dispersion as steps
 from tractlapse.io.masks import find_seeds
 from tractlapse.study import Visit
 from tractlapse.workflows import masks
+from tractlapse.workflows.design import study_design
 from tractlapse.workflows.engine.graph import GroupGraph, SubjectGraph
 from tractlapse.workflows.engine.node import StepNode
 from tractlapse.workflows.space import aligned, objection, space
@@ -13,12 +14,16 @@ from tractlapse.workflows.visit import native, scan
 
 def init_dispersion_wf(graph: SubjectGraph) -> None:
     settings, general = graph.settings.dispersion, graph.settings.general
-    for visit in graph.subject.visits:
-        label, naming = visit.label, graph.naming(visit)
-        _require_shells(graph, visit)
-        fit = graph.add(steps.fit_bingham_noddi, label, scan=native(graph, visit), objection=objection(graph, visit))
-        grey = masks.tissue(graph, visit, "GM")
-        field = graph.add(steps.native_field, label, fit=fit, grey=grey, prior=settings.ndtrack_prior)
+    visits = graph.subject.visits
+    fits = {visit.label: _native_fit(graph, visit) for visit in visits}
+    fields = {
+        visit.label: graph.add(steps.native_field, visit.label, fit=fits[visit.label], **_tracking(graph, visit))
+        for visit in visits
+    }
+    shells, shared = {visit.label: noddi_shells(graph, visit) for visit in visits}, space(graph) if visits[1:] else None
+    rows = graph.add(steps.summarise_noddi, fits=fits, fields=fields, shells=shells, space=shared)
+    for visit in visits:
+        label, naming, fit, field = visit.label, graph.naming(visit), fits[visit.label], fields[visit.label]
         visited = graph.add(
             steps.track_dispersed,
             label,
@@ -28,18 +33,25 @@ def init_dispersion_wf(graph: SubjectGraph) -> None:
             seeds=settings.ndtrack_seeds,
             random_seed=general.random_seed,
         )
-        graph.add(steps.export_noddi, label, naming=naming, fit=fit, field=field)
+        graph.add(steps.export_noddi, label, naming=naming, fit=fit, rows=rows)
         formats = general.tract_format
         graph.add(steps.export_ndtrack, label, naming=naming, field=field, visited=visited, formats=formats)
-        shown = {"fit": fit, "field": field, "visited": visited, "derived": grey is None}
+        shown = {
+            "fit": fit,
+            "field": field,
+            "visited": visited,
+            "rows": rows,
+            "derived": masks.tissue(graph, visit, "GM") is None,
+        }
         graph.report(graph.add(steps.report_dispersion, label, label=label, **shown))
 
 
 def init_dispersion_group_wf(graph: GroupGraph) -> None:
     files = [file for one in graph.members for visit in one.days for file in one.find("*_dispersion.tsv", visit)]
     rows = graph.add(steps.gather_dispersion, files=files)
-    graph.add(steps.export_dispersion_group, rows=rows)
-    graph.report(graph.add(steps.report_dispersion_group, rows=rows))
+    effects = graph.add(steps.model_dispersion, rows=rows, design=(design := study_design(graph)))
+    graph.add(steps.export_dispersion_group, rows=rows, effects=effects)
+    graph.report(graph.add(steps.report_dispersion_group, rows=rows, effects=effects, design=design))
 
 
 def noddi_in_space(graph: SubjectGraph, visit: Visit) -> StepNode:
@@ -58,12 +70,23 @@ def ndtrack_field(graph: SubjectGraph, visit: Visit) -> StepNode:
         steps.shared_field,
         visit.label,
         fit=_fit_in_space(graph, visit),
-        grey=masks.tissue(graph, visit, "GM"),
-        prior=graph.settings.dispersion.ndtrack_prior,
+        **_tracking(graph, visit),
         space=space(graph),
         label=visit.label,
         shells=_require_shells(graph, visit),
     )
+
+
+def _tracking(graph: SubjectGraph, visit: Visit) -> dict[str, object]:
+    settings = graph.settings.dispersion
+    tissues = {"grey": masks.tissue(graph, visit, "GM"), "csf": masks.tissue(graph, visit, "CSF")}
+    return {"prior": settings.ndtrack_prior, "published": settings.ndtrack_form == "paper", **tissues}
+
+
+def _native_fit(graph: SubjectGraph, visit: Visit) -> StepNode:
+    _require_shells(graph, visit)
+    inputs = {"scan": native(graph, visit), "objection": objection(graph, visit)}
+    return graph.add(steps.fit_bingham_noddi, visit.label, **inputs, crossings=True)
 
 
 def _require_shells(graph: SubjectGraph, visit: Visit) -> StepNode:
@@ -72,7 +95,8 @@ def _require_shells(graph: SubjectGraph, visit: Visit) -> StepNode:
 
 def _fit_in_space(graph: SubjectGraph, visit: Visit) -> StepNode:
     inputs = {"scan": aligned(graph, visit), "objection": objection(graph, visit)}
-    return graph.add(steps.fit_bingham_noddi, masks.scope(visit, "subject"), **inputs)
+    tracked = graph.settings.bundles.tracker == "ndtrack"
+    return graph.add(steps.fit_bingham_noddi, masks.scope(visit, "subject"), **inputs, crossings=tracked)
 
 
 def _seed_masks(graph: SubjectGraph, visit: Visit) -> dict[str, StepNode | None]:

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.colors import LogNorm
 
+from tractlapse.dispersion.course import mixed_protocols
 from tractlapse.dispersion.tracks import Visitation
 from tractlapse.geometry import Volume
 from tractlapse.io.tables import Cell, Row
@@ -23,14 +24,36 @@ from tractlapse.report.drawing import (
     picture,
     upright,
 )
+from tractlapse.report.effects import MODEL, SANDWICH, design_blocks, effect_blocks
+from tractlapse.stats.cohort import Design
 from tractlapse.tracking.ndtrack import BinghamField
 
 TITLE = "Fibre dispersion"
 CUT_OFF = 0.01
 MOST_PICTURES = 8
 POOR_ERROR = 0.1
-SHOWN = {"ndi": "Neurite density", "odi": "Dispersion", "dai": "Dispersion anisotropy", "fwf": "Free water"}
-HEADINGS = {"ndi": "NDI", "odi": "ODI", "dai": "DAI", "fwf": "Free water", "nrmse": "Fit error", "snr": "SNR"}
+COURSE_FILE = "group/dispersion_change.tsv"
+PUBLISHED = "each chosen among 500 candidates from the voxel's Bingham density"
+EXTENDED = (
+    "drawn from the voxel's Bingham density, or from one of two Watson populations where the data showed a crossing, "
+    "each widened so that the streamlines kept the fitted dispersion"
+)
+SHOWN = {
+    "ndi": "Neurite density",
+    "odi": "Dispersion",
+    "dai": "Dispersion anisotropy",
+    "fwf": "Free water",
+    "crossing": "Second population",
+}
+HEADINGS = {
+    "ndi": "NDI",
+    "odi": "ODI",
+    "dai": "DAI",
+    "fwf": "Free water",
+    "nrmse": "Fit error",
+    "snr": "SNR",
+    "crossed": "Share with a crossing",
+}
 REFERENCES = (
     Reference(
         "tariq2016",
@@ -53,6 +76,8 @@ def visit_section(
         _maps(fit, field),
         Table("Medians in white matter", [*HEADINGS.values()], [[row.get(name) for name in HEADINGS]]),
     ]
+    if note := row.get("note"):
+        blocks.append(Text(f"{str(note).removesuffix('.')}.", "warning"))
     if (error := float(np.median(fit.error))) > POOR_ERROR:
         blocks.append(Text(f"The typical residual is {error:.0%} of S0, so these maps are unreliable.", "warning"))
     tracts: list[list[Cell]] = [
@@ -66,16 +91,23 @@ def visit_section(
         blocks.append(_projections(one, fit) if one.streamlines else empty)
     methods = (
         "Bingham-NODDI (Tariq et al. 2016) was fitted by least squares to the Rician mean, with d∥ = 1.7 and "
-        "d_iso = 3.0 µm²/ms. ND-Track drew 1 mm steps from each voxel's Bingham density times a Watson prior of "
-        f"concentration {field.prior:g} about the heading, and stopped in grey matter and CSF."
+        "d_iso = 3.0 µm²/ms. "
+        f"ND-Track took 1 mm steps under a Watson prior of concentration {field.prior:g} about the heading, "
+        f"{PUBLISHED if field.candidates else EXTENDED}, and stopped in grey matter and CSF."
     )
     return Section(_title(visit), blocks, methods, REFERENCES)
 
 
-def group_section(rows: Sequence[Row]) -> Section:
+def group_section(rows: Sequence[Row], effects: Sequence[Row] = (), design: Design | None = None) -> Section:
     names = ["participant_id", "session_id", *HEADINGS, "note"]
     headings = ["Subject", "Visit", *HEADINGS.values(), "Note"]
-    return Section(TITLE, [Table("Medians in white matter", headings, [[row[name] for name in names] for row in rows])])
+    cells = [[*map(row.get, names[:-1]), row.get("note") or ""] for row in rows]
+    blocks: list[Block] = [Table("Medians in white matter", headings, cells)]
+    if not design:
+        return Section(TITLE, blocks)
+    blocks += [Text(warning, "warning")] if (warning := mixed_protocols(rows)) else []
+    blocks += [*design_blocks(design), *effect_blocks(effects, design, HEADINGS, {}, COURSE_FILE)]
+    return Section(TITLE, blocks, MODEL, (SANDWICH,))
 
 
 def _title(visit: str) -> str:
@@ -90,8 +122,9 @@ def _maps(fit: Noddi, field: BinghamField) -> Picture:
     affine = _untilted(grid.affine)
     inside = Volume(fit.mask, affine).grid.points(field.white if field.white.any() else fit.mask)
     level = float(np.percentile(inside[:, view], 55, method="nearest"))
-    figure, axes = panels(1, len(SHOWN) + 1, 2.6, dark=True)
-    for panel, (name, title) in zip(axes[0], SHOWN.items(), strict=False):
+    shown = {name: title for name, title in SHOWN.items() if name in maps}
+    figure, axes = panels(1, len(shown) + 1, 2.6, dark=True)
+    for panel, (name, title) in zip(axes[0], shown.items(), strict=False):
         data = np.where(fit.mask, maps[name].data, np.nan)
         draw_slice(panel, Volume(data, affine), view, level, title, cmap=SEQUENTIAL, vmin=0, vmax=1)
     colour = np.abs(maps["direction"].data) * (1 - maps["odi"].data[..., None]) ** 2

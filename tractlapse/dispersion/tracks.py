@@ -11,7 +11,14 @@ from tractlapse.models.noddi import Noddi
 from tractlapse.models.tissue import fluid_from_noddi, grey_from_noddi
 from tractlapse.streamlines import Streamlines
 from tractlapse.tracking.core import Walk, random_seeds, track_batches
-from tractlapse.tracking.ndtrack import BinghamField, dispersion_batch, track_dispersion
+from tractlapse.tracking.ndtrack import (
+    PAPER_CANDIDATES,
+    BinghamField,
+    dispersion_batch,
+    tempered,
+    track_dispersion,
+    with_populations,
+)
 
 WHITE_MATTER_SEEDS, REGION_SEEDS = 50_000, 5_000
 POINT_RADIUS_MM = 4  # an affine to MNI space is no more exact than this
@@ -42,10 +49,23 @@ class Visitation:
     mean_length_mm: float | None
 
 
-def bingham_field(fit: Noddi, prior: float, grey: BoolArray | None = None) -> BinghamField:
-    """Tracks stop in fluid and in `grey`, which is by default derived from the fit."""
+def bingham_field(
+    fit: Noddi, prior: float, grey: BoolArray | None = None, csf: BoolArray | None = None, *, published: bool = False
+) -> BinghamField:
+    """Tracks stop in fluid, in `csf`, and in `grey`, which is by default derived from the fit.
+
+    The `published` form draws 500 candidates from each voxel's one density, as it was fitted.
+    """
     white = fit.mask & ~fluid_from_noddi(fit) & ~(grey_from_noddi(fit) if grey is None else grey)
-    matrices = bingham_matrices(fit.kappa, fit.beta, fit.main, fit.fanning)
+    if csf is not None:
+        white &= ~csf
+    if published:
+        matrices = bingham_matrices(fit.kappa, fit.beta, fit.main, fit.fanning)
+        return BinghamField(fit.grid, white, matrices[white[fit.mask]], prior, PAPER_CANDIDATES)
+    kappa, narrow = tempered(fit.kappa, prior), tempered(fit.kappa - fit.beta, prior)
+    matrices = bingham_matrices(kappa, kappa - narrow, fit.main, fit.fanning)
+    if pairs := fit.crossings:
+        matrices = with_populations(matrices, pairs.found, pairs.shares, pairs.kappas, pairs.axes, prior)
     return BinghamField(fit.grid, white, matrices[white[fit.mask]], prior)
 
 

@@ -1,16 +1,17 @@
 """Fitting Bingham-NODDI to a scan, and the maps that follow from the fit."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tractlapse.arrays import BoolArray, FloatArray, ratio, unmask
+from tractlapse.arrays import BoolArray, FloatArray, ratio, unit, unmask
 from tractlapse.compiled import chunks, map_threads
 from tractlapse.geometry import Grid, Volume
 from tractlapse.models import noddi_signal as model
+from tractlapse.models.noddi_crossings import BOUNDED, PAIR_UNKNOWNS, Crossings, fit_pairs, supported
 from tractlapse.models.noddi_signal import Protocol, concentration, dispersion_index
-from tractlapse.models.noddi_solver import solve
+from tractlapse.models.noddi_solver import HIGH, LOW, solve
 from tractlapse.scan import AlignedScan, Gradients
 
 LEAST_B = 250.0  # s/mm²: weaker weighting shows blood flow more than tissue
@@ -20,6 +21,8 @@ LEAST_A_SIDE, LEAST_VOLUMES = 6, 24
 NOISE_VOXELS, NOISE_ROUNDS = 600, 3
 VOXELS_A_CHUNK = 1024
 LEAST_TISSUE, LEAST_TISSUE_SNR = 0.02, 2.0  # with less of the signal than either, neurites cannot be measured
+ANISOTROPY_CHI2 = 5.99  # 5 %, for β and the fanning axis
+LEAST_FANNING, MOST_FLUID = 0.06, 0.7  # a crossing reads as at least this dispersion index along the fanning axis
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,8 @@ class Noddi:
     error: FloatArray  # root mean square residual over S0
     noise: float  # in the scan's units
     snr: float  # of the baselines, median over the voxels
+    anisotropic: BoolArray | None = None  # where β can be told from 0
+    crossings: Crossings | None = None
 
     @property
     def odi(self) -> FloatArray:
@@ -51,19 +56,23 @@ class Noddi:
 
     def maps(self) -> dict[str, Volume]:
         """Every map, by its name in the outputs (Tariq et al. 2016 for the indices)."""
+        beta = self.beta if self.anisotropic is None else self.beta * self.anisotropic
         values = {
             "ndi": self.ndi,
             "fwf": self.fwf,
             "odi": self.odi,
             "odip": dispersion_index(self.kappa - self.beta) * self.measurable,
             "odis": dispersion_index(self.kappa) * self.measurable,
-            "dai": 2 / np.pi * np.arctan2(self.beta, self.kappa - self.beta),
+            "dai": 2 / np.pi * np.arctan2(beta, self.kappa - beta),
             "kappa": self.kappa,
             "beta": self.beta,
             "direction": self.main,
             "fanning": self.fanning,
             "nrmse": self.error,
         }
+        if pairs := self.crossings:
+            parts = {"crossing": pairs.shares[:, 1], "direction1": pairs.axes[:, 0], "direction2": pairs.axes[:, 1]}
+            values |= {name: unmask(part, pairs.found) for name, part in parts.items()}
         return {name: self.volume(value) for name, value in values.items()}
 
 
@@ -85,7 +94,7 @@ def unsuitable(gradients: Gradients) -> str:
     return ""
 
 
-def fit_noddi(scan: AlignedScan, noise: float | None = None, threads: int = 1) -> Noddi:
+def fit_noddi(scan: AlignedScan, noise: float | None = None, threads: int = 1, *, crossings: bool = True) -> Noddi:
     """Least squares against the Rician mean of the model. `noise` is by default estimated from the scan."""
     if reason := unsuitable(scan.gradients):
         raise ValueError(reason)
@@ -95,23 +104,54 @@ def fit_noddi(scan: AlignedScan, noise: float | None = None, threads: int = 1) -
     if not len(rows):
         raise ValueError("the brain mask holds no signal")
     sigma = fitter.noise(scan.signal(rows[:: max(1, len(rows) // NOISE_VOXELS)])) if noise is None else noise
-    parts = map_threads(lambda at: fitter.fit(scan.signal(rows[at]), sigma), chunks(len(rows), VOXELS_A_CHUNK), threads)
-    values, frames, error = (np.concatenate(part) for part in zip(*parts, strict=True))
+
+    def fit(at: slice) -> tuple[FloatArray, ...]:
+        signal = scan.signal(rows[at])
+        values, frames, error = fitter.fit(signal, sigma)
+        values, frames = _sorted(values, frames)
+        rivals = fitter.rivals(signal, sigma, values, frames, error, crossings=crossings)
+        return values, frames, error, *rivals
+
+    parts = map_threads(fit, chunks(len(rows), VOXELS_A_CHUNK), threads)
+    values, frames, error, evenness, gains, pairs, axes = (np.concatenate(part) for part in zip(*parts, strict=True))
     s0, ndi, fwf = values[:, [model.S0, model.NDI, model.FWF]].T
     measurable = (1 - fwf > LEAST_TISSUE) & ((1 - fwf) * s0 > LEAST_TISSUE_SNR * sigma)
-    neurites = [(part.T * measurable).T.astype(np.float32) for part in (ndi, *_sorted_axes(values, frames))]
+    narrow, kappa = concentration(values[:, model.INDEX_1 :]).T
+    neurites = [
+        (part.T * measurable).T.astype(np.float32)
+        for part in (ndi, kappa, kappa - narrow, *frames[:, [2, 0]].swapaxes(0, 1))
+    ]
     ndi, kappa, beta, main, fanning = neurites
     snr = float(np.median(s0) / sigma) if sigma else np.inf
     fwf, error, mask = fwf.astype(np.float32), error.astype(np.float32), unmask(usable, scan.mask)
-    return Noddi(scan.grid, mask, measurable, ndi, fwf, kappa, beta, main, fanning, error, sigma, snr)
+    found = supported(mask, gains * measurable, pairs, axes) if crossings else None
+    tested = evenness > ANISOTROPY_CHI2, found
+    fitted = Noddi(scan.grid, mask, measurable, ndi, fwf, kappa, beta, main, fanning, error, sigma, snr, *tested)
+    return fitted if scan.jacobians is None else _reoriented(fitted, np.linalg.inv(scan.jacobians[usable]))
 
 
-def _sorted_axes(values: FloatArray, frames: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
-    falloff = np.c_[concentration(values[:, [model.INDEX_1, model.INDEX_2]]), np.zeros(len(values))]
-    order = np.argsort(falloff, 1, kind="stable")
-    least, middle, most = np.take_along_axis(falloff, order, 1).T
-    voxels = np.arange(len(values))
-    return most - least, most - middle, frames[voxels, order[:, 0]], frames[voxels, order[:, 1]]
+def _sorted(values: FloatArray, frames: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """The same densities, with the frames' rows as the fanning, minor and main axis."""
+    falloff = np.c_[concentration(values[:, model.INDEX_1 :]), np.zeros(len(values))]
+    order = np.argsort(falloff, 1, kind="stable")[:, [1, 2, 0]]
+    falloff = np.take_along_axis(falloff, order, 1)
+    indices = dispersion_index(falloff[:, :2] - falloff[:, 2:])
+    return np.c_[values[:, : model.INDEX_1], indices], np.take_along_axis(frames, order[..., None], 1)
+
+
+def _reoriented(fit: Noddi, to_space: FloatArray) -> Noddi:
+    """Axes fitted in the gradients' frame, carried by each voxel's local map. The dispersion stays as measured."""
+    main, fanning = (np.einsum("nij,nj->ni", to_space, axis).astype(np.float32) for axis in (fit.main, fit.fanning))
+    main = unit(main)
+    fit = replace(fit, main=main, fanning=unit(fanning - main * (fanning * main).sum(1, keepdims=True)))
+    if not (pairs := fit.crossings):
+        return fit
+    axes = unit(np.einsum("nij,nkj->nki", to_space[pairs.found], pairs.axes)).astype(np.float32)
+    return replace(fit, crossings=replace(pairs, axes=axes))
+
+
+def _variance(residual: FloatArray, noise: FloatArray) -> FloatArray:
+    return np.asarray(np.maximum(residual, noise**2) + model.POLYNOMIAL_ERROR**2)
 
 
 class Fitter:
@@ -149,6 +189,32 @@ class Fitter:
         error = np.sqrt(costs / signal.shape[1]) / values[:, model.S0]
         values[:, model.S0] *= scale
         return values, frames, error
+
+    def rivals(
+        self,
+        signal: FloatArray,
+        noise: float,
+        values: FloatArray,
+        frames: FloatArray,
+        error: FloatArray,
+        *,
+        crossings: bool,
+    ) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
+        """In χ², how much worse an even density fits, and how much better two populations do; then those two."""
+        volumes, s0 = signal.shape[1], values[:, model.S0]
+        relative, floor, cost = signal / s0[:, None], noise / s0, volumes * error**2
+        values = np.c_[np.ones(len(s0)), values[:, model.NDI :].clip(LOW[1:], HIGH[1:])]
+        even = values.copy()
+        even[:, model.INDEX_1 :] = values[:, model.INDEX_1 :].mean(1, keepdims=True)
+        worse = solve(self.protocol, relative, floor, even, frames.copy(), 1) - cost
+        tried = crossings & (values[:, model.INDEX_1] > LEAST_FANNING) & (values[:, model.FWF] < MOST_FLUID)
+        pairs, axes, gains = np.zeros((len(s0), BOUNDED)), np.zeros((len(s0), 2, 3)), np.zeros(len(s0))
+        if tried.any():
+            pairs[tried], axes[tried], paired = fit_pairs(
+                self.protocol, *(part[tried] for part in (relative, floor, values, frames))
+            )
+            gains[tried] = (cost[tried] - paired) / _variance(paired / (volumes - PAIR_UNKNOWNS), floor[tried])
+        return worse / _variance(cost / (volumes - model.UNKNOWNS), floor), gains, pairs, axes
 
     def noise(self, signal: FloatArray) -> float:
         """The deviation of the noise, from residuals. Near the floor a magnitude varies less than the noise does."""

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import special
 
 from tractlapse.arrays import Array, FloatArray, IntArray
-from tractlapse.compiled import bare_kernel
+from tractlapse.compiled import bare_kernel, inline_kernel
 from tractlapse.scan import Gradients
 
 D_PARALLEL, D_ISO = 1.7e-3, 3.0e-3  # mm²/s
@@ -116,6 +116,17 @@ def _interpolate(table: FloatArray, index_1: float, index_2: float, local: Float
         local[2, column] = (along_2 + x * twist) * scale
 
 
+@inline_kernel
+def rician(signal: float, noise: float, rice: FloatArray) -> tuple[Any, Any]:
+    """The mean magnitude of a signal, and its slope."""
+    if signal < RICE_END * noise:
+        place = signal / (noise * RICE_STEP)
+        node = int(place)
+        rise = rice[node + 1] - rice[node]
+        return noise * (rice[node] + (place - node) * rise), rise / RICE_STEP
+    return signal + (noise * noise / (2 * signal) if noise > 0 else 0.0), 1.0
+
+
 @bare_kernel
 def evaluate(tables: Tables, values: FloatArray, frame: FloatArray, noise: float, local: Any, out: Any) -> None:
     """The expected magnitude of each volume into `out[UNKNOWNS]`, and its derivatives into the rows above."""
@@ -148,14 +159,7 @@ def evaluate(tables: Tables, values: FloatArray, frame: FloatArray, noise: float
             tissue = ndi * sticks + (1 - ndi) * hindered
             shape = (1 - fwf) * tissue + fwf * free
 
-            signal, slope = s0 * max(shape, 0.0), 1.0  # the polynomial can dip just below zero
-            if signal < RICE_END * noise:
-                place = signal / (noise * RICE_STEP)
-                node = int(place)
-                rise = rice[node + 1] - rice[node]
-                signal, slope = noise * (rice[node] + (place - node) * rise), rise / RICE_STEP
-            elif noise > 0:
-                signal += noise * noise / (2 * signal)
+            signal, slope = rician(s0 * max(shape, 0.0), noise, rice)  # the polynomial can dip just below zero
 
             gain, outer = slope * s0 * (1 - fwf), (1 - ndi) * hindered * decay
             by_u = gain * ndi * (by_u - outer * (2 * local[0, 0] + local[0, 1] - 1))

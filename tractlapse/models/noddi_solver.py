@@ -15,11 +15,18 @@ TOLERANCE = 1e-4  # share of the cost; one standard error of a parameter is abou
 FIRST_DAMPING = 1e-2
 
 
-def solve(protocol: Protocol, signal: FloatArray, noise: FloatArray, values: FloatArray, frames: FloatArray) -> Any:
+def solve(
+    protocol: Protocol,
+    signal: FloatArray,
+    noise: FloatArray,
+    values: FloatArray,
+    frames: FloatArray,
+    iterations: int = MAX_ITERATIONS,
+) -> Any:
     """Refine `values` and `frames` in place, and return each voxel's sum of squared residuals."""
     costs = np.empty(len(signal))
     system, factor = np.empty((2, UNKNOWNS + 1, UNKNOWNS))
-    work = (*protocol.scratch(), system, factor, np.empty(TURN), np.empty((3, 3)))
+    work = (*protocol.scratch(), system, factor, np.empty(TURN), np.empty((3, 3)), iterations)
     ordered = np.ascontiguousarray(signal[:, protocol.order], np.float64)
     _solve_voxels(protocol.tables, ordered, np.asarray(noise, np.float64), values, frames, costs, work)
     return costs
@@ -29,17 +36,17 @@ def solve(protocol: Protocol, signal: FloatArray, noise: FloatArray, values: Flo
 def _solve_voxels(
     tables: Tables, signal: Any, noise: Any, values: FloatArray, frames: FloatArray, costs: FloatArray, work: Any
 ) -> None:
-    local, out, system, factor, trial, turned = work
+    local, out, system, factor, trial, turned, iterations = work
     step = factor[UNKNOWNS]
     for voxel in range(len(signal)):
         best, frame = values[voxel], frames[voxel]
         cost, damping = np.inf, FIRST_DAMPING
         for unknown in range(UNKNOWNS):
             step[unknown] = 0.0
-        for _ in range(MAX_ITERATIONS):
+        for _ in range(iterations):
             for unknown in range(TURN):
                 trial[unknown] = min(max(best[unknown] + step[unknown], LOW[unknown]), HIGH[unknown])
-            _turn(frame, step[TURN], step[TURN + 1], step[TURN + 2], turned)
+            turn(frame, step[TURN], step[TURN + 1], step[TURN + 2], turned)
             evaluate(tables, trial, turned, noise[voxel], local, out)
             new_cost = 0.0
             for volume in range(signal.shape[1]):
@@ -53,45 +60,47 @@ def _solve_voxels(
                     frame[entry // 3, entry % 3] = turned[entry // 3, entry % 3]
                 if settled:
                     break
-                _normal_equations(out, best, system)
+                normal_equations(out, best, LOW, HIGH, system)
             else:
                 damping *= 8
-            _damped_step(system, damping, factor)
+            damped_step(system, damping, factor)
         costs[voxel] = cost
 
 
 @bare_kernel
-def _normal_equations(out: FloatArray, values: FloatArray, system: FloatArray) -> None:
+def normal_equations(out: FloatArray, values: FloatArray, low: Any, high: Any, system: FloatArray) -> None:
     """The lower half of JᵀJ, with Jᵀr as its last row. An unknown that pushes against its bound is frozen."""
-    for row in range(UNKNOWNS + 1):
-        for column in range(min(row + 1, UNKNOWNS)):
+    unknowns = system.shape[1]
+    for row in range(unknowns + 1):
+        for column in range(min(row + 1, unknowns)):
             total = 0.0
             for volume in range(out.shape[1]):
                 total += out[row, volume] * out[column, volume]
             system[row, column] = total
-    for unknown in range(TURN):
-        push = system[UNKNOWNS, unknown]
-        if (values[unknown] <= LOW[unknown] and push < 0) or (values[unknown] >= HIGH[unknown] and push > 0):
+    for unknown in range(len(low)):
+        push = system[unknowns, unknown]
+        if (values[unknown] <= low[unknown] and push < 0) or (values[unknown] >= high[unknown] and push > 0):
             system[unknown, unknown] = 1e30
 
 
 @bare_kernel
-def _damped_step(system: FloatArray, damping: float, factor: FloatArray) -> None:
+def damped_step(system: FloatArray, damping: float, factor: FloatArray) -> None:
     """Solve by Cholesky's method, into the last row of `factor`."""
-    for row in range(UNKNOWNS + 1):
-        for column in range(min(row + 1, UNKNOWNS)):
+    unknowns = system.shape[1]
+    for row in range(unknowns + 1):
+        for column in range(min(row + 1, unknowns)):
             total = system[row, column]
             for inner in range(column):
                 total -= factor[row, inner] * factor[column, inner]
             factor[row, column] = np.sqrt(total + damping + 1e-9) if row == column else total / factor[column, column]
-    for row in range(UNKNOWNS - 1, -1, -1):
-        for inner in range(row + 1, UNKNOWNS):
-            factor[UNKNOWNS, row] -= factor[inner, row] * factor[UNKNOWNS, inner]
-        factor[UNKNOWNS, row] /= factor[row, row]
+    for row in range(unknowns - 1, -1, -1):
+        for inner in range(row + 1, unknowns):
+            factor[unknowns, row] -= factor[inner, row] * factor[unknowns, inner]
+        factor[unknowns, row] /= factor[row, row]
 
 
 @bare_kernel
-def _turn(frame: FloatArray, about_1: float, about_2: float, about_3: float, turned: FloatArray) -> None:
+def turn(frame: FloatArray, about_1: float, about_2: float, about_3: float, turned: FloatArray) -> None:
     """The frame turned about its own axes, by Cayley's rotation."""
     a, b, c = about_1 / 2, about_2 / 2, about_3 / 2
     scale = 2 / (1 + a * a + b * b + c * c)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Literal
 
 from tractlapse.errors import InputError
 from tractlapse.settings.options import Options, option
@@ -23,6 +24,9 @@ class Dispersion(Options):
     )
     ndtrack_prior: float = option(
         50.0, "concentration of ND-Track's Watson prior: higher fans wider, lower follows bends", low=0, high=1000
+    )
+    ndtrack_form: Literal["default", "paper"] = option(
+        "default", "paper picks among 500 candidates from one density a voxel, which is slow and knows no crossings"
     )
 
     def __post_init__(self) -> None:

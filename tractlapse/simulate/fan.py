@@ -22,6 +22,7 @@ FIRST_SLOPE, LAST_SLOPE = np.tan(np.radians([25, 40]))  # of the outermost stran
 FLATNESS = 0.3
 NDI, FWF = np.array(0.6), np.array(0.05)
 LEAST_SHARE = 0.1
+CROSSING_MM, CONE_DEGREES = 14.0, 15.0  # the crossing bundle's thickness, and how far its fibres stray
 
 
 def strands(count: int, neck_mm: float = VOXEL_MM) -> Streamlines:
@@ -36,7 +37,8 @@ def strands(count: int, neck_mm: float = VOXEL_MM) -> Streamlines:
     return Streamlines.from_counts(points.reshape(-1, 3), np.full(count, len(y)))
 
 
-def fan_scan(neck_mm: float = VOXEL_MM, snr: float = 20.0) -> AlignedScan:
+def fan_scan(neck_mm: float = VOXEL_MM, snr: float = 20.0, crossing_degrees: float | None = None) -> AlignedScan:
+    """With `crossing_degrees`, a straight bundle as dense as the fan passes through it, at that angle to its axis."""
     lines, sticks = strands(8000, neck_mm), spiral(1500)
     tangents = unit(lines.tangents())
     nearest = cKDTree(np.r_[sticks, -sticks]).query(tangents)[1] % len(sticks)
@@ -47,7 +49,14 @@ def fan_scan(neck_mm: float = VOXEL_MM, snr: float = 20.0) -> AlignedScan:
     weights[-1] = 1
     kinds = np.full(np.prod(GRID.shape), -1)
     kinds[filled] = np.arange(len(filled))
-    return noisy_scan(neurite_signal(paper_protocol(), sticks, weights, NDI, FWF)[kinds], paper_protocol(), snr, GRID)
+    signal = neurite_signal(paper_protocol(), sticks, weights, NDI, FWF)[kinds]
+    if crossing_degrees is not None:
+        sine, cosine = np.sin(turn := np.radians(crossing_degrees)), np.cos(turn)
+        cone = np.abs(sticks @ (sine, cosine, 0)) > np.cos(np.radians(CONE_DEGREES))
+        crossed = np.abs((GRID.points() - (0, LENGTH_MM / 2, 0)) @ (-cosine, sine, 0)) < CROSSING_MM / 2
+        share = (crossed * np.where(kinds >= 0, 0.5, 1.0))[:, None]
+        signal = (1 - share) * signal + share * neurite_signal(paper_protocol(), sticks, cone[None] * 1.0, NDI, FWF)
+    return noisy_scan(signal, paper_protocol(), snr, GRID)
 
 
 def seeds(count: int) -> FloatArray:

@@ -11,6 +11,8 @@ from tractlapse.models.noddi_signal import D_ISO, D_PARALLEL
 from tractlapse.scan import AlignedScan, Gradients
 from tractlapse.simulate.schemes import multi_shell
 
+CONE_DEGREES = 20.0
+
 
 def paper_protocol() -> Gradients:
     """ND-Track's: nine baselines, 30 directions at b = 1000 and 60 at b = 2000."""
@@ -76,6 +78,22 @@ class Truths:
     def signal(self, gradients: Gradients, sticks: int = 4000) -> FloatArray:
         weights = bingham_weights(spiral(sticks), self.kappa, self.beta, self.main, self.fanning)
         return neurite_signal(gradients, spiral(sticks), weights, self.ndi, self.fwf)
+
+
+def crossing_scan(degrees: float, share: float, snr: float = 20.0) -> tuple[AlignedScan, FloatArray]:
+    """A cube of voxels with two bundles, and their axes (voxels, 2, 3). The second has the `share`.
+
+    Each fills a cone evenly, and they differ in neurite density, neither of which the fit assumes.
+    """
+    grid, sticks = Grid((8, 8, 8), np.diag([2.0, 2, 2, 1])), spiral(2000)
+    first, across = random_axes(512, np.random.default_rng(2))
+    axes = np.stack([first, np.cos(np.radians(degrees)) * first + np.sin(np.radians(degrees)) * across], 1)
+    cones = np.abs(axes @ sticks.T) > np.cos(np.radians(CONE_DEGREES))
+    one, other = (
+        neurite_signal(paper_protocol(), sticks, cones[:, side] * 1.0, np.array(ndi), np.array(0.05))
+        for side, ndi in enumerate((0.65, 0.5))
+    )
+    return noisy_scan((1 - share) * one + share * other, paper_protocol(), snr, grid), axes
 
 
 def degrees_between(one: FloatArray, other: FloatArray) -> FloatArray:
