@@ -25,12 +25,14 @@ nav:
       - profiles.md
       - lesions.md
       - dispersion.md
+      - statistics.md
       - correction.md
   - Reference:
       - inputs.md
       - outputs.md
       - options.md
       - python.md
+      - interfaces.md
   - Evidence and design:
       - validation.md
       - performance.md

@@ -1,24 +1,28 @@
 """Longitudinal diffusion MRI: which white-matter pathways changed, by how much, and how far to trust that.
 
-The names in `__all__` and the command line are the public interface. Submodules may change in any release.
+The command line, and the names in `__all__` here and in `tractlapse.interfaces`, are the public interface.
 """
 
 from tractlapse.api import PairResult, compare_bundles, compare_profiles, compare_with_controls, read_pair, run_pair
 from tractlapse.errors import InputError, QualityStop, TractlapseError
 from tractlapse.moved import keep_old_paths
+from tractlapse.studies import StudyResult, read_study, run_study
 from tractlapse.version import VERSION as __version__
 
 __all__ = [
     "InputError",
     "PairResult",
     "QualityStop",
+    "StudyResult",
     "TractlapseError",
     "__version__",
     "compare_bundles",
     "compare_profiles",
     "compare_with_controls",
     "read_pair",
+    "read_study",
     "run_pair",
+    "run_study",
 ]
 
 keep_old_paths()

@@ -2,15 +2,14 @@
 
 import json
 import os
-import subprocess
-import sys
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
-from tractlapse.errors import InputError, QualityStop, TractlapseError, bad_file
+from tractlapse.errors import InputError, bad_file
+from tractlapse.launching import error_of, launch
 from tractlapse.settings.analysis import General, Grouping
 from tractlapse.settings.profiles import Profiles
 
@@ -65,17 +64,10 @@ def read_pair(folder: PathLike) -> PairResult:
 
 def run_pair(baseline: PathLike, followup: PathLike, out: PathLike, **options: object) -> PairResult:
     """`tractlapse pair`. Options are its flags with underscores, as in `change_threshold=20` or `sham=path`."""
-    command = [sys.executable, "-P", "-m", "tractlapse.cli", "pair"]
-    command += [os.fspath(Path(path).absolute()) for path in (baseline, followup)] + [f"--out={os.fspath(out)}"]
-    for name, value in options.items():
-        flag = "--" + name.replace("_", "-")
-        if isinstance(value, list | tuple):
-            command += [flag, *map(str, value)]
-        elif value is not None and value is not False:
-            command.append(flag if value is True else f"{flag}={value}")
-    done = subprocess.run(command, capture_output=True, text=True, check=False)
-    if done.returncode:
-        raise {2: InputError, 3: QualityStop}.get(done.returncode, TractlapseError)(done.stderr.strip())
+    scans = [os.fspath(Path(path).absolute()) for path in (baseline, followup)]
+    status, _, complaint = launch(["pair", *scans, f"--out={os.fspath(out)}"], options)
+    if status:
+        raise error_of(status, complaint)
     return read_pair(out)
 
 

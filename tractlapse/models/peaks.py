@@ -1,0 +1,33 @@
+"""One scan's fibres as images: the peaks of its spin distributions, and the anisotropy along each."""
+
+import numpy as np
+
+from tractlapse.arrays import FloatArray, unmask
+from tractlapse.compiled import chunks, map_threads
+from tractlapse.errors import QualityStop
+from tractlapse.geometry import Volume
+from tractlapse.models.gqi import VOXELS_A_BLOCK, SpinModel, find_peaks
+from tractlapse.models.sphere import half_sphere
+from tractlapse.scan import AlignedScan
+
+
+def peak_images(scan: AlignedScan, *, balanced: bool = True, threads: int = 1) -> tuple[Volume, Volume]:
+    """Unit directions in the world's axes, (x, y, z, 9), and ψ − min ψ along them, (x, y, z, 3), strongest first.
+
+    Anisotropy is divided by the number of weighted volumes and by their median signal, so the scanner's gain drops out.
+    """
+    if not scan.mask.any():
+        raise QualityStop("The scan covers no brain in this space. Check its brain mask.")
+    sphere, weighted = half_sphere(), scan.gradients.weighted
+    model = SpinModel.of(scan, sphere, balanced=balanced)
+    gain = 1 / (weighted.sum() * max(float(np.median(scan.mean(weighted).data[scan.mask])), scan.scale))
+
+    def block(part: slice) -> tuple[FloatArray, FloatArray]:
+        rows = np.arange(part.start, part.stop)
+        spins = model.anisotropy(rows, np.full(len(rows), gain))
+        peaks, directions = find_peaks(spins, sphere)
+        return directions.reshape(len(rows), -1), spins[peaks, np.arange(len(rows))[:, None]] * (peaks >= 0)
+
+    blocks = map_threads(block, chunks(len(scan.packed), VOXELS_A_BLOCK), threads)
+    directions, anisotropy = (unmask(np.concatenate(parts), scan.mask) for parts in zip(*blocks, strict=True))
+    return Volume(directions, scan.grid.affine), Volume(anisotropy, scan.grid.affine)

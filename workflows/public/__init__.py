@@ -1,0 +1,1 @@
+"""The public Nipype interfaces, which `tractlapse.interfaces` offers. Each runs a part of the command's graphs."""

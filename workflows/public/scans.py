@@ -1,0 +1,169 @@
+"""Interfaces that check, correct, align and reconstruct scans."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Literal
+
+from nipype.interfaces.base import TraitedSpec
+
+from tractlapse.errors import InputError, bad_file
+from tractlapse.interfaces import exchange
+from tractlapse.interfaces.differential import export_checks
+from tractlapse.interfaces.ports import AnyFile, JsonFile, TsvFile, gives, takes, with_settings
+from tractlapse.io.files import read_record
+from tractlapse.io.images import image_stem
+from tractlapse.io.sidecars import describe_run
+from tractlapse.study import RunFiles, Subject
+from tractlapse.workflows import visit as steps
+from tractlapse.workflows.differential import init_differential_wf
+from tractlapse.workflows.engine.graph import Folders, Graph
+from tractlapse.workflows.engine.node import StepNode
+from tractlapse.workflows.public import visits
+from tractlapse.workflows.public.base import LOG, GraphInterface, exports
+from tractlapse.workflows.public.differential import pair_graph
+from tractlapse.workflows.public.visits import Given, OneScan, Scans
+from tractlapse.workflows.space import aligned, space
+from tractlapse.workflows.tensors import mni
+
+Plan = tuple[Graph, Sequence[StepNode]]
+
+
+class QualityControlInputSpec(with_settings(Scans, "recipe", "registration")):  # type: ignore[misc]
+    space_files = visits.space_files()
+
+
+class QualityControlOutputSpec(TraitedSpec):  # type: ignore[misc]
+    out_checks = gives(JsonFile, "each check's name, status, value and message", "qc.json")
+    passed = gives(bool, "whether no check failed")
+
+
+class QualityControl(GraphInterface):
+    """Check one scan, or a baseline and a follow-up and whether they can be compared. A failed check is no error."""
+
+    input_spec, output_spec = QualityControlInputSpec, QualityControlOutputSpec
+
+    def _plan(self, given: Given, folders: Folders) -> Plan:
+        if len(given["in_files"]) == 1:
+            graph = visits.subject_graph(_alone(visits.several_visits(given)), given, folders)
+            return graph, [graph.add(exchange.export_scan_checks, quality=steps.quality(graph, *graph.subject.visits))]
+        graph = pair_graph(given, folders)
+        init_differential_wf(graph)
+        return graph, [node for node in exports(graph) if isinstance(node.interface, export_checks)]
+
+    def _values(self, files: dict[str, Any]) -> dict[str, Any]:
+        return {"passed": all(check["status"] != "fail" for check in read_record(Path(files["out_checks"]))["checks"])}
+
+
+class EddyCorrectInputSpec(with_settings(OneScan, "reading", "ignore", "denoise", "unring", "fix_bvecs")):  # type: ignore[misc]
+    in_reversed = takes(AnyFile, "images of opposite phase encoding, to correct susceptibility distortion")
+    in_reversed_bval = takes(AnyFile, "their b-values, unless all of them are baselines", requires=["in_reversed"])
+
+
+class EddyCorrectOutputSpec(TraitedSpec):  # type: ignore[misc]
+    out_file = gives(AnyFile, "the corrected series, on its own grid", "*desc-preproc_dwi.nii.gz")
+    out_bval = gives(AnyFile, "its b-values", "*desc-preproc_dwi.bval")
+    out_bvec = gives(AnyFile, "its rotated b-vectors", "*desc-preproc_dwi.bvec")
+    out_json = gives(JsonFile, "which corrections were made, and what had to be assumed", "*desc-preproc_dwi.json")
+    out_mask = gives(AnyFile, "the brain that every volume covers", "*desc-brain_mask.nii.gz")
+    out_confounds = gives(TsvFile, "each volume's motion, eddy currents and repairs", "*desc-confounds_timeseries.tsv")
+
+
+class EddyCorrect(GraphInterface):
+    """Correct motion, eddy currents, dropout, drift and, with a reversed image, distortion, in one interpolation."""
+
+    input_spec, output_spec = EddyCorrectInputSpec, EddyCorrectOutputSpec
+
+    def _plan(self, given: Given, folders: Folders) -> Plan:
+        visit = replace(visits.one_visit(given, _stem(given)), reversed_runs=_reversed_runs(given))
+        graph = visits.subject_graph(_alone([visit]), {**given, "write_corrected": True}, folders)
+        steps.init_visit_wf(graph, *graph.subject.visits)
+        return graph, exports(graph)
+
+
+class RegisterVisitsInputSpec(with_settings(Scans, "registration")):  # type: ignore[misc]
+    pass
+
+
+class RegisterVisitsOutputSpec(TraitedSpec):  # type: ignore[misc]
+    out_b0 = gives(AnyFile, "the visits' mean baseline image in the subject space", "space_b0.nii.gz")
+    out_dwi = gives(AnyFile, "their mean weighted image", "space_dwi.nii.gz")
+    out_mask = gives(AnyFile, "the brain at any visit", "space_mask.nii.gz")
+    out_transforms = gives(list[AnyFile], "4 × 4 matrices from the space to each scan, in RAS mm", "*_to-scan_*.txt")
+    out_warps = gives(list[AnyFile], "mm to add to a point before its matrix; none if rigid", "*-displacement_xfm.*")
+    out_to_mni = gives(AnyFile, "the affine from the space to MNI space", "*_to-MNI*.txt")
+    space_files = gives(list[AnyFile], "the whole space, for the other interfaces", "space[._]*")
+
+
+class RegisterVisits(GraphInterface):
+    """Build the space that favours none of a subject's visits, oriented like MNI space, and the way to each scan."""
+
+    input_spec, output_spec = RegisterVisitsInputSpec, RegisterVisitsOutputSpec
+
+    def _plan(self, given: Given, folders: Folders) -> Plan:
+        graph = visits.subject_graph(_alone(visits.several_visits(given)), given, folders)
+        graph.add(exchange.export_space, space=space(graph), scans=visits.scan_keys(graph))
+        for visit in graph.subject.visits:
+            graph.add(exchange.export_placement, visit.label, space=space(graph), label=visit.label)
+        return graph, exports(graph)
+
+
+class QSDRInputSpec(with_settings(OneScan, "reading", "correcting", "quality", "recipe")):  # type: ignore[misc]
+    space = takes(Literal["scan", "subject", "MNI"], "where to reconstruct; subject needs space_files", "scan")
+    space_files = visits.space_files()
+
+
+class QSDROutputSpec(TraitedSpec):  # type: ignore[misc]
+    out_peaks = gives(AnyFile, "three unit vectors a voxel in world axes, strongest first", "*-peaks_dwimap.nii.gz")
+    out_anisotropy = gives(AnyFile, "the anisotropy along each, over the median signal", "*-anisotropy_dwimap.nii.gz")
+    out_mask = gives(AnyFile, "the voxels that were reconstructed", "*_mask.nii.gz")
+    out_json = gives(JsonFile, "any doubt about the registration to MNI space", "*-peaks_dwimap.json")
+
+
+class QSDR(GraphInterface):
+    """Reconstruct spin distributions in the scan's, the subject's or MNI space, and give their peaks and anisotropy."""
+
+    input_spec, output_spec = QSDRInputSpec, QSDROutputSpec
+
+    def _plan(self, given: Given, folders: Folders) -> Plan:
+        if given["space"] == "subject" and not given.get("space_files"):
+            raise InputError("space='subject' needs the space_files of RegisterVisits.")
+        graph = visits.subject_graph(_alone([visits.one_visit(given, _stem(given))]), given, folders)
+        (visit,), to_mni = graph.subject.visits, mni(graph) if given["space"] == "MNI" else None
+        if to_mni:
+            target = graph.add(exchange.place_in_mni, space=space(graph), mni=to_mni, label=visit.label)
+            scan, entity = steps.resampled(graph, visit, "in_mni", target), "_space-MNI152NLin2009aSym"
+        elif given["space"] == "subject":
+            scan, entity = aligned(graph, visit), "_space-subject"
+        else:
+            scan, entity = steps.native(graph, visit), ""
+        options = {"balanced": given["recipe"] != "paper", "stem": f"{visit.label}{entity}_model-gqi"}
+        return graph, [*visits.quality_gates(graph), graph.add(exchange.export_peaks, scan=scan, mni=to_mni, **options)]
+
+    def _values(self, files: dict[str, Any]) -> dict[str, Any]:
+        for note in read_record(Path(files["out_json"]))["Notes"]:
+            LOG.warning(note)
+        return {}
+
+
+def _alone(found: Sequence[Any]) -> Subject:
+    """Without a label, so that the outputs lie flat."""
+    return Subject("", tuple(found), found[0].label)
+
+
+def _stem(given: Given) -> str:
+    parts = image_stem(Path(given["in_file"])).split("_")
+    return "_".join(part for part in parts if part != "dwi" and not part.startswith("desc-")) or "scan"
+
+
+def _reversed_runs(given: Given) -> tuple[RunFiles, ...]:
+    if not given.get("in_reversed") or "fieldmaps" in given.get("ignore", ()):
+        return ()
+    image, table = Path(given["in_reversed"]).absolute(), given.get("in_reversed_bval")
+    if image.samefile(given["in_file"]):
+        raise bad_file(image, "is the scan itself", "Give in_reversed the image of opposite phase encoding")
+    if not table and image.with_name(f"{image_stem(image)}.bval").exists():
+        raise bad_file(
+            image, "has b-values beside it", "Give them as in_reversed_bval, so that only baselines are used"
+        )
+    return (describe_run(image, [Path(table).absolute()] if table else [], {}),)
