@@ -12,7 +12,7 @@ from tractlapse.cli.values import Setting, every_setting
 from tractlapse.settings.options import flag
 from tractlapse.version import VERSION
 
-PLACES = (
+PLACES: tuple[dict[str, Any], ...] = (
     {"id": "bids_dir", "type": "File", "description": "a BIDS dataset, or QSIPrep's output"},
     {"id": "output_dir", "type": "String", "description": "output folder"},
     {

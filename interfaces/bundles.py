@@ -129,7 +129,7 @@ def export_bundles(
     tracker = _tracker(field, coverage, dispersion, random_seed).only([one.seeds for one in wanted])
     for one, selection in zip(wanted, tracker.select([gates[one.method, one.bundle] for one in wanted]), strict=True):
         stem = naming.path(folder, f"space-subject_tract-{one.bundle}_desc-{one.method}_tractogram")
-        write_tracts(stem, selection.lines, field.grid, formats)
+        write_tracts(stem, selection.lines, field.grid, formats, compact=True)
 
 
 @export
@@ -145,7 +145,7 @@ def export_template_bundles(
         tracker = _tracker(template, coverage, None, 0).only([one.found.seeds for one in wanted])
         for one, selection in zip(wanted, tracker.select([one.gating for one in wanted]), strict=True):
             stem = naming.path(folder, f"space-subject_tract-{one.gating.name}_desc-{METHOD}_tractogram")
-            write_tracts(stem, selection.lines, template.grid, formats)
+            write_tracts(stem, selection.lines, template.grid, formats, compact=True)
 
 
 @export

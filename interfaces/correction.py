@@ -15,7 +15,7 @@ from tractlapse.report.correction import correction_section
 from tractlapse.scan import AlignedScan, Head, Scan
 
 
-@step(base_gb=0.5, copies=8.0)
+@step(base_gb=0.5, copies=3.0)
 def clean_scan(scan: Scan, head: Head, denoise: bool, unring: bool, threads: int) -> Scan:
     """Denoising and Gibbs removal, before anything is interpolated."""
     return clean(scan, head.mask, denoise=denoise, unring=unring, threads=threads)

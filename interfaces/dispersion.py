@@ -169,7 +169,13 @@ def export_ndtrack(
     for one in visited:
         name = f"track-ndtrack_desc-{one.seeding.name}"
         write_volume(naming.path(folder, f"{name}_visitation.nii.gz"), one.counts)
-        write_tracts(naming.path(folder, f"{name}_tractogram"), one.seeding.track(field, threads), field.grid, formats)
+        write_tracts(
+            naming.path(folder, f"{name}_tractogram"),
+            one.seeding.track(field, threads),
+            field.grid,
+            formats,
+            compact=True,
+        )
 
 
 @step()

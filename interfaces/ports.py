@@ -91,9 +91,11 @@ def settings_of(values: Mapping[str, Any]) -> Settings:
     groups: dict[str, dict[str, Any]] = {}
     for group, field, kind in _options():
         if (value := values.get(field.name)) is not None:
-            if typing.get_origin(kind) is list:
+            if kind is Path:
+                value = Path(value).absolute()
+            elif typing.get_origin(kind) is list:
                 value = tuple(value) if isinstance(value, list | tuple) else (value,)
-            groups.setdefault(group, {})[field.name] = Path(value).absolute() if kind is Path else value
+            groups.setdefault(group, {})[field.name] = value
     if "length_threshold" in groups.get("differential", {}):
         groups["differential"]["length_given"] = True
     classes = typing.get_type_hints(Settings)

@@ -1,5 +1,6 @@
 """Steps of the profiles analysis."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from tractlapse.bundles.protocols import Protocol
@@ -13,6 +14,7 @@ from tractlapse.profiles import tables
 from tractlapse.profiles.atlas import Brain, build_atlas, register_to_atlas
 from tractlapse.profiles.centreline import Tract, find_tracts
 from tractlapse.profiles.files import NODDI, VISITS, VISITS_COLUMNS, BrainFiles, SubjectFiles, write_atlas, write_noddi
+from tractlapse.profiles.founders import write_founders
 from tractlapse.profiles.inference import Comparison, Departures, collect, compare_profiles, find_departures
 from tractlapse.profiles.sampling import SubjectProfiles, VisitRecord, sample_profiles
 from tractlapse.quality.check import failures
@@ -111,9 +113,13 @@ def export_departures(folder: Path, tracts: list[Tract], departures: Departures,
 
 
 @export
-def export_atlas(folder: Path, atlas: Brain, tracts: list[Tract], formats: tuple[str, ...]) -> None:
+def export_atlas(
+    folder: Path, atlas: Brain, tracts: list[Tract], formats: tuple[str, ...], founders: Sequence[str] = ()
+) -> None:
     home, found = folder / "group" / "atlas", [tract for tract in tracts if len(tract.centres)]
     write_atlas(home, atlas)
+    if founders:
+        write_founders(folder, founders)
     write_tracts(home / "centrelines", Streamlines.from_list([one.centres for one in found]), atlas.field.grid, formats)
     write_table(home / "nodes.tsv", tables.TRACT_COLUMNS, tables.node_rows(found, atlas.mni))
 

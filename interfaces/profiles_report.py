@@ -47,6 +47,8 @@ def report_group_profiles(
     design: Design,
     settings: Profiles,
     departures: Departures | None = None,
+    atlas_note: str = "",
 ) -> Section:
     """Profiles by group and visit, and where they differ."""
-    return group_section(atlas, tracts, subjects, comparisons, design, settings, departures)
+    section = group_section(atlas, tracts, subjects, comparisons, design, settings, departures)
+    return replace(section, blocks=[*section.blocks, Text(atlas_note, "note")]) if atlas_note else section

@@ -9,8 +9,6 @@ from typing import Any, TypeVar, cast
 
 import numba
 
-from tractlapse import vectors
-
 Function = TypeVar("Function", bound=Callable[..., Any])
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -44,10 +42,12 @@ def _compile(function: Function, **options: object) -> Function:
 
 def _callee_files(module: str, seen: set[str]) -> set[Path]:
     seen.add(module)
-    files = {Path(__file__), Path(vectors.__file__)}
+    files = {Path(__file__)}
     for value in list(vars(sys.modules[module]).values()):
         if isinstance(value, numba.core.dispatcher.Dispatcher) and (home := value.py_func.__module__) not in seen:
             files |= {Path(value.py_func.__code__.co_filename)} | _callee_files(home, seen)
+        elif isinstance(value, numba.core.extending._Intrinsic):
+            files.add(Path(value._defn.__code__.co_filename))
     return files
 
 

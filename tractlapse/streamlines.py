@@ -9,6 +9,8 @@ from tractlapse.arrays import Array, BoolArray, FloatArray, IntArray, even_choic
 from tractlapse.compiled import kernel
 from tractlapse.geometry import Grid, Volume, inverse, transform
 
+MOST_SAG = 0.1
+
 
 @dataclass(frozen=True)
 class Streamlines:
@@ -67,6 +69,16 @@ class Streamlines:
         steps[last] = steps[last - 1]
         return unit(steps)
 
+    def needed(self) -> BoolArray:
+        """The points without which a line would move by over `MOST_SAG` of a step, or have a gap of over two."""
+        kept = np.ones(len(self.points), bool)
+        _drop_straight(self.points, self.offsets, kept)
+        return kept
+
+    def only(self, points: BoolArray) -> "Streamlines":
+        """The same streamlines, with only the chosen points."""
+        return Streamlines(self.points[points], np.r_[0, np.cumsum(points)][self.offsets])
+
     def density(self, grid: Grid) -> Volume:
         """How many distinct streamlines have a point in each voxel."""
         counts = np.zeros(grid.shape, np.int32)
@@ -87,3 +99,15 @@ def _count_visits(points: FloatArray, offsets: IntArray, to_voxel: FloatArray, c
             if inside and last_visitor[i, j, k] != line:
                 last_visitor[i, j, k] = line
                 counts[i, j, k] += 1
+
+
+@kernel
+def _drop_straight(points: FloatArray, offsets: IntArray, kept: BoolArray) -> None:
+    for line in range(len(offsets) - 1):
+        for index in range(offsets[line] + 1, offsets[line + 1] - 1):
+            sag, chord = 0.0, 0.0
+            for axis in range(3):
+                before, after = points[index - 1, axis], points[index + 1, axis]
+                sag += (2 * points[index, axis] - before - after) ** 2
+                chord += (after - before) ** 2
+            kept[index] = not kept[index - 1] or sag > MOST_SAG**2 * chord

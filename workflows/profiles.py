@@ -5,8 +5,10 @@ from tractlapse.interfaces import profiles_report as report
 from tractlapse.interfaces.bundles import export_visit_table
 from tractlapse.io.names import Naming
 from tractlapse.profiles.files import NODDI, VISITS, BrainFiles, SubjectFiles, find_atlas
+from tractlapse.profiles.founders import choose_founders, kept_note
 from tractlapse.registration.tensor_files import FIELD_OF_VIEW, MNI_MAP, SUBJECT_SPACE, TEMPLATE, map_ending
 from tractlapse.study import Source
+from tractlapse.workflows.atlas import init_atlas_wf
 from tractlapse.workflows.bundles import noddi, protocols, shells
 from tractlapse.workflows.design import study_design, visit_rows
 from tractlapse.workflows.engine.graph import GroupGraph, Member, SubjectGraph
@@ -34,13 +36,14 @@ def init_profiles_group_wf(graph: GroupGraph) -> None:
     files = {member.label: found for member in graph.members if (found := _files(member))}
     if not files:
         return
-    atlas, design = _atlas(graph, list(files.values())), study_design(graph)
+    design = study_design(graph)
+    atlas, founders, note = _atlas(graph, files, design.groups.of)
     tracts = graph.add(steps.track_atlas, atlas=atlas, protocols=protocols(graph))
     subjects = {label: _subject(graph, label, own, atlas, tracts) for label, own in files.items()}
     testing = {"permutations": settings.permutations, "random_seed": general.random_seed}
     comparisons = graph.add(steps.compare_along_tracts, subjects=subjects, design=design, **testing)
     attributes = {member.label: member.attributes for member in graph.members}
-    graph.add(steps.export_atlas, atlas=atlas, tracts=tracts, formats=general.tract_format)
+    graph.add(steps.export_atlas, atlas=atlas, tracts=tracts, formats=general.tract_format, founders=founders)
     graph.add(steps.export_profiles, tracts=tracts, subjects=subjects, attributes=attributes, design=design)
     graph.add(export_visit_table, "profiles", name="profiles", rows=visit_rows(graph))
     results = {"tracts": tracts, "comparisons": comparisons, "design": design}
@@ -54,14 +57,19 @@ def init_profiles_group_wf(graph: GroupGraph) -> None:
         own = {"subject": profiles, "template": files[label].template, "label": label}
         graph.report(graph.add(report.report_subject_profiles, label, **own, **shown), Naming(label))
     whole = {"atlas": atlas, "subjects": subjects, "settings": settings, "departures": departures}
-    graph.report(graph.add(report.report_group_profiles, **whole, **results))
+    graph.report(graph.add(report.report_group_profiles, **whole, **results, atlas_note=note))
 
 
-def _atlas(graph: GroupGraph, subjects: list[SubjectFiles]) -> StepNode:
+def _atlas(
+    graph: GroupGraph, subjects: dict[str, SubjectFiles], groups: dict[str, str]
+) -> tuple[StepNode, list[str], str]:
+    """The atlas, whom it is built from, and what the report must say of that."""
     if folder := graph.settings.profiles.population_atlas:
-        return graph.add(steps.read_population_atlas, files=find_atlas(folder, graph.folders.out))
-    usable = [files for files in subjects if files.tensors] or subjects[:1]
-    return graph.add(steps.build_population_atlas, templates=[files.template for files in usable])
+        return graph.add(steps.read_population_atlas, files=find_atlas(folder, graph.folders.out)), [], ""
+    usable = [label for label, files in subjects.items() if files.tensors] or list(subjects)[:1]
+    founders = choose_founders(graph.folders.out, usable, groups)
+    atlas = init_atlas_wf(graph, {label: subjects[label].template for label in founders})
+    return atlas, founders, kept_note(founders, usable)
 
 
 def _subject(graph: GroupGraph, label: str, files: SubjectFiles, atlas: StepNode, tracts: StepNode) -> StepNode:

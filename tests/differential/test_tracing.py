@@ -4,7 +4,7 @@ from scipy import ndimage
 
 from tractlapse.arrays import unit
 from tractlapse.differential.tracing import DifferenceTracker
-from tractlapse.geometry import Grid
+from tractlapse.geometry import Grid, Volume
 from tractlapse.tracking.core import Walk, random_seeds
 from tractlapse.tracking.fibres import Fibres, track_fibres
 
@@ -54,3 +54,22 @@ def test_tracks_follow_a_circle_and_do_not_depend_on_threads():
     np.testing.assert_array_equal(one.points, three.points)
     assert np.median([np.ptp(np.hypot(*(line[:, :2] - 23).T)) for line in one]) < 1.5
     assert np.median(one.counts) > 35
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_each_step_is_the_trilinear_mean_of_the_nearest_usable_fibres(seed):
+    random = np.random.default_rng(seed)
+    # Within 15° of x or far from it, so that every seed's angle limit takes the same fibres.
+    directions = unit(np.eye(3) + random.uniform(-0.05, 0.05, (*GRID.shape, 3, 3))).astype(np.float32)
+    directions *= random.choice([-1, 1], (*GRID.shape, 3, 1))
+    order = random.permuted(np.broadcast_to(np.arange(3), (*GRID.shape, 3)), axis=-1)
+    shuffled = np.take_along_axis(directions, order[..., None], 3).reshape(-1, 3, 3)
+    usable = (order == 0) | (random.random(order.shape) < 0.5)
+    fibres = Fibres(GRID, np.ones(GRID.shape, bool), shuffled)
+    lines = track_fibres(fibres, usable.reshape(-1, 3), random.uniform(20, 26, (40, 3)), Walk())
+    along_x = [line for line in lines if np.ptp(line[:, 0]) > 40 and np.ptp(line[:, 1:], axis=0).max() < 3]
+    assert len(along_x) > 10
+    field = Volume(directions[..., 0, :] * np.sign(directions[..., 0, :1]), GRID.affine)
+    for line in along_x:
+        expected = unit(field.sample(line[-10:-1])) * np.sign(line[-1, 0] - line[0, 0])
+        np.testing.assert_allclose(np.diff(line[-10:], axis=0), expected, atol=1e-4)

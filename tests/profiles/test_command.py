@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 from tractlapse.io.names import Naming
+from tractlapse.profiles.founders import choose_founders, write_founders
 from tractlapse.simulate.dataset import write_study, write_visit
 from tractlapse.simulate.samples import small_scan
 from validation.common.running import steps, table, tractlapse
@@ -70,6 +71,34 @@ def test_with_a_fixed_atlas_a_subjects_numbers_do_not_depend_on_the_others(study
         tractlapse(*folders, study / "out/group/atlas", expect=2).stderr.split()
     )
     tractlapse(*folders, study / "first/atlas", "--participant-label", "1")
-    assert not any("build_population_atlas" in name for name in steps(study / "out"))
+    assert not any(name.endswith(("build_population_atlas", "finish_atlas")) for name in steps(study / "out"))
     before = [row for row in table(study / "first/profiles.tsv") if row["participant_id"] == "sub-1"]
     assert table(study / "out/group/profiles.tsv") == before
+
+
+def test_a_new_subject_joins_without_a_new_atlas_and_moves_nobodys_numbers(study, tmp_path):
+    for name in ("bids", "out"):
+        shutil.copytree(study / name, tmp_path / name)
+    folders = (tmp_path / "bids", tmp_path / "out")
+    shutil.rmtree(tmp_path / "out/group")
+    write_visit(tmp_path / "bids", Naming("sub-3", "ses-1"), small_scan(4))
+    (tmp_path / "bids/participants.tsv").write_text("participant_id\nsub-1\nsub-2\nsub-3\n")
+    tractlapse(*folders, "group", *OPTIONS)
+    before = table(tmp_path / "out/group/profiles.tsv")
+    tractlapse(*folders, "participant", *OPTIONS, "--participant-label", "3")
+    tractlapse(*folders, "group", *OPTIONS)
+    assert [name for name in steps(tmp_path / "out") if "atlas" in name] == ["group/sub-3_warp_atlas"]
+    after = table(tmp_path / "out/group/profiles.tsv")
+    assert after[: len(before)] == before and len(after) > len(before)
+    assert "kept from an earlier run of 2 subjects" in (tmp_path / "out/group.html").read_text()
+
+
+@pytest.mark.parametrize(
+    ("earlier", "now", "kept"),
+    [("abc", "abcd", True), ("ab", "abcd", False), ("abc", "abd", False), ("abc", "abcX", False), ("", "ab", False)],
+)
+def test_an_atlas_is_kept_only_while_its_founders_are_there_and_most_of_every_group(tmp_path, earlier, now, kept):
+    if earlier:
+        write_founders(tmp_path, list(earlier))
+    groups = {label: "patient" if label.isupper() else "control" for label in now}
+    assert choose_founders(tmp_path, list(now), groups) == list(earlier if kept else now)

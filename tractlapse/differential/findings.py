@@ -5,13 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from tractlapse.arrays import BoolArray, FloatArray, IntArray, even_choice
-from tractlapse.compiled import chunks, kernel
+from tractlapse.compiled import bare_kernel, chunks, inline_kernel, map_threads
 from tractlapse.differential.change import FibreChange
 from tractlapse.differential.sweep import Extent
 from tractlapse.differential.tracing import DifferenceTracker
-from tractlapse.geometry import Volume
+from tractlapse.geometry import Volume, inverse
 from tractlapse.streamlines import Streamlines
-from tractlapse.tracking.core import Walk, random_seeds
+from tractlapse.tracking.core import SEEDS_A_BATCH, Walk, random_seeds
+from tractlapse.tracking.corners import nearest_values
 from tractlapse.tracking.fibres import track_fibres
 
 MOST_WRITTEN = 250_000
@@ -41,7 +42,7 @@ class Findings:
         usable = change.beyond(self.sign, self.thresholds.percent)
         tracker = DifferenceTracker(change.fibres, usable, self.thresholds.seeds, self.thresholds.random_seed)
         streamlines = tracker.streamlines(even_choice(self.seed_indices, most), threads)
-        return streamlines, change_along(streamlines, change, usable)
+        return streamlines, change_along(streamlines, change, usable, threads)
 
 
 def find(change: FibreChange, sign: int, thresholds: Thresholds, threads: int = 1) -> Findings:
@@ -49,7 +50,7 @@ def find(change: FibreChange, sign: int, thresholds: Thresholds, threads: int = 
     tracker = DifferenceTracker(change.fibres, usable, thresholds.seeds, thresholds.random_seed)
     survivors, indices = tracker.findings(thresholds.length_mm)
     indices = even_choice(indices, MOST_WRITTEN)
-    values = change_along(tracker.streamlines(indices, threads), change, usable)
+    values = change_along(tracker.streamlines(indices, threads), change, usable, threads)
     density = np.zeros(change.grid.shape, np.int32)
     density.ravel()[survivors.voxels] = survivors.visits
     extent = Extent(survivors.count, len(survivors.voxels) * change.grid.voxel_volume)
@@ -63,39 +64,40 @@ def conventional(change: FibreChange, seeds: int, threads: int = 1) -> Streamlin
     return track_fibres(change.fibres, np.isfinite(change.change), points, Walk(min_length_mm=30), threads)
 
 
-def change_along(streamlines: Streamlines, change: FibreChange, usable: BoolArray) -> FloatArray:
+def change_along(streamlines: Streamlines, change: FibreChange, usable: BoolArray, threads: int = 1) -> FloatArray:
     """At each point, the trilinear mean change of the usable fibres nearest the streamline's direction."""
-    entries, directions = change.fibres.table(usable)
-    percents, values = change.change[usable].astype(np.float32), np.zeros(len(streamlines.points), np.float32)
-    for part in chunks(len(streamlines), 10_000):
-        offsets = streamlines.offsets[part.start : part.stop + 1]
-        some = Streamlines(streamlines.points[offsets[0] : offsets[-1]], offsets - offsets[0])
-        voxels = np.clip(change.grid.to_voxel(some.points), 0, np.array(entries.shape) - 1.0001)
-        _sample_change(entries, directions, percents, voxels, some.tangents(), values[offsets[0] : offsets[-1]])
+    field = (*change.fibres.table(usable, change.change), inverse(change.grid.affine))
+    values = np.zeros(len(streamlines.points), np.float32)
+
+    def sample(part: slice) -> None:
+        _sample_change(*field, streamlines.points, streamlines.offsets[part.start : part.stop + 1], values)
+
+    map_threads(sample, chunks(len(streamlines), SEEDS_A_BATCH), threads)
     return values
 
 
-@kernel
+@bare_kernel
 def _sample_change(
-    entries: IntArray,
-    directions: FloatArray,
-    percents: FloatArray,
-    voxels: FloatArray,
-    tangents: FloatArray,
-    values: FloatArray,
+    rows: IntArray, cells: FloatArray, to_voxel: FloatArray, points: FloatArray, offsets: IntArray, values: FloatArray
 ) -> None:
-    for n in range(len(voxels)):
-        x, y, z = voxels[n, 0], voxels[n, 1], voxels[n, 2]
-        total, weights = 0.0, 1e-12
-        for corner in range(8):
-            i, j, k = int(x) + (corner >> 2), int(y) + ((corner >> 1) & 1), int(z) + (corner & 1)
-            nearest, percent = -1.0, 0.0
-            for row in range(entries[i, j, k] >> 2, (entries[i, j, k] >> 2) + (entries[i, j, k] & 3)):
-                cosine = directions[row, 0] * tangents[n, 0] + directions[row, 1] * tangents[n, 1]
-                cosine = abs(cosine + directions[row, 2] * tangents[n, 2])
-                if cosine > nearest:
-                    nearest, percent = cosine, percents[row]
-            if nearest >= 0:
-                weight = (1 - abs(x - i)) * (1 - abs(y - j)) * (1 - abs(z - k))
-                total, weights = total + weight * percent, weights + weight
-        values[n] = total / weights
+    for line in range(len(offsets) - 1):
+        for n in range(offsets[line], offsets[line + 1]):
+            i = _voxel(to_voxel, points, n, 0, rows.shape[0])
+            j = _voxel(to_voxel, points, n, 1, rows.shape[1])
+            k = _voxel(to_voxel, points, n, 2, rows.shape[2])
+            head = min(n + 1, offsets[line + 1] - 1)
+            tail = max(head - 1, offsets[line])
+            heading = (
+                points[head, 0] - points[tail, 0],
+                points[head, 1] - points[tail, 1],
+                points[head, 2] - points[tail, 2],
+            )
+            place = (np.float32(i - int(i)), np.float32(j - int(j)), np.float32(k - int(k)))
+            total, weight = nearest_values(cells, rows[int(i), int(j), int(k)], heading, place, np.float32(0))
+            values[n] = total / (weight + 1e-12)
+
+
+@inline_kernel
+def _voxel(to_voxel: FloatArray, points: FloatArray, n: int, axis: int, size: int) -> float:
+    along = to_voxel[axis, 0] * points[n, 0] + to_voxel[axis, 1] * points[n, 1] + to_voxel[axis, 2] * points[n, 2]
+    return float(min(max(along + to_voxel[axis, 3], 0.0), size - 1.0001))

@@ -210,9 +210,11 @@ def write_findings(
     for name, findings in (("decrease", result.decrease), ("increase", result.increase)):
         streamlines, values = findings.traced(change, threads=threads)
         streamlines = in_baseline(streamlines)
-        write_tracts(path(name), streamlines, grid, formats, {"change": values})
+        write_tracts(path(name), streamlines, grid, formats, {"change": values}, compact=True)
         write_volume(path(f"{name}_density.nii.gz"), streamlines.density(grid))
-    write_tracts(path("conventional"), in_baseline(conventional(change, CONVENTIONAL_SEEDS)), grid, formats)
+    write_tracts(
+        path("conventional"), in_baseline(conventional(change, CONVENTIONAL_SEEDS)), grid, formats, compact=True
+    )
     percent = change.first_fibre_map().sample(baseline.from_scan(grid.points()), order=0)
     write_volume(path("change.nii.gz"), Volume(percent.reshape(grid.shape), grid.affine))
     passed = Volume(result.decrease.density.data > 0, space.grid.affine).resampled(

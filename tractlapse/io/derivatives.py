@@ -14,6 +14,7 @@ from tractlapse.streamlines import Streamlines
 
 TCK_HEADER_BYTES = 128
 TCK_BLOCK = 2000  # streamlines converted at a time, to stay in the processor's cache
+MOST_ROUNDING = 1 / 32  # of a voxel
 
 
 def write_volume(path: Path, volume: Volume) -> None:
@@ -29,8 +30,18 @@ def write_tracts(
     reference: Grid,
     formats: Sequence[str],
     per_point: Mapping[str, FloatArray] | None = None,
+    *,
+    compact: bool = False,
 ) -> None:
-    """`stem.trx`, `.tck` or `.trk` in `reference`'s world. A .tck cannot hold `per_point` values."""
+    """`stem.trx`, `.tck` or `.trk` in `reference`'s world. A .tck cannot hold `per_point` values.
+
+    `compact` leaves out every other point where a line is nearly straight, and rounds to half precision.
+    """
+    if compact:
+        needed = streamlines.needed()
+        streamlines = streamlines.only(needed)
+        streamlines = Streamlines(_halved(streamlines.points, reference), streamlines.offsets)
+        per_point = {name: values[needed].astype(np.float16) for name, values in (per_point or {}).items()}
     for ending in formats:
         with atomic(stem.with_name(f"{stem.name}.{ending}")) as partial:
             if ending == "tck":
@@ -38,6 +49,13 @@ def write_tracts(
             else:
                 writer = _write_trx if ending == "trx" else _write_trk
                 writer(partial, streamlines, reference, per_point or {})
+
+
+def _halved(points: FloatArray, reference: Grid) -> FloatArray:
+    """Not where that is coarse for the voxels, as for a small brain far from the world's origin."""
+    farthest = max(float(points.max(initial=0)), -float(points.min(initial=0)))
+    fine = farthest < 1000 and np.spacing(np.float16(farthest)) / 2 <= MOST_ROUNDING * reference.voxel_mm.min()
+    return points.astype(np.float16) if fine else points
 
 
 def _image(data: np.ndarray, affine: FloatArray) -> nib.Nifti1Image:
@@ -48,9 +66,11 @@ def _image(data: np.ndarray, affine: FloatArray) -> nib.Nifti1Image:
     return image
 
 
-def _sequence(values: FloatArray, streamlines: Streamlines) -> nib.streamlines.ArraySequence:
+def _sequence(values: FloatArray, streamlines: Streamlines, *, half: bool = False) -> nib.streamlines.ArraySequence:
+    """`half` keeps float16 values as they are."""
     sequence = nib.streamlines.ArraySequence()
-    sequence._data = np.asarray(values, np.float32).reshape(len(values), *(values.shape[1:] or (1,)))
+    values = values if half and values.dtype == np.float16 else np.asarray(values, np.float32)
+    sequence._data = values.reshape(len(values), *(values.shape[1:] or (1,)))
     sequence._offsets, sequence._lengths = streamlines.offsets[:-1], streamlines.counts
     return sequence
 
@@ -95,7 +115,7 @@ def _write_trx(path: Path, streamlines: Streamlines, reference: Grid, per_point:
         "NB_STREAMLINES": len(streamlines),
     }
     if len(streamlines):
-        trx.streamlines = _sequence(streamlines.points, streamlines)
+        trx.streamlines = _sequence(streamlines.points, streamlines, half=True)
         trx.streamlines._offsets = trx.streamlines._offsets.astype(np.uint32)
-        trx.data_per_vertex = {name: _sequence(values, streamlines) for name, values in per_point.items()}
+        trx.data_per_vertex = {name: _sequence(values, streamlines, half=True) for name, values in per_point.items()}
     trx_file_memmap.save(trx, str(path))

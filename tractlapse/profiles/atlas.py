@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tractlapse.arrays import BoolArray, FloatArray, unit
+from tractlapse.arrays import BoolArray, FloatArray, IntArray, unit
 from tractlapse.compiled import chunks, map_threads
 from tractlapse.geometry import Grid, Volume, inverse
 from tractlapse.models.tensor import TensorField, anisotropy, exponential, logarithm, reoriented
@@ -41,20 +41,34 @@ class LogTensors:
         return values[inside, :6] / values[inside, 6:], inside
 
 
+@dataclass(frozen=True)
+class Sums:
+    """Some subjects' share of a mean, flat over the grid."""
+
+    logs: FloatArray  # (voxels, 6), at the voxels where any is present
+    present: IntArray  # how many have brain at each voxel
+    covering: IntArray  # how many have it in their field of view
+
+
 def build_atlas(subjects: Sequence[Callable[[], Brain]], threads: int = 1) -> Brain:
-    """Each of `subjects` loads one template, so that only a few are in memory at a time."""
+    """The whole build in one process. Each of `subjects` loads one template, so that few are in memory at a time."""
     if len(subjects) == 1:
         return subjects[0]()
-    field, seen = mean_shape(subjects, mni_grid(), threads)
+    return in_mni(*mean_shape(subjects, mni_grid(), threads), threads)
+
+
+def in_mni(field: TensorField, seen: BoolArray, threads: int = 1) -> Brain:
     return Brain(field, seen, register_to_mni(field, seen, np.eye(4), threads))
 
 
 def mean_shape(subjects: Sequence[Callable[[], Brain]], grid: Grid, threads: int = 1) -> tuple[TensorField, BoolArray]:
     """The mean tensors on a grid that lies roughly in MNI space, and what the subjects cover of it."""
     warps = [load().mni.warp for load in subjects]
-    for levels in ROUNDS:
-        warps = _improved(subjects, _centred(warps), grid, levels, threads)
-    return _average(subjects, _centred(warps), grid, threads)
+    for levels in (*ROUNDS, None):
+        warps = centred(warps, mean_velocity(warps))
+        mean = average([carried(subjects, warps, grid, threads)], grid)
+        warps = improved(mean, subjects, warps, levels, threads) if levels else warps
+    return mean
 
 
 def register_to_atlas(atlas: Brain, subject: Brain, threads: int = 1) -> Warp:
@@ -73,13 +87,16 @@ def features(field: TensorField, to_atlas: FloatArray | None = None) -> Volume:
     return field.image(np.c_[squares * anisotropy(field.components)[:, None], tissue].astype(np.float32))
 
 
-def _improved(
-    subjects: Sequence[Callable[[], Brain]], warps: Sequence[Warp], grid: Grid, levels: Levels, threads: int
+def improved(
+    mean: tuple[TensorField, BoolArray],
+    subjects: Sequence[Callable[[], Brain]],
+    warps: Sequence[Warp],
+    levels: Levels,
+    threads: int,
 ) -> list[Warp]:
-    """One round: average, and register every subject to the average."""
-    field, seen = _average(subjects, warps, grid, threads)
-    target, pairs = features(field), zip(subjects, warps, strict=True)
-    return map_threads(lambda pair: _register(target, seen, pair[0](), pair[1], levels), pairs, threads)
+    """Each subject registered to the mean, from where it was."""
+    target, pairs = features(mean[0]), zip(subjects, warps, strict=True)
+    return map_threads(lambda pair: _register(target, mean[1], pair[0](), pair[1], levels), pairs, threads)
 
 
 def _register(target: Volume, seen: BoolArray, subject: Brain, start: Warp, levels: Levels, threads: int = 1) -> Warp:
@@ -89,16 +106,17 @@ def _register(target: Volume, seen: BoolArray, subject: Brain, start: Warp, leve
     )
 
 
-def _centred(warps: Sequence[Warp]) -> list[Warp]:
-    """Without their mean velocity, so that the atlas takes the shape of the population and of no template."""
-    mean = np.asarray(sum(warp.velocity.data.astype(float) for warp in warps) / len(warps), np.float32)
+def mean_velocity(warps: Sequence[Warp]) -> FloatArray:
+    return np.asarray(sum(warp.velocity.data.astype(float) for warp in warps) / len(warps), np.float32)
+
+
+def centred(warps: Sequence[Warp], mean: FloatArray) -> list[Warp]:
+    """Without the mean velocity, so that the atlas takes the shape of the population and of no template."""
     return [Warp(Volume(warp.velocity.data - mean, warp.velocity.affine), warp.affine) for warp in warps]
 
 
-def _average(
-    subjects: Sequence[Callable[[], Brain]], warps: Sequence[Warp], grid: Grid, threads: int
-) -> tuple[TensorField, BoolArray]:
-    """The mean wherever at least half of the subjects that cover a voxel have brain there."""
+def carried(subjects: Sequence[Callable[[], Brain]], warps: Sequence[Warp], grid: Grid, threads: int) -> Sums:
+    """The subjects' log tensors, reoriented and summed on the atlas's grid."""
     points = grid.points()
     total, present, covering = np.zeros((len(points), 6)), np.zeros(len(points), int), np.zeros(len(points), int)
 
@@ -114,6 +132,17 @@ def _average(
             total[inside] += logs
             present += inside
             covering += seen
+    return Sums(total[present > 0].astype(np.float32), present.astype(np.int32), covering.astype(np.int32))
+
+
+def average(parts: Sequence[Sums], grid: Grid) -> tuple[TensorField, BoolArray]:
+    """The mean wherever at least half of the subjects that cover a voxel have brain there."""
+    total = np.zeros((len(parts[0].present), 6))
+    present, covering = np.zeros((2, len(total)), int)
+    for part in parts:
+        total[part.present > 0] += part.logs
+        present += part.present
+        covering += part.covering
     mask = (present > 0) & (2 * present >= covering)
     mean = exponential(total[mask] / present[mask, None])
     return TensorField.rounded(grid, mask.reshape(grid.shape), mean), (covering > 0).reshape(grid.shape)

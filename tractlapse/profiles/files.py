@@ -16,6 +16,7 @@ from tractlapse.io.tables import VISIT_COLUMNS, Column, read_table
 from tractlapse.models.tensor import TensorField
 from tractlapse.profiles.atlas import Brain
 from tractlapse.profiles.sampling import VisitMaps, VisitRecord
+from tractlapse.registration.standard import MniMap
 from tractlapse.registration.tensor_files import (
     REMEDY,
     read_channels,
@@ -44,7 +45,10 @@ class BrainFiles:
         field, seen = read_tensors(self.tensors.path), read_volume(self.seen.path)
         if seen.grid.shape != field.grid.shape:
             raise bad_file(self.seen.path, f"is not on the grid of {self.tensors.path.name}", REMEDY)
-        return Brain(field, seen.data > 0, read_mni_map(self.velocity.path, self.affine.path))
+        return Brain(field, seen.data > 0, self.mni())
+
+    def mni(self) -> MniMap:
+        return read_mni_map(self.velocity.path, self.affine.path)
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
+from nibabel.filebasedimages import ImageFileError
 
 from tractlapse.arrays import Array
 from tractlapse.errors import InputError, bad_file
@@ -25,7 +26,7 @@ def write_space(folder: Path, space: SubjectSpace, scans: Mapping[str, str]) -> 
     """`scans` identifies each visit's scan, so that no transform is later applied to another."""
     for name, image in {"dwi": space.dwi, "b0": space.b0, "mask": space.mask}.items():
         write_volume(folder / f"space_{name}.nii.gz", Volume(image, space.grid.affine))
-    visits = []
+    visits: list[dict[str, Any]] = []
     for number, (label, scan) in enumerate(scans.items(), 1):
         placement = space.placements[label]
         visits.append({"scan": scan, "space_to_scan": placement.space_to_scan, "warp": None})
@@ -55,15 +56,7 @@ def read_space(paths: Sequence[Path], scans: Mapping[str, str]) -> SubjectSpace:
         placements = {label: _placement(visits[scan], files) for label, scan in scans.items()}
         to_mni = _matrix(record["space_to_mni"])
         return SubjectSpace(grid, placements, mask > 0, dwi, b0, to_mni, record["mni_correlation"])
-    except (
-        KeyError,
-        TypeError,
-        ValueError,
-        OSError,
-        EOFError,
-        zlib.error,
-        nib.filebasedimages.ImageFileError,
-    ) as error:
+    except (KeyError, TypeError, ValueError, OSError, EOFError, zlib.error, ImageFileError) as error:
         raise bad_file(files[RECORD], f"describes a space that cannot be read ({error})", REMEDY) from error
 
 

@@ -58,7 +58,7 @@ class TemplateBrain(Phantom):
         parts = parts**SHARPNESS / (parts**SHARPNESS).sum(-1, keepdims=True)
         # Fibres run outward, but along the blades of white matter and not through their walls.
         outwards = unit(grid.points() - HUB).reshape(*grid.shape, 3)
-        wall = np.stack(np.gradient(maps.white.smoothed(2.5).data), -1)
+        wall = np.stack(list(np.gradient(maps.white.smoothed(2.5).data)), -1)
         fanning = outwards - wall * (wall * outwards).sum(-1, keepdims=True) / (
             (wall**2).sum(-1, keepdims=True) + 0.002
         )

@@ -10,11 +10,12 @@ from tractlapse.compiled import bare_kernel, inline_kernel
 from tractlapse.geometry import Grid
 from tractlapse.streamlines import Streamlines
 from tractlapse.tracking.core import STOP, Direction, Frame, Walk, trace_seeds, track, uniform
+from tractlapse.tracking.corners import CORNERS, RANKS, nearest_fibres
 
 MIN_ANGLE, MAX_ANGLE = np.radians(15), np.radians(90)
 MIN_WEIGHT = 0.5
 
-# For each voxel, 4 × (row of its first fibre) + (number of fibres); and the fibres' directions.
+# The row of the cell that begins at each voxel, 0 being an empty one; and the cells, as `nearest_fibres` reads them.
 Table = tuple[IntArray, FloatArray]
 
 
@@ -26,12 +27,38 @@ class Fibres:
     mask: BoolArray
     directions: FloatArray  # (voxels, 3, 3), world axes
 
-    def table(self, usable: BoolArray) -> Table:
-        """The fibres that may be followed, of shape (voxels, 3), packed for the kernel."""
-        counts = usable.sum(1)
-        entries = np.zeros(self.grid.shape, np.int32)
-        entries[self.mask] = 4 * (np.cumsum(counts) - counts) + counts
-        return entries, np.ascontiguousarray(self.directions[usable], np.float32)
+    def table(self, usable: BoolArray, values: FloatArray | None = None) -> Table:
+        """The fibres that may be followed, of shape (voxels, 3), packed for the kernel with any `values` of theirs."""
+        channels = self.directions if values is None else np.dstack([self.directions, values])
+        voxels, rows = np.ascontiguousarray(np.argwhere(self.mask)), np.zeros(self.grid.shape, np.int32)
+        usable = np.ascontiguousarray(usable)
+        cells = np.zeros((_number_cells(voxels, usable, rows), RANKS, channels.shape[2], CORNERS), np.float32)
+        _fill_cells(voxels, usable, np.ascontiguousarray(channels, np.float32), rows, cells)
+        return rows, cells
+
+
+@bare_kernel
+def _number_cells(voxels: IntArray, usable: BoolArray, rows: IntArray) -> int:
+    count = 1
+    for n in range(len(voxels)):
+        for corner in range(CORNERS if usable[n, 0] or usable[n, 1] or usable[n, 2] else 0):
+            i, j, k = voxels[n, 0] - (corner >> 2), voxels[n, 1] - (corner >> 1 & 1), voxels[n, 2] - (corner & 1)
+            if min(i, j, k) >= 0 and rows[i, j, k] == 0:
+                rows[i, j, k] = count
+                count += 1
+    return count
+
+
+@bare_kernel
+def _fill_cells(voxels: IntArray, usable: BoolArray, channels: FloatArray, rows: IntArray, cells: FloatArray) -> None:
+    for n in range(len(voxels)):
+        rank = 0
+        for fibre in range(RANKS):
+            for corner in range(CORNERS if usable[n, fibre] else 0):
+                i, j, k = voxels[n, 0] - (corner >> 2), voxels[n, 1] - (corner >> 1 & 1), voxels[n, 2] - (corner & 1)
+                for channel in range(channels.shape[2] if min(i, j, k) >= 0 else 0):
+                    cells[rows[i, j, k], rank, channel, corner] = channels[n, fibre, channel]
+            rank += usable[n, fibre]
 
 
 @inline_kernel
@@ -39,40 +66,19 @@ def follow_fibres(
     field: Table, dice: Array, memory: FloatArray, i: float, j: float, k: float, x: float, y: float, z: float
 ) -> Direction:
     """The trilinear mean of each neighbour's fibre nearest the heading, within this seed's angle limit."""
-    entries, directions = field
-    if x == 0 and y == 0 and z == 0:
-        entry = entries[int(i + 0.5), int(j + 0.5), int(k + 0.5)]
-        if entry & 3 == 0:
-            return STOP
-        memory[0] = np.cos(MIN_ANGLE + (MAX_ANGLE - MIN_ANGLE) * uniform(dice))
-        row = entry >> 2
-        x, y, z = float(directions[row, 0]), float(directions[row, 1]), float(directions[row, 2])
+    rows, cells = field
     low_i, low_j, low_k = np.uint32(i), np.uint32(j), np.uint32(k)
-    part_i, part_j, part_k = i - float(low_i), j - float(low_j), k - float(low_k)
-    total, sum_x, sum_y, sum_z = 0.0, 0.0, 0.0, 0.0
-    for corner in range(8):
-        up_i, up_j, up_k = np.uint32(corner >> 2), np.uint32((corner >> 1) & 1), np.uint32(corner & 1)
-        entry = entries[low_i + up_i, low_j + up_j, low_k + up_k]
-        if entry & 3 == 0:
-            continue
-        best = np.uint64(entry >> 2)
-        cosine = directions[best, 0] * x + directions[best, 1] * y + directions[best, 2] * z
-        for offset in range(1, entry & 3):
-            row = np.uint64((entry >> 2) + offset)
-            other = directions[row, 0] * x + directions[row, 1] * y + directions[row, 2] * z
-            if abs(other) > abs(cosine):
-                best, cosine = row, other
-        weight = (part_i if up_i else 1 - part_i) * (part_j if up_j else 1 - part_j) * (part_k if up_k else 1 - part_k)
-        weight = weight if abs(cosine) > memory[0] else 0.0
-        total += weight
-        weight = np.copysign(weight, cosine)
-        sum_x += weight * directions[best, 0]
-        sum_y += weight * directions[best, 1]
-        sum_z += weight * directions[best, 2]
+    cell, place = rows[low_i, low_j, low_k], (np.float32(i - low_i), np.float32(j - low_j), np.float32(k - low_k))
+    if x == 0 and y == 0 and z == 0:
+        corner = 4 * (place[0] >= 0.5) + 2 * (place[1] >= 0.5) + (place[2] >= 0.5)
+        x, y, z = float(cells[cell, 0, 0, corner]), float(cells[cell, 0, 1, corner]), float(cells[cell, 0, 2, corner])
+        memory[0] = np.cos(MIN_ANGLE + (MAX_ANGLE - MIN_ANGLE) * uniform(dice))
+    heading = (np.float32(x), np.float32(y), np.float32(z))
+    sum_x, sum_y, sum_z, total = nearest_fibres(cells, cell, heading, place, np.float32(memory[0]))
     if total < MIN_WEIGHT:
         return STOP
-    scale = 1 / np.sqrt(sum_x * sum_x + sum_y * sum_y + sum_z * sum_z)
-    return sum_x * scale, sum_y * scale, sum_z * scale
+    scale = np.float32(1) / np.sqrt(sum_x * sum_x + sum_y * sum_y + sum_z * sum_z)
+    return float(sum_x * scale), float(sum_y * scale), float(sum_z * scale)
 
 
 @bare_kernel

@@ -73,7 +73,8 @@ def link(path: Path, target: str) -> None:
 
 def _run_steps(graph: Graph, wanted: Iterable[StepNode], threads: int) -> None:
     """Results pass through files, as under the command, so the numbers are the same and memory is freed."""
-    edges, results = graph.workflow._graph, {}
+    edges = graph.workflow._graph
+    results: dict[StepNode, str] = {}
     for last in wanted:
         for node in networkx.dfs_postorder_nodes(edges.reverse(copy=False), last):
             if node in results:

@@ -96,7 +96,7 @@ def write_test(
     lines = Streamlines.joined(parts)
     labels = np.repeat(np.arange(1, len(parts) + 1, dtype=np.float32), [len(part.points) for part in parts])
     in_baseline = Streamlines(baseline.to_scan(lines.points).astype(np.float32), lines.offsets)
-    write_tracts(path("regions"), in_baseline, grid, formats, {"label": labels})
+    write_tracts(path("regions"), in_baseline, grid, formats, {"label": labels}, compact=True)
 
 
 def _maps(evidence: Evidence | None, points: FloatArray) -> dict[str, Any]:

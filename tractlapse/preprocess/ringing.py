@@ -1,0 +1,77 @@
+"""Removal of Gibbs ringing by local subvoxel shifts (Kellner et al. 2016).
+
+The choices that the paper leaves open are dipy's, against which the result is tested.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+from scipy import fft
+
+from tractlapse.arrays import Array, FloatArray
+from tractlapse.compiled import kernel
+
+SHIFTS = np.linspace(0.02, 0.9, 45)  # voxels, tried both ways
+WINDOW = 3  # differences on either side whose sum measures the oscillation
+
+
+def unringed(stack: Array) -> FloatArray:
+    """Each slice of (slices, x, y), treated along both axes and blended by where each axis rings."""
+    images = np.asarray(stack, float)
+    along_x = [_along_first_axis(image) for image in images]
+    along_y = [_along_first_axis(image.T).T for image in images]
+    share = fft.ifftshift(_share_of_x(*images.shape[1:]))
+    return np.asarray(np.abs(fft.ifft2(share * fft.fft2(along_x) + (1 - share) * fft.fft2(along_y))))
+
+
+def _share_of_x(rows: int, columns: int) -> FloatArray:
+    x, y = (1 + np.cos(np.linspace(-np.pi, np.pi, size)) for size in (rows, columns))
+    total = x[:, None] + y
+    return np.asarray(np.divide(y, total, out=np.full(total.shape, 0.5), where=total > 0))
+
+
+def _along_first_axis(image: FloatArray) -> FloatArray:
+    image = np.ascontiguousarray(image)
+    # In an even length the highest frequency has no partner, and shifting it leaves an imaginary part.
+    highest = (image[::2].sum(0) - image[1::2].sum(0)) / len(image) if len(image) % 2 == 0 else 0 * image[0]
+    (ahead, forwards), (behind, backwards) = (_calmest(image, highest, _shifters(len(image), way)) for way in (1, -1))
+    span = forwards + backwards
+    return np.asarray(behind + (ahead - behind) * backwards / np.where(span > 0, span, 1))
+
+
+@lru_cache(8)
+def _shifters(size: int, way: int) -> FloatArray:
+    """For each shift, sinc interpolation as a matrix, which BLAS applies faster than a transform runs."""
+    kernels = fft.ifft(np.exp(2j * np.pi * way * SHIFTS[:, None] * fft.fftfreq(size))).real
+    return np.ascontiguousarray(kernels[:, (np.arange(size)[:, None] - np.arange(size)) % size])
+
+
+@kernel
+def _calmest(image: FloatArray, highest: FloatArray, shifters: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """At each pixel, the value and the size of the shift under which the image oscillates least."""
+    rows, columns = image.shape
+    values, shifts, least = image.copy(), np.zeros_like(image), np.full_like(image, 1e300)
+    moved, steps = image.copy(), np.empty((rows + 2 * WINDOW, columns))
+    for index in range(-1, len(SHIFTS)):
+        shift = SHIFTS[index] if index >= 0 else 0.0
+        if index >= 0:
+            np.dot(shifters[index], image, moved)
+            imaginary = (np.sin(np.pi * shift) * highest) ** 2
+            for row in range(rows):
+                for column in range(columns):
+                    moved[row, column] = np.sqrt(moved[row, column] ** 2 + imaginary[column])
+        for row in range(len(steps)):
+            here, after = moved[(row - WINDOW) % rows], moved[(row - WINDOW + 1) % rows]
+            for column in range(columns):
+                steps[row, column] = abs(after[column] - here[column])
+        for row in range(rows):
+            for column in range(columns):
+                before, beyond = 0.0, 0.0
+                for offset in range(WINDOW):
+                    before += steps[row + offset, column]
+                    beyond += steps[row + WINDOW + offset, column]
+                better = min(before, beyond) < least[row, column]
+                least[row, column] = min(before, beyond, least[row, column])
+                values[row, column] = moved[row, column] if better else values[row, column]
+                shifts[row, column] = shift if better else shifts[row, column]
+    return values, shifts
