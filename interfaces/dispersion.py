@@ -1,5 +1,6 @@
 """Steps of Bingham-NODDI and ND-Track."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -31,7 +32,7 @@ MODEL = "model-noddibingham"
 
 
 @step(base_gb=0.5, copies=0.6)
-def fit_bingham_noddi(scan: AlignedScan, objection: str, crossings: bool, threads: int) -> Noddi | str:
+def fit_bingham_noddi(scan: AlignedScan, objection: str, threads: int, crossings: bool = True) -> Noddi | str:
     """The fit, or why there is none."""
     stopped = objection and f"Stopped by quality control: {objection}"
     return unsuitable(scan.gradients) or stopped or fit_noddi(scan, threads=threads, crossings=crossings)
@@ -60,7 +61,7 @@ def noddi_measures(fit: Noddi | str) -> dict[str, Volume]:
 
 @step()
 def native_field(
-    fit: Noddi | str, grey: Volume | None, csf: Volume | None, prior: float, published: bool
+    fit: Noddi | str, grey: Volume | None, prior: float, csf: Volume | None = None, published: bool = False
 ) -> BinghamField | None:
     """Where ND-Track may run on the visit's own grid."""
     if isinstance(fit, str):
@@ -72,12 +73,12 @@ def native_field(
 def shared_field(
     fit: Noddi | str,
     grey: Volume | None,
-    csf: Volume | None,
     prior: float,
-    published: bool,
     space: SubjectSpace,
     label: str,
     shells: None,
+    csf: Volume | None = None,
+    published: bool = False,
 ) -> BinghamField:
     """Where ND-Track may run in the subject space, once `require_shells` has passed. A stopped visit has nowhere."""
     if isinstance(fit, str):
@@ -134,23 +135,32 @@ def track_dispersed(
     return [visit_counts(field, Seeding(*region, count, random_seed), threads) for region in regions]
 
 
+def _row(fit: Noddi | str, field: BinghamField, rows: dict[str, dict[str, Cell]] | None, label: str) -> dict[str, Cell]:
+    """Without the subject's `rows`, the medians in the visit's own white matter."""
+    if rows:
+        return rows[label]
+    return {"note": fit} if isinstance(fit, str) else tables.summary(fit, field.white)
+
+
 @step(base_gb=0.6)
 def report_dispersion(
     label: str,
     fit: Noddi | str,
     field: BinghamField,
-    rows: dict[str, dict[str, Cell]],
     visited: list[Visitation],
     derived: bool,
+    rows: dict[str, dict[str, Cell]] | None = None,
 ) -> Section:
     if isinstance(fit, str):
         return report.refusal(label, fit)
-    return report.visit_section(label, fit, field, rows[label], visited, derived=derived)
+    return report.visit_section(label, fit, field, _row(fit, field, rows, label), visited, derived=derived)
 
 
 @export
-def export_noddi(folder: Path, naming: Naming, fit: Noddi | str, rows: dict[str, dict[str, Cell]]) -> None:
-    row = rows[naming.session] | {"participant_id": naming.subject, "session_id": naming.session}
+def export_noddi(
+    folder: Path, naming: Naming, fit: Noddi | str, field: BinghamField, rows: dict[str, dict[str, Cell]] | None = None
+) -> None:
+    row = _row(fit, field, rows, naming.session) | {"participant_id": naming.subject, "session_id": naming.session}
     write_table(naming.path(folder, "dispersion.tsv"), tables.COLUMNS, [row])
     if isinstance(fit, str):
         return
@@ -189,11 +199,13 @@ def model_dispersion(rows: list[dict[str, Cell]], design: Design) -> list[Row]:
 
 
 @step()
-def report_dispersion_group(rows: list[dict[str, Cell]], effects: list[Row], design: Design) -> Section:
+def report_dispersion_group(
+    rows: list[dict[str, Cell]], effects: Sequence[Row] = (), design: Design | None = None
+) -> Section:
     return report.group_section(rows, effects, design)
 
 
 @export
-def export_dispersion_group(folder: Path, rows: list[dict[str, Cell]], effects: list[Row]) -> None:
+def export_dispersion_group(folder: Path, rows: list[dict[str, Cell]], effects: Sequence[Row] = ()) -> None:
     write_table(folder / report.COURSE_FILE, EFFECT_COLUMNS, effects)
     write_table(folder / "group" / "dispersion.tsv", tables.COLUMNS, rows)

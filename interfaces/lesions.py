@@ -96,15 +96,16 @@ def export_lesions(folder: Path, subject: str, findings: dict[str, Findings], mo
 
 
 @step()
-def gather_lesions(patients: list[Source], lesions: list[Source], design: Design) -> dict[str, Rows]:
+def gather_lesions(patients: list[Source], lesions: list[Source], design: Design | None = None) -> dict[str, Rows]:
     """The cohort's tables, the paper's statistics, and the longitudinal model."""
     rows, each = ([row for file in files for row in read_table(file.path)] for files in (patients, lesions))
     paper = {"tests": statistics.paired_tests(rows), "lines": statistics.regressions(rows)}
-    return {"rows": rows, "each": each, "effects": [dict(row) for row in course(rows, design)]} | paper
+    effects = [dict(row) for row in course(rows, design)] if design else []
+    return {"rows": rows, "each": each, "effects": effects} | paper
 
 
 @step()
-def report_lesions_group(cohort: dict[str, Rows], model: tuple[float, ...], design: Design) -> Section:
+def report_lesions_group(cohort: dict[str, Rows], model: tuple[float, ...], design: Design | None = None) -> Section:
     return group_section(
         cohort["rows"], cohort["tests"], cohort["lines"], DamageModel(*model), cohort["effects"], design
     )

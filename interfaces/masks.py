@@ -12,9 +12,9 @@ from tractlapse.study import Source
 
 
 @step(base_gb=0.8)
-def align_anatomy(head: Head, image: Source, scan: Scan) -> Anatomy:
+def align_anatomy(head: Head, image: Source, scan: Scan | None = None) -> Anatomy:
     """Register a T1w or FLAIR to the scan, and keep the part that shows the brain."""
-    axis = next((run.phase_axis for run in scan.runs if run.phase_axis is not None), None)
+    axis = next((run.phase_axis for run in (scan.runs if scan else ()) if run.phase_axis is not None), None)
     return around_brain(register_anatomy(head, read_volume(image.path), axis), head)
 
 

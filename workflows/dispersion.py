@@ -33,7 +33,7 @@ def init_dispersion_wf(graph: SubjectGraph) -> None:
             seeds=settings.ndtrack_seeds,
             random_seed=general.random_seed,
         )
-        graph.add(steps.export_noddi, label, naming=naming, fit=fit, rows=rows)
+        graph.add(steps.export_noddi, label, naming=naming, fit=fit, field=field, rows=rows)
         formats = general.tract_format
         graph.add(steps.export_ndtrack, label, naming=naming, field=field, visited=visited, formats=formats)
         shown = {

@@ -74,7 +74,7 @@ def test_every_bundle_is_found_on_a_real_scan_and_the_papers_on_their_sides(data
     tractlapse(
         tmp_path / "bids", out := tmp_path / "out", "participant", "--analyses", "bundles", "--tract-format", "tck"
     )
-    assert all(0.3 < float(row["fa"]) < 0.65 for row in rows_of(out).values())
+    assert {key: row["fa"] for key, row in rows_of(out).items() if not 0.3 < float(row["fa"]) < 0.65} == {}
     to_scan = np.loadtxt(next(out.rglob("*to-scan_mode-points_xfm.txt")))
     native = nib.load(next(out.rglob("sub-1_model-tensor_param-fa_dwimap.nii.gz")))
     middle = nib.affines.apply_affine(native.affine, np.argwhere(native.get_fdata() > 0)).mean(0)

@@ -79,12 +79,12 @@ def test_single_shell_data_is_refused_with_the_reason(tmp_path):
 
 
 @pytest.mark.slow
-def test_visits_share_a_mask_without_the_users_csf_and_other_shells_are_noted(tmp_path):
+def test_visits_share_a_mask_without_the_users_csf_and_share_their_shells(tmp_path):
     dataset(tmp_path)
     grid, masks = head_grid(5.0), tmp_path / "masks"
     right = Volume((grid.points()[:, 0] > 0).reshape(grid.shape), grid.affine)
-    for visit, outer in (("ses-1", 2000.0), ("ses-2", 2600.0)):
-        scan = simulate(Phantom(), Acquisition(multi_shell({1000.0: 16, outer: 24}, 2), grid))
+    for visit, outer in (("ses-1", {}), ("ses-2", {3000.0: 12})):
+        scan = simulate(Phantom(), Acquisition(multi_shell({1000.0: 16, 2000.0: 24} | outer, 2), grid))
         write_scan(tmp_path / f"bids/sub-01/{visit}/dwi/sub-01_{visit}_dwi.nii.gz", scan)
         write_volume(masks / f"sub-01/{visit}/dwi/sub-01_{visit}_label-CSF_mask.nii.gz", right)
     (tmp_path / "bids/sub-01/dwi").rmdir()
@@ -93,7 +93,7 @@ def test_visits_share_a_mask_without_the_users_csf_and_other_shells_are_noted(tm
         run(tmp_path, *options, level=level)
     first, second = table(tmp_path / "out/group/dispersion.tsv")
     assert float(first["mask_mm3"]) == pytest.approx(float(second["mask_mm3"]), rel=0.02)
-    assert first["shells"] == "1000 2000" and "not comparable" in second["note"]
+    assert first["shells"] == second["shells"] == "1000 2000"
     lines = read_tracts(next((tmp_path / "out/sub-01/ses-1").rglob("*.tck")))
     assert len(lines) and lines.points[:, 0].max() <= 2.51
     assert (tmp_path / "out/group/dispersion_change.tsv").is_file()

@@ -88,9 +88,9 @@ def test_streamlines_keep_the_fitted_dispersion_where_the_published_step_narrows
         field = BinghamField(grid, np.ones(grid.shape, bool), rows, PRIOR)
         return np.mean(track_dispersion(field, np.full((300, 3), 200.0), Walk(max_length_mm=150)).tangents()[:, 0] ** 2)
 
-    kappa = np.array([12.0])
-    assert spread(kappa) < 0.65 / (2 * 12)
-    assert spread(tempered(kappa, PRIOR)) == pytest.approx(1 / (2 * 12), rel=0.2)
+    kappa = np.array([25.0])
+    assert spread(kappa) < 0.7 / (2 * 25)
+    assert spread(tempered(kappa, PRIOR)) == pytest.approx(1 / (2 * 25), rel=0.2)
 
 
 @pytest.mark.slow
@@ -101,7 +101,7 @@ def test_tracks_pass_a_crossing_that_turns_those_of_one_density():
         fan.score(track_dispersion(bingham_field(which, PRIOR, ~scan.mask), fan.seeds(5000), Walk()), truth)
         for which in (fit, replace(fit, crossings=None))
     )
-    assert two.coverage > 0.85 and two.overreach < 0.5 * one.overreach
+    assert two.coverage > 0.95 * fan.score(fan.strands(5000), truth).coverage and two.overreach < 0.5 * one.overreach
 
 
 def test_the_published_form_and_the_users_csf():

@@ -10,7 +10,7 @@ from tractlapse.lesions.estimate import Profile as Profile
 from tractlapse.lesions.following import Follower
 from tractlapse.lesions.hypointensity import NoReference, T1Scale
 from tractlapse.lesions.outlines import Lesion, Outlines, find_outlines
-from tractlapse.lesions.pairs import Pairs
+from tractlapse.lesions.pairs import VisitPairs
 from tractlapse.lesions.reading import Bundles, Growth, Reader, shown, t1_loss
 from tractlapse.lesions.reading import Reading as Reading
 from tractlapse.lesions.settling import settled
@@ -83,7 +83,7 @@ def _read(views: Mapping[str, View], reader: Reader, scales: Mapping[str, T1Scal
     outlines = reader.ever
     if len(views) == 1:
         return {label: [one for one, _ in reader.read(view, outlines, scales[label])] for label, view in views.items()}
-    alone: dict[str, dict[int, tuple[Reading, Pairs]]] = {}
+    alone: dict[str, dict[int, tuple[Reading, VisitPairs]]] = {}
     for label, view in views.items():
         own = find_outlines({label: view})
         found = reader.read(view, own, scales[label])

@@ -1,13 +1,13 @@
 """One lesion's profile at one visit, from its pairs of fibres, with how far it can be trusted."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import special
 
 from tractlapse.arrays import FloatArray
 from tractlapse.lesions.edges import Edge
-from tractlapse.lesions.pairs import Pairs
+from tractlapse.lesions.pairs import VisitPairs
 from tractlapse.lesions.profiles import CORE, DOUBT, INNER, OUTLINE, PLANAR, SHARE, TRADE, unblurring, without_crossings
 from tractlapse.lesions.uncertainty import ANATOMY, Errors, scatter
 
@@ -25,7 +25,7 @@ class Profile:
     delta: FloatArray  # corrected for crossing fibres and partial volume
     contrast: float  # of the core
     t1_loss: tuple[float, float]  # core and rim; NaN without a T1w
-    errors: Errors  # of `delta`
+    errors: Errors = field(default_factory=lambda: Errors(ANATOMY, ANATOMY[:0]))  # of `delta`
     crossing: float = 0.0  # what the core's ΔAD may have lost to a crossing that the outer points do not predict
     uncrossed: float = 0.0  # the share of that which was given back
 
@@ -38,7 +38,7 @@ class Published:
     fibres: int
 
 
-def estimate(pairs: Pairs, edge: Edge, t1_loss: tuple[float, float]) -> Profile:
+def estimate(pairs: VisitPairs, edge: Edge, t1_loss: tuple[float, float]) -> Profile:
     """`pairs` are those of one lesion."""
     own, other, difference = pairs.lesional, pairs.reference, pairs.lesional - pairs.reference
     crossed = without_crossings(difference[..., PLANAR, None] * TRADE, pairs.arc)
@@ -61,14 +61,14 @@ def estimate(pairs: Pairs, edge: Edge, t1_loss: tuple[float, float]) -> Profile:
     return Profile(lesional, reference, delta, float(contrast[CORE]), t1_loss, errors, crossing, credence)
 
 
-def published(pairs: Pairs) -> Published | None:
+def published(pairs: VisitPairs) -> Published | None:
     if not len(pairs.fibres):
         return None
     difference = (pairs.lesional - pairs.reference)[..., :SHARE]
     return Published(without_crossings(difference, pairs.arc).mean(0), len(pairs.fibres))
 
 
-def _surprise(crossing: FloatArray, pairs: Pairs) -> float:
+def _surprise(crossing: FloatArray, pairs: VisitPairs) -> float:
     """How far the mean is from zero, as a normal deviate."""
     terms = scatter(crossing, pairs.fibres)
     if len(terms) < 2:

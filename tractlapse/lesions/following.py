@@ -15,7 +15,7 @@ from tractlapse.geometry import Volume
 from tractlapse.lesions.edges import Edge, fit_edges
 from tractlapse.lesions.estimate import Profile
 from tractlapse.lesions.outlines import REACH_MM, Outlines
-from tractlapse.lesions.pairs import Pairs
+from tractlapse.lesions.pairs import VisitPairs
 from tractlapse.lesions.profiles import CORE, DOUBT, INNER, OUTER, OUTLINE, SHARE, unblurring, without_crossings
 from tractlapse.lesions.uncertainty import RESCAN, Errors, scatter
 from tractlapse.lesions.visit import View
@@ -63,7 +63,9 @@ class Follower:
     def edge(self, number: int, label: str) -> Edge:
         return self.edges[label].lesions[number]
 
-    def follow(self, number: int, pairs: Pairs, profile: Profile, first: str, label: str) -> tuple[Profile, Change]:
+    def follow(
+        self, number: int, pairs: VisitPairs, profile: Profile, first: str, label: str
+    ) -> tuple[Profile, Change]:
         """From the lesion's `profile` at the visit `first`, that at the visit `label` on the same `pairs`."""
         then, now = (pairs.along(self._sample(visit, pairs.fibres.points)) for visit in (first, label))
         drift, edge = self._drift(number, first, label), self.edge(number, first)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
@@ -9,6 +10,9 @@ from scipy import ndimage
 from tractlapse.arrays import BoolArray, FloatArray, IntArray, unmask
 from tractlapse.geometry import Grid, Volume, grid_around
 from tractlapse.lesions.visit import View
+from tractlapse.moved import moved_names
+
+__getattr__ = moved_names(__name__)
 
 LEAST_MM3 = 100
 REACH_MM = 9.0  # a cut fibre and its tube stay this close to the lesion
@@ -31,9 +35,13 @@ class Outlines:
     core: BoolArray
     territories: IntArray  # components of everything that any visit marks, however small
     distance: FloatArray  # mm to the nearest numbered lesion
-    nearest: IntArray  # its number
     small: dict[str, int]  # for each visit, how many components were too small
     active: dict[str, int]  # and how many were large enough, but enhancing
+
+    @cached_property
+    def nearest(self) -> IntArray:
+        """The number of the nearest numbered lesion."""
+        return _distance(self.numbers)[1]
 
     @property
     def clearance(self) -> FloatArray:
@@ -64,8 +72,7 @@ class Outlines:
     def only(self, wanted: list[int]) -> "Outlines":
         """These lesions alone are measured; the others still exclude fibres."""
         numbers = self.numbers * np.isin(self.numbers, wanted)
-        distance, nearest = _distance(numbers)
-        return replace(self, numbers=numbers, distance=distance, nearest=nearest)
+        return replace(self, numbers=numbers, distance=_distance(numbers)[0])
 
 
 def find_outlines(views: Mapping[str, View]) -> Outlines:
@@ -89,7 +96,7 @@ def find_outlines(views: Mapping[str, View]) -> Outlines:
         anything |= mask | enhancing
         small[label], active[label] = _match(label, mask, enhancing, lesions, numbers, core)
     territories = ndimage.label(anything, TOUCHING)[0]
-    return Outlines(grid, lesions, numbers, core, territories, *_distance(numbers), small, active)
+    return Outlines(grid, lesions, numbers, core, territories, _distance(numbers)[0], small, active)
 
 
 def _distance(numbers: IntArray) -> tuple[FloatArray, IntArray]:

@@ -13,8 +13,11 @@ from tractlapse.lesions.neighbours import LEAST_NEIGHBOURS, reference_values
 from tractlapse.lesions.outlines import REACH_MM, Outlines
 from tractlapse.lesions.profiles import POINTS, SHARE, Binning, spans, zone_means
 from tractlapse.lesions.visit import View, lookup
+from tractlapse.moved import moved_names
 from tractlapse.registration.warp import interpolate
 from tractlapse.streamlines import Streamlines
+
+__getattr__ = moved_names(__name__)
 
 CSF_MARGIN_MM = 1.0
 MOST_LESION_SHARE = 0.5  # of what the scan measures at a neighbour's point
@@ -26,12 +29,12 @@ class Barriers:
 
     csf: BoolArray  # dilated, and with all that lies outside the brain or the scan
     grey: BoolArray
-    other: BoolArray  # lesions that only other visits have
+    other: BoolArray | None = None  # lesions that only other visits have
 
     @classmethod
-    def of(cls, views: Sequence[View], outlines: Outlines, ever: Outlines) -> "Barriers":
+    def of(cls, views: Sequence[View], outlines: Outlines, ever: Outlines | None = None) -> "Barriers":
         """`outlines` are one visit's, and `ever` those of all."""
-        near = outlines.distance <= REACH_MM + CSF_MARGIN_MM
+        ever, near = ever or outlines, outlines.distance <= REACH_MM + CSF_MARGIN_MM
         points, csf, grey = outlines.grid.points(near), np.zeros_like(near), np.zeros_like(near)
         for view in views:
             in_scan = view.placement.to_scan(points)
@@ -44,7 +47,7 @@ class Barriers:
 
 
 @dataclass(frozen=True)
-class Pairs:
+class VisitPairs:
     """Lesional fibres that found their neighbours, and the profiles of both."""
 
     lesions: IntArray
@@ -55,14 +58,14 @@ class Pairs:
     arc: FloatArray  # (fibres, 13) in mm
 
     @classmethod
-    def joined(cls, parts: Sequence["Pairs"]) -> "Pairs":
+    def joined(cls, parts: Sequence["VisitPairs"]) -> "VisitPairs":
         names = [field.name for field in dataclasses.fields(cls) if field.name != "fibres"]
         arrays = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
         return cls(fibres=Streamlines.joined([part.fibres for part in parts]), **arrays)
 
-    def keep(self, chosen: BoolArray) -> "Pairs":
+    def keep(self, chosen: BoolArray) -> "VisitPairs":
         fibres, zones = self.fibres.keep(chosen), self.zones[np.repeat(chosen, self.fibres.counts)]
-        return Pairs(
+        return VisitPairs(
             self.lesions[chosen], fibres, zones, self.lesional[chosen], self.reference[chosen], self.arc[chosen]
         )
 
@@ -71,12 +74,15 @@ class Pairs:
         return zone_means(len(self.fibres), self.fibres.owners, self.zones, values)
 
 
-def pair_up(cut: Cut, view: View, outlines: Outlines, barriers: Barriers, threads: int = 1) -> tuple[Pairs, IntArray]:
+def pair_visit(
+    cut: Cut, view: View, outlines: Outlines, barriers: Barriers, threads: int = 1
+) -> tuple[VisitPairs, IntArray]:
     """The pairs, and how many of each lesion's fibres had each fate: (lesions + 1, fates)."""
     points, index = cut.pieces.points, outlines.index(cut.pieces.points)
     values = interpolate(view.measures, view.placement.to_scan(points))
     csf, grey, fates = barriers.csf[index], barriers.grey[index], cut.fates.copy()
-    for fate, barrier in ((Fate.SECOND_LESION, barriers.other[index]), (Fate.CSF, csf), (Fate.GREY_MATTER, grey)):
+    other = np.zeros_like(csf) if barriers.other is None else barriers.other[index]
+    for fate, barrier in ((Fate.SECOND_LESION, other), (Fate.CSF, csf), (Fate.GREY_MATTER, grey)):
         going = np.flatnonzero(fates == Fate.USED)
         first, last = spans(cut.marks[going]).T
         passed = np.r_[0, np.cumsum(barrier)]
@@ -98,4 +104,4 @@ def pair_up(cut: Cut, view: View, outlines: Outlines, barriers: Barriers, thread
     fibres = Streamlines(points[bins.points], np.r_[bins.starts, len(bins.points)])
     tally = np.zeros((len(outlines.lesions) + 1, len(Fate)), np.int64)
     np.add.at(tally, (cut.lesions, fates), 1)
-    return Pairs(cut.lesions[fates == Fate.USED], fibres, zones, lesional, reference, arc[..., 0]), tally
+    return VisitPairs(cut.lesions[fates == Fate.USED], fibres, zones, lesional, reference, arc[..., 0]), tally

@@ -4,6 +4,9 @@ import numpy as np
 
 from tractlapse.arrays import BoolArray, FloatArray, IntArray
 from tractlapse.lesions.cutting import BEYOND
+from tractlapse.moved import moved_names
+
+__getattr__ = moved_names(__name__)
 
 POSITIONS = ("core", "rim", *(f"{distance}mm" for distance in range(1, BEYOND + 1)))
 POINTS, CORE = 2 * len(POSITIONS) - 1, len(POSITIONS) - 1

@@ -15,9 +15,9 @@ from tractlapse.lesions.estimate import Profile, Published, estimate, published
 from tractlapse.lesions.following import Change
 from tractlapse.lesions.hypointensity import T1Scale
 from tractlapse.lesions.outlines import Lesion, Outlines
-from tractlapse.lesions.pairs import Barriers, Pairs, pair_up
+from tractlapse.lesions.pairs import Barriers, VisitPairs, pair_visit
 from tractlapse.lesions.profiles import CORE, OUTLINE
-from tractlapse.lesions.tracking import track_around
+from tractlapse.lesions.tracking import track_beside
 from tractlapse.lesions.visit import View
 from tractlapse.streamlines import Streamlines
 from tractlapse.tracking.fibres import Fibres
@@ -65,7 +65,7 @@ class Reader:
     threads: int = 1
     widen: bool = True
 
-    def read(self, view: View, outlines: Outlines, scale: T1Scale | str) -> list[tuple[Reading, Pairs]]:
+    def read(self, view: View, outlines: Outlines, scale: T1Scale | str) -> list[tuple[Reading, VisitPairs]]:
         """Each lesion of the visit's own `outlines`, and the pairs that its profile rests on."""
         if not outlines.lesions:
             return []
@@ -97,19 +97,19 @@ class Reader:
             found.append((replace(reading, paper=published(strict), moved_mm=moved), pairs))
         return found
 
-    def _pairs(self, view: View, outlines: Outlines, *, strict: bool) -> tuple[Pairs, IntArray]:
+    def _pairs(self, view: View, outlines: Outlines, *, strict: bool) -> tuple[VisitPairs, IntArray]:
         cuts: Iterable[Cut]
         cutter = partial(cut, outlines=outlines, strict=strict)
         if isinstance(self.source, Fibres):
-            cuts = [Cut.joined(track_around(self.source, outlines, cutter, self.random_seed, self.threads))]
+            cuts = [Cut.joined(track_beside(self.source, outlines, cutter, self.random_seed, self.threads))]
         else:
             cuts = (cutter(evenly_stepped(bundle)) for bundle in self.source())
         barriers = Barriers.of(self.views, outlines, self.ever)
-        paired = [pair_up(tract, view, outlines, barriers, self.threads) for tract in cuts]
-        return Pairs.joined([pairs for pairs, _ in paired]), np.sum([fates for _, fates in paired], 0)
+        paired = [pair_visit(tract, view, outlines, barriers, self.threads) for tract in cuts]
+        return VisitPairs.joined([pairs for pairs, _ in paired]), np.sum([fates for _, fates in paired], 0)
 
 
-def t1_loss(view: View, scale: T1Scale | str, outlines: Outlines, pairs: Pairs) -> tuple[float, float]:
+def t1_loss(view: View, scale: T1Scale | str, outlines: Outlines, pairs: VisitPairs) -> tuple[float, float]:
     """In the core and the rim, where the fibres run. The T1w shows a lesion where it was drawn."""
     if isinstance(scale, str):
         return np.nan, np.nan
@@ -117,7 +117,7 @@ def t1_loss(view: View, scale: T1Scale | str, outlines: Outlines, pairs: Pairs) 
     return scale.loss(core), scale.loss(rim)
 
 
-def shown(view: View, pairs: Pairs) -> Streamlines:
+def shown(view: View, pairs: VisitPairs) -> Streamlines:
     some = pairs.fibres.keep(pairs.fibres.spread(SHOWN_FIBRES))
     return Streamlines.from_counts(view.placement.to_scan(some.points), some.counts)
 

@@ -11,9 +11,12 @@ from tractlapse.geometry import Grid, Volume, grid_around, nearest_rotation
 from tractlapse.lesions.outlines import Outlines
 from tractlapse.lesions.visit import View, lookup
 from tractlapse.models.tensor import COLUMNS, ROWS, SQUARE, anisotropy, eigen
+from tractlapse.moved import moved_names
 from tractlapse.streamlines import Streamlines
 from tractlapse.tracking.core import Walk, random_seeds, track_batches
 from tractlapse.tracking.fibres import Fibres, fibre_batch
+
+__getattr__ = moved_names(__name__)
 
 Result = TypeVar("Result")
 
@@ -24,7 +27,7 @@ SEEDS_A_MM3, MOST_SEEDS = 2.0, 300_000
 REACH_MM = 100.0  # each way from a seed
 
 
-def track_around(
+def track_beside(
     fibres: Fibres, outlines: Outlines, reduce: Callable[[Streamlines], Result], random_seed: int, threads: int
 ) -> list[Result]:
     """`reduce` of each batch of streamlines that start in or beside a lesion."""
