@@ -5,7 +5,7 @@ import sys
 import traceback
 from collections.abc import Sequence
 
-from tractlapse.cli.environment import prepare_environment
+from tractlapse.cli.environment import imports_uncollected, prepare_environment
 from tractlapse.cli.parser import parse
 from tractlapse.cli.stats import run_stats
 from tractlapse.errors import TractlapseError
@@ -24,7 +24,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if arguments and arguments[0] == "stats" and not {"participant", "group"} & set(arguments[2:3]):
             return run_stats(arguments[1:])
         given, settings = parse(arguments)
-        from tractlapse.cli.commands import dispatch  # slow, and --help does not need it
+        with imports_uncollected():
+            from tractlapse.cli.commands import dispatch  # slow, and --help does not need it
 
         return dispatch(given, settings)
     except KeyboardInterrupt:

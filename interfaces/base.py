@@ -8,8 +8,6 @@ Two names are filled in by the engine: `threads`, and for an export `folder`.
 import errno
 import inspect
 import os
-import resource
-import sys
 import time
 import traceback
 from collections.abc import Callable, Iterator
@@ -23,6 +21,7 @@ from threadpoolctl import threadpool_limits  # type: ignore[import-untyped]
 
 from tractlapse.errors import TractlapseError
 from tractlapse.interfaces.fingerprint import code_fingerprint, digest_of
+from tractlapse.interfaces.usage import peak_mb
 from tractlapse.io import store
 from tractlapse.io.files import content_digest, write_json
 from tractlapse.io.outputs import Ledger
@@ -109,7 +108,7 @@ class Step(SimpleInterface):
             record |= describe_failure(error)
             raise
         finally:
-            write_json(folder / RECORD, record | {"seconds": time.perf_counter() - start, "peak_mb": _peak_mb()})
+            write_json(folder / RECORD, record | {"seconds": time.perf_counter() - start, "peak_mb": peak_mb()})
         self._results["result"] = str(folder / RESULT)
         return runtime
 
@@ -186,7 +185,3 @@ def describe_failure(error: BaseException) -> dict[str, Any]:
 def _serial_blas() -> Any:
     """Sums would depend on a BLAS's threads. The command caps them at its start, but a lab's script may not."""
     return nullcontext() if os.environ.get("OPENBLAS_NUM_THREADS") == "1" else threadpool_limits(1)
-
-
-def _peak_mb() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)

@@ -9,7 +9,7 @@ from tractlapse.differential.inference.evidence import Evidence
 from tractlapse.differential.inference.names import Names
 from tractlapse.differential.known import known_bundles
 from tractlapse.differential.outputs import PairIdentity, output_path, write_findings, write_tables
-from tractlapse.differential.pathways import Pathway, describe_pathways
+from tractlapse.differential.pathways import MOST_OF_A_BUNDLE, Pathway, describe_pathways
 from tractlapse.differential.result import Result, evaluate, with_test
 from tractlapse.differential.sweep import Cell, sweep
 from tractlapse.interfaces.base import export, step
@@ -20,6 +20,7 @@ from tractlapse.quality.scan import ScanQuality
 from tractlapse.registration.space import SubjectSpace
 from tractlapse.scan import AlignedScan
 from tractlapse.settings.differential import Recipe
+from tractlapse.streamlines import Streamlines
 from tractlapse.study import Source
 
 
@@ -61,18 +62,25 @@ def track_difference(
 
 
 @step(base_gb=0.7)
+def track_known(comparison: Comparison, space: SubjectSpace, atlas: dict[str, Source]) -> dict[str, Streamlines]:
+    """As much of each named bundle as naming uses."""
+    known = known_bundles(comparison.require_change(), space, {name: source.path for name, source in atlas.items()})
+    return {name: lines.keep(lines.spread(MOST_OF_A_BUNDLE)) for name, lines in known}
+
+
+@step(base_gb=0.7)
 def name_pathways(
-    comparison: Comparison, result: Result, space: SubjectSpace, identity: PairIdentity, atlas: dict[str, Source]
+    comparison: Comparison,
+    result: Result,
+    space: SubjectSpace,
+    identity: PairIdentity,
+    atlas: dict[str, Source],
+    known: dict[str, Streamlines] | None = None,
 ) -> list[Pathway]:
     """Group the findings by named bundle, and flag those that look like artefacts."""
-    paths = {name: source.path for name, source in atlas.items()}
-    return describe_pathways(
-        (result.decrease, result.increase),
-        comparison,
-        space,
-        (identity.baseline, identity.followup),
-        lambda: known_bundles(comparison.require_change(), space, paths),
-    )
+    paths, labels = {name: source.path for name, source in atlas.items()}, (identity.baseline, identity.followup)
+    bundles = known_bundles(comparison.require_change(), space, paths) if known is None else known.items()
+    return describe_pathways((result.decrease, result.increase), comparison, space, labels, lambda: bundles)
 
 
 @export

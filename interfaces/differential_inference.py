@@ -22,6 +22,7 @@ from tractlapse.io.names import Naming
 from tractlapse.registration.space import SubjectSpace
 from tractlapse.report.blocks import Section
 from tractlapse.scan import AlignedScan
+from tractlapse.streamlines import Streamlines
 from tractlapse.study import Source
 
 TOO_FEW = f"Fewer than {FEWEST_VISITS} visits passed quality control, so there is no trend to test."
@@ -72,14 +73,16 @@ def label_regions(
     space: SubjectSpace,
     compared_in: SubjectSpace,
     atlas: dict[str, Source],
+    known: dict[str, Streamlines] | None = None,
 ) -> Names:
     """Name the regions, and give each named pathway its limit. The paper's recipe compares in another space."""
     change = next((one.change for one in comparisons if one.change is not None), None)
     if evidence is None or change is None:
         return Names((), {})
     to_space = np.asarray(inverse(space.space_to_mni) @ compared_in.space_to_mni)
-    known = known_bundles(change, compared_in, {name: source.path for name, source in atlas.items()})
-    return name_regions(evidence, space, ((name, lines.transformed(to_space)) for name, lines in known))
+    paths = {name: source.path for name, source in atlas.items()}
+    bundles = known_bundles(change, compared_in, paths) if known is None else known.items()
+    return name_regions(evidence, space, ((name, lines.transformed(to_space)) for name, lines in bundles))
 
 
 @export

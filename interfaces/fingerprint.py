@@ -1,12 +1,11 @@
 """Cache keys. Neither engine notices a change of code, and both round or mis-hash some values."""
 
-import ast
 import dataclasses
 import hashlib
 import importlib.metadata
 import inspect
 import os
-from collections.abc import Iterator
+import re
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -16,6 +15,7 @@ from tractlapse.study import Source
 NUMERICAL_PACKAGES = ("numpy", "scipy", "numba", "dipy", "nibabel", "nilearn", "statsmodels", "matplotlib")
 MAPPED_FOLDERS = ("cli", "workflows", "interfaces")
 DATA_ENDINGS = (".toml", ".html", ".css", ".js")
+IMPORT = re.compile(r"from (tractlapse[\w.]*) import (\([^)]*\)|.*)|import (tractlapse.*)")
 
 
 def value_key(value: Any) -> Any:
@@ -77,20 +77,20 @@ def _read_module(module: str) -> tuple[str, list[str]]:
     """A module's digest, with the data files beside it that it names, and the modules that it may import."""
     path = _source_file(module)
     source = path.read_bytes()
-    data = [file for file in sorted(path.parent.iterdir()) if file.suffix in DATA_ENDINGS]
+    data = _data_files(path.parent)
     content = source + b"".join(file.read_bytes() for file in data if file.name.encode() in source)
-    imported = []
-    for node in _statements(ast.parse(source)):
-        if isinstance(node, ast.ImportFrom) and node.module:
-            imported += [node.module, *(f"{node.module}.{alias.name}" for alias in node.names)]
-        elif isinstance(node, ast.Import):
-            imported += [alias.name for alias in node.names]
-    return hashlib.sha256(content).hexdigest(), [name for name in imported if name.startswith("tractlapse.")]
+    return hashlib.sha256(content).hexdigest(), imports_in(source.decode())
 
 
-def _statements(node: ast.AST) -> Iterator[ast.AST]:
-    """`ast.walk` without the expressions, which are most of a tree and hold no import."""
-    yield node
-    for child in ast.iter_child_nodes(node):
-        if not isinstance(child, ast.expr):
-            yield from _statements(child)
+@cache
+def _data_files(folder: Path) -> list[Path]:
+    return sorted(folder / name for name in os.listdir(folder) if name.endswith(DATA_ENDINGS))  # noqa: PTH208
+
+
+def imports_in(source: str) -> list[str]:
+    """Our modules that a source may import. Parsing it would take longer than the rest of a cached run."""
+    found = []
+    for module, names, plain in IMPORT.findall(source):
+        listed = re.findall(r"[\w.]+", names or plain)
+        found += [module, *(f"{module}.{name}" for name in listed)] if module else listed
+    return [name for name in found if name.startswith("tractlapse.")]

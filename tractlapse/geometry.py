@@ -3,14 +3,23 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from tractlapse.arrays import Array, BoolArray, FloatArray
+from tractlapse.filters import blurred, looked_up
+
+ROW = 64  # points that take their shift at once; numpy is slow to broadcast over rows of three
 
 
 def transform(affine: FloatArray, points: Array) -> FloatArray:
     """Points (..., 3) carried through a 4 × 4 affine."""
-    return np.asarray(points @ affine[:3, :3].T + affine[:3, 3])
+    if np.size(points) < 30 * ROW:
+        return np.asarray(points @ affine[:3, :3].T + affine[:3, 3])
+    moved = np.ascontiguousarray(np.asarray(points, np.result_type(points, affine)) @ affine[:3, :3].T.copy())
+    flat, whole = moved.reshape(-1), moved.size // (3 * ROW) * 3 * ROW
+    flat[:whole].reshape(-1, 3 * ROW)[...] += np.tile(affine[:3, 3], ROW)
+    flat[whole:].reshape(-1, 3)[...] += affine[:3, 3]
+    return moved
 
 
 def inverse(affine: FloatArray) -> FloatArray:
@@ -25,6 +34,15 @@ def zoom(factor: float) -> FloatArray:
 def zoomed(move: FloatArray, factor: float) -> FloatArray:
     """A move within one world, or a stack of moves, as it reads once that world is enlarged."""
     return np.asarray(zoom(factor) @ move @ zoom(1 / factor))
+
+
+def rotation_matrix(vectors: FloatArray) -> FloatArray:
+    """Of one axis times its angle in radians, or of a stack."""
+    return np.asarray(scipy.spatial.transform.Rotation.from_rotvec(vectors).as_matrix())
+
+
+def rotation_vector(matrices: FloatArray) -> FloatArray:
+    return np.asarray(scipy.spatial.transform.Rotation.from_matrix(matrices).as_rotvec())
 
 
 def nearest_rotation(matrix: FloatArray) -> FloatArray:
@@ -57,7 +75,8 @@ class Grid:
 
     def points(self, mask: BoolArray | None = None) -> FloatArray:
         """World positions (n, 3) of all voxels, or of those in `mask`, in C order."""
-        return transform(self.affine, np.argwhere(np.ones(self.shape, bool) if mask is None else mask))
+        voxels = np.indices(self.shape, float).reshape(3, -1).T if mask is None else np.argwhere(mask)
+        return transform(self.affine, voxels)
 
     def contains(self, points: Array, margin: float = 0.5) -> BoolArray:
         """Whether each point is at most `margin` voxels beyond the outermost voxel centres."""
@@ -67,8 +86,8 @@ class Grid:
 
 def grid_around(points: FloatArray, voxel_mm: float, margin_mm: float) -> Grid:
     """An RAS grid that holds `points`, with its voxel centres on multiples of `voxel_mm`."""
-    low = np.floor((points.min(0) - margin_mm) / voxel_mm)
-    high = np.ceil((points.max(0) + margin_mm) / voxel_mm)
+    low = np.floor((np.array([axis.min() for axis in points.T]) - margin_mm) / voxel_mm)
+    high = np.ceil((np.array([axis.max() for axis in points.T]) + margin_mm) / voxel_mm)
     affine = np.diag([voxel_mm, voxel_mm, voxel_mm, 1.0])
     affine[:3, 3] = low * voxel_mm
     return Grid(tuple(int(size) for size in high - low + 1), affine)
@@ -87,13 +106,13 @@ class Volume:
 
     def sample(self, points: Array, order: int = 1) -> FloatArray:
         """Values at world points (n, 3): nearest for order 0, trilinear for 1, and zero outside."""
-        voxels = self.grid.to_voxel(points).T
-        channels = np.moveaxis(self.data.reshape(*self.data.shape[:3], -1), -1, 0)
-        values = [
-            ndimage.map_coordinates(np.asarray(channel, np.float32), voxels, order=order, mode="grid-constant")
-            for channel in channels
-        ]
-        return np.stack(values, -1).reshape(len(points), *self.data.shape[3:])
+        image, voxels = self.data.reshape(*self.data.shape[:3], -1), self.grid.to_voxel(points)
+        if order < 2:
+            values = looked_up(image, voxels, nearest=not order)
+        else:
+            channels, options = np.moveaxis(image, -1, 0).astype(np.float32), {"order": order, "mode": "grid-constant"}
+            values = np.stack([scipy.ndimage.map_coordinates(one, voxels.T, **options) for one in channels], -1)
+        return values.reshape(len(points), *self.data.shape[3:])
 
     def resampled(self, grid: Grid, grid_to_volume: FloatArray | None = None, order: int = 1) -> "Volume":
         """This image on another grid; `grid_to_volume` maps that grid's world to this image's."""
@@ -101,6 +120,4 @@ class Volume:
         return Volume(self.sample(points, order).reshape(grid.shape + self.data.shape[3:]), grid.affine)
 
     def smoothed(self, sigma_mm: float) -> "Volume":
-        data = np.asarray(self.data, np.float32)
-        smooth = ndimage.gaussian_filter(data, sigma_mm / self.grid.voxel_mm, mode="nearest", axes=(0, 1, 2))
-        return Volume(smooth, self.affine)
+        return Volume(blurred(self.data, sigma_mm / self.grid.voxel_mm, "nearest"), self.affine)

@@ -1,10 +1,11 @@
 """A brain mask from the mean diffusion-weighted image, in which scalp, eyes and neck are dark."""
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from tractlapse.arrays import BoolArray, FloatArray, otsu, ratio
 from tractlapse.errors import InputError
+from tractlapse.filters import blurred, distance_to
 from tractlapse.geometry import Grid, Volume, transform, zoom
 from tractlapse.scan import Head, Scan
 
@@ -46,8 +47,8 @@ def brain_scale(mask: BoolArray, grid: Grid) -> float:
 
 def brain_mask(dwi: Volume) -> BoolArray:
     """A first outline, which needs no length in mm, gives the size that the lengths are scaled to."""
-    rough = ndimage.gaussian_filter(np.asarray(dwi.data, np.float32), 1.0)
-    if rough.min() >= rough.max():
+    rough = blurred(dwi.data, (1, 1, 1), "reflect")
+    if dwi.data.min() >= dwi.data.max():
         return np.zeros(rough.shape, bool)
     scale = brain_scale(_largest_part(rough > otsu(rough)), dwi.grid)
     return _adult_mask(Volume(dwi.data, zoom(1 / scale) @ dwi.affine))
@@ -70,17 +71,14 @@ def _adult_mask(dwi: Volume) -> BoolArray:
 def local_mean(image: FloatArray, mask: BoolArray, grid: Grid, sigma_mm: float) -> FloatArray:
     """The Gaussian-weighted mean of `image` over `mask` alone, at every voxel."""
     sigma = sigma_mm / grid.voxel_mm
-    total, weight = (
-        ndimage.gaussian_filter(np.asarray(part, np.float32), sigma, mode="constant", truncate=3)
-        for part in (image * mask, mask)
-    )
+    total, weight = (blurred(part, sigma, "constant", truncate=3) for part in (image * mask, mask))
     return ratio(total, weight)
 
 
 def grown(mask: BoolArray, grid: Grid, distance_mm: float) -> BoolArray:
     if not mask.any():
         return mask
-    return np.asarray(ndimage.distance_transform_edt(~mask, grid.voxel_mm) <= distance_mm)
+    return distance_to(mask, grid.voxel_mm, distance_mm) <= distance_mm
 
 
 def shrunk(mask: BoolArray, grid: Grid, distance_mm: float) -> BoolArray:
@@ -89,16 +87,16 @@ def shrunk(mask: BoolArray, grid: Grid, distance_mm: float) -> BoolArray:
 
 
 def _largest_part(mask: BoolArray) -> BoolArray:
-    labels, count = ndimage.label(mask)
+    labels, count = scipy.ndimage.label(mask)
     return labels == 1 + np.bincount(labels.ravel())[1:].argmax() if count else mask
 
 
 def _filled(mask: BoolArray) -> BoolArray:
     """Holes filled plane by plane, since ventricles that a slab cuts through are open in three dimensions."""
     for axis in range(3):
-        in_plane = ndimage.generate_binary_structure(3, 1)
+        in_plane = scipy.ndimage.generate_binary_structure(3, 1)
         in_plane.swapaxes(0, axis)[[0, 2]] = False
-        labels, count = ndimage.label(~mask, in_plane)
+        labels, count = scipy.ndimage.label(~mask, in_plane)
         outside = np.zeros(count + 1, bool)
         for other in {0, 1, 2} - {axis}:
             outside[labels.take([0, -1], other)] = True

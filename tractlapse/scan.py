@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tractlapse.arrays import Array, BoolArray, FloatArray, IntArray, unmask
+from tractlapse.compiled import kernel
 from tractlapse.geometry import Grid, Volume, zoom
 
 SHELL_GAP = 80.0  # s/mm²: scanners jitter a shell's b-values by less than this from one value to the next
@@ -114,5 +115,16 @@ class AlignedScan:
         return np.asarray(self.packed[rows] * np.float32(self.scale))
 
     def mean(self, volumes: BoolArray) -> Volume:
-        total = self.packed.sum(1, dtype=np.float32, where=volumes)
+        total = _sums(np.ascontiguousarray(self.packed), volumes.astype(np.uint16))
         return Volume(unmask(total * np.float32(self.scale / volumes.sum()), self.mask), self.grid.affine)
+
+
+@kernel
+def _sums(packed: Array, chosen: Array) -> FloatArray:
+    totals = np.empty(len(packed), np.float32)
+    for row in range(len(packed)):
+        total = 0
+        for volume in range(len(chosen)):
+            total += packed[row, volume] * chosen[volume]
+        totals[row] = total
+    return totals

@@ -51,7 +51,10 @@ class Streamlines:
         return np.repeat(np.arange(len(self)), self.counts)
 
     def keep(self, chosen: BoolArray) -> "Streamlines":
-        return Streamlines.from_counts(self.points[np.repeat(chosen, self.counts)], self.counts[chosen])
+        starts = self.offsets[:-1][chosen]
+        counts = self.offsets[1:][chosen] - starts
+        rows = np.arange(counts.sum()) + np.repeat(starts - (np.cumsum(counts) - counts), counts)
+        return Streamlines.from_counts(self.points.take(rows, 0), counts)
 
     def spread(self, most: int) -> BoolArray:
         """An even choice of at most `most` streamlines, to pass to `keep`."""
@@ -77,7 +80,7 @@ class Streamlines:
 
     def only(self, points: BoolArray) -> "Streamlines":
         """The same streamlines, with only the chosen points."""
-        return Streamlines(self.points[points], np.r_[0, np.cumsum(points)][self.offsets])
+        return Streamlines(self.points.compress(points, 0), np.r_[0, np.cumsum(points)][self.offsets])
 
     def density(self, grid: Grid) -> Volume:
         """How many distinct streamlines have a point in each voxel."""

@@ -71,25 +71,23 @@ def _init_pair_wf(graph: SubjectGraph, followup: Visit) -> list[StepNode]:
     )
     where = {"space": _space(graph), "identity": identity}
     found = {"comparison": pair["comparison"], "result": result, **where}
-    pathways = graph.add(steps.name_pathways, scope, **found, atlas=_atlas(settings.atlas))
+    known = graph.add(
+        steps.track_known, scope, comparison=pair["comparison"], space=_space(graph), atlas=_atlas(settings.atlas)
+    )
+    pathways = graph.add(steps.name_pathways, scope, **found, atlas={}, known=known)
     graph.add(steps.export_checks, scope, **pair, naming=naming)
     evidence = _evidence(graph, followup, "followup")
-    test = {"evidence": evidence, "names": _names(graph, scope, evidence, [pair["comparison"]]), "identity": identity}
+    names = _names(graph, scope, evidence, [pair["comparison"]], known)
+    test = {"evidence": evidence, "names": names, "identity": identity}
     graph.add(steps.export_tables, scope, result=result, cells=cells, pathways=pathways, **test, naming=naming)
     files = {"formats": graph.settings.general.tract_format, "naming": naming}
     graph.add(steps.export_findings, scope, **found, **files)
     graph.add(tests.export_regions, scope, **test, comparison=pair["comparison"], space=space(graph), **files)
     scans = [_aligned(graph, visit) for visit in (baseline, followup)]
+    shown = {"evidence": evidence, "names": names, "space": space(graph), "title": pair_title(identity)}
     return [
         graph.add(report.report_verdict, scope, result=result, pathways=pathways, **test, space=space(graph)),
-        graph.add(
-            tests.report_regions,
-            scope,
-            evidence=evidence,
-            names=test["names"],
-            space=space(graph),
-            title=pair_title(identity),
-        ),
+        graph.add(tests.report_regions, scope, **shown),
         graph.add(report.report_findings, scope, **found, cells=cells),
         graph.add(report.report_checks, scope, **pair, scans=scans, identity=identity),
     ]
@@ -153,9 +151,17 @@ def _sham(graph: SubjectGraph) -> StepNode | None:
     return _evidence(graph, graph.subject.visit(graph.subject.sham), "sham") if graph.subject.sham else None
 
 
-def _names(graph: SubjectGraph, scope: str, evidence: StepNode, comparisons: Sequence[StepNode | None]) -> StepNode:
+def _names(
+    graph: SubjectGraph,
+    scope: str,
+    evidence: StepNode,
+    comparisons: Sequence[StepNode | None],
+    known: StepNode | None = None,
+) -> StepNode:
     spaces, atlas = {"space": space(graph), "compared_in": _space(graph)}, _atlas(graph.settings.differential.atlas)
-    return graph.add(tests.label_regions, scope, evidence=evidence, comparisons=comparisons, **spaces, atlas=atlas)
+    return graph.add(
+        tests.label_regions, scope, evidence=evidence, comparisons=comparisons, **spaces, atlas=atlas, known=known
+    )
 
 
 def _atlas(folder: Path | None) -> dict[str, Source]:

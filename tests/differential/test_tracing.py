@@ -3,10 +3,11 @@ import pytest
 from scipy import ndimage
 
 from tractlapse.arrays import unit
+from tractlapse.compiled import bare_kernel
 from tractlapse.differential.tracing import DifferenceTracker
 from tractlapse.geometry import Grid, Volume
-from tractlapse.tracking.core import Walk, random_seeds
-from tractlapse.tracking.fibres import Fibres, track_fibres
+from tractlapse.tracking.core import Walk, random_seeds, trace_seeds, track
+from tractlapse.tracking.fibres import Fibres, follow_fibres, track_fibres
 
 GRID = Grid((24, 24, 24), np.diag([2.0, 2, 2, 1]))
 
@@ -73,3 +74,18 @@ def test_each_step_is_the_trilinear_mean_of_the_nearest_usable_fibres(seed):
     for line in along_x:
         expected = unit(field.sample(line[-10:-1])) * np.sign(line[-1, 0] - line[0, 0])
         np.testing.assert_allclose(np.diff(line[-10:], axis=0), expected, atol=1e-4)
+
+
+@bare_kernel
+def one_at_a_time(field, frame, scratch, seeds, index, points, counts):
+    return trace_seeds(follow_fibres, field, frame, scratch, seeds, index, points, counts)
+
+
+def test_a_wave_of_seeds_gives_the_streamlines_of_one_seed_at_a_time():
+    random = np.random.default_rng(0)
+    smooth = unit(ndimage.gaussian_filter(random.normal(size=(24, 24, 24, 3, 3)), (3, 3, 3, 0, 0)))
+    fibres = Fibres(GRID, np.ones(GRID.shape, bool), smooth.reshape(-1, 3, 3).astype(np.float32))
+    usable, seeds, walk = random.random((24**3, 3)) < 0.8, random.uniform(-3, 50, (1000, 3)), Walk(min_length_mm=1)
+    many, one = track_fibres(fibres, usable, seeds, walk), track(one_at_a_time, fibres.table(usable), GRID, seeds, walk)
+    assert len(many) == len(one) > 400 and np.median(one.counts) > 5
+    assert np.mean([a.shape == b.shape and np.allclose(a, b, atol=1e-3) for a, b in zip(many, one, strict=True)]) > 0.99

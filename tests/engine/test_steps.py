@@ -1,5 +1,6 @@
 """The engine on steps that take no time, so that every kind of damage can be tried."""
 
+import ast
 import os
 import shutil
 import subprocess
@@ -9,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from tractlapse.interfaces.fingerprint import digest_of
+from tractlapse.interfaces.fingerprint import digest_of, imports_in
 from tractlapse.settings.differential import Differential
 from tractlapse.study import Source
 
@@ -147,3 +148,14 @@ def test_a_compiled_kernel_notices_a_change_in_a_kernel_that_it_calls(tmp_path):
         script = [sys.executable, "-c", "import outer; print(outer.twice())"]
         environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
         assert int(subprocess.check_output(script, cwd=tmp_path, env=environment)) == 2 * value
+
+
+def test_the_fingerprint_finds_every_import_that_python_does():
+    for path in (
+        path for top in ("cli", "workflows", "interfaces", "tractlapse") for path in (ROOT / top).rglob("*.py")
+    ):
+        nodes, found = list(ast.walk(ast.parse(path.read_text()))), set(imports_in(path.read_text()))
+        names = {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
+        for node in (node for node in nodes if isinstance(node, ast.ImportFrom)):
+            names |= {node.module, *(f"{node.module}.{alias.name}" for alias in node.names)}
+        assert {name for name in names if name.startswith("tractlapse.")} <= found, path

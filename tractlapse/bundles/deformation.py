@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from tractlapse.arrays import BoolArray, FloatArray
 from tractlapse.models.tensor import COLUMNS, ROWS, TensorField, eigen
@@ -33,13 +33,13 @@ class Deformation:
 def fa_skeleton(field: TensorField) -> BoolArray:
     """The ridges of FA: voxels that exceed both neighbours across the tract (after Smith et al. 2006)."""
     fa = field.fa
-    smooth = ndimage.gaussian_filter(fa.data, 0.7)
-    candidates = (fa.data > SKELETON_FA) & ndimage.binary_erosion(field.mask, iterations=RIM_VOXELS)
+    smooth = scipy.ndimage.gaussian_filter(fa.data, 0.7)
+    candidates = (fa.data > SKELETON_FA) & scipy.ndimage.binary_erosion(field.mask, iterations=RIM_VOXELS)
     slopes = np.gradient(smooth)
     hessian = [np.gradient(slopes[row], axis=column)[candidates] for row, column in zip(ROWS, COLUMNS, strict=True)]
     across = eigen(np.stack(hessian, -1))[1][:, :, 2]
     voxels, ridge = np.argwhere(candidates), np.zeros(candidates.shape, bool)
-    sides = [ndimage.map_coordinates(smooth, (voxels + sign * across).T, order=1) for sign in (1, -1)]
+    sides = [scipy.ndimage.map_coordinates(smooth, (voxels + sign * across).T, order=1) for sign in (1, -1)]
     ridge[candidates] = (smooth[candidates] > sides[0]) & (smooth[candidates] >= sides[1])
     return ridge
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from tractlapse.arrays import BoolArray, FloatArray, IntArray, ratio
 from tractlapse.bundles.gates import Gating
@@ -153,7 +153,7 @@ def joined(*notes: str) -> str:
 
 
 def _near(region: BoolArray, grid: Grid) -> Volume:
-    return Volume(ndimage.maximum_filter(region, 2 * EDGE_VOXELS - 1).astype(np.float32), grid.affine)
+    return Volume(scipy.ndimage.maximum_filter(region, 2 * EDGE_VOXELS - 1).astype(np.float32), grid.affine)
 
 
 def _is_cut(lines: Streamlines, edge: Volume) -> bool:

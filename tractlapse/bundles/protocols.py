@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
-from tractlapse.arrays import BoolArray, FloatArray
+from tractlapse.arrays import BoolArray, FloatArray, IntArray
 from tractlapse.errors import InputError, bad_file
 from tractlapse.geometry import Volume
 from tractlapse.io.images import read_volume
@@ -36,12 +36,15 @@ class Shape:
     mirrored: bool = False
 
     def contains(self, points: FloatArray) -> BoolArray:
-        rows = np.arange(len(points))
+        rows: IntArray | None = None
         signs = np.array([-1 if self.mirrored else 1, 1, 1])
         # The thinnest extent first, since it leaves the fewest points to test.
         for axis in np.argsort(np.subtract(self.high, self.low)):
-            along = signs[axis] * (points[rows, axis] if len(rows) < len(points) else points[:, axis])
-            rows = rows[(along >= self.low[axis]) & (along < self.high[axis])]
+            along = points[:, axis] if rows is None else points[rows, axis]
+            along = along if signs[axis] > 0 else -along
+            within = (along >= self.low[axis]) & (along < self.high[axis])
+            rows = np.flatnonzero(within) if rows is None else rows[within]
+        assert rows is not None
         if self.ellipsoid:
             offsets = (2 * points[rows] * signs - np.add(self.low, self.high)) / np.subtract(self.high, self.low)
             rows = rows[(offsets**2).sum(1) <= 1]
@@ -176,4 +179,4 @@ def _thickened(source: Source) -> Volume:
     affine = mask.affine.copy()
     affine[:3, 3] -= affine[:3, :3] @ reach
     padded = np.pad(mask.data > 0, np.c_[reach, reach])
-    return Volume(ndimage.maximum_filter(padded, [2 * one + 1 for one in reach]), affine)
+    return Volume(scipy.ndimage.maximum_filter(padded, [2 * one + 1 for one in reach]), affine)

@@ -3,15 +3,16 @@
 from collections.abc import Mapping
 
 import numpy as np
-from scipy import ndimage
 
 from tractlapse.arrays import BoolArray, FloatArray
+from tractlapse.filters import distance_to
 from tractlapse.geometry import Grid, Volume, transform
 from tractlapse.registration.space import SubjectSpace
 from tractlapse.streamlines import Streamlines
 
 STRAIGHT = 0.95  # end-to-end distance over length
 SURFACE_MM = 8.0
+DEEP_MM = 20.0
 EDGE_VOXELS = 1.5
 # Centre and radius in MNI mm of the tissue next to air, on the right; the left mirrors it.
 DISTORTED = (((0, 32, -20), 24), ((16, 62, -4), 20), ((54, -20, -28), 20), ((30, 8, -40), 18), ((0, -16, -36), 14))
@@ -25,9 +26,9 @@ FLAGS = {
 def flag_artefacts(streamlines: Streamlines, space: SubjectSpace, scans: Mapping[str, Grid]) -> dict[str, BoolArray]:
     """For each of `FLAGS`, the streamlines that lie mostly in such a place. `scans` are the compared visits' grids."""
     points = streamlines.points
-    depth = Volume(ndimage.distance_transform_edt(space.mask, space.grid.adult.voxel_mm), space.grid.affine).sample(
-        points
-    )
+    grid = space.grid.adult
+    depth = np.minimum(distance_to(~space.mask, grid.voxel_mm, DEEP_MM), DEEP_MM)
+    depth = Volume(depth, space.grid.affine).sample(points)
     inside = [
         grid.contains(space.placements[label].to_scan(points), 0.5 - EDGE_VOXELS) for label, grid in scans.items()
     ]

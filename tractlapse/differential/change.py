@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 from tractlapse.arrays import Array, BoolArray, FloatArray, otsu, unmask
 from tractlapse.compiled import chunks, map_threads
 from tractlapse.differential.gain import global_gains, local_gains
 from tractlapse.errors import QualityStop
+from tractlapse.filters import distance_to
 from tractlapse.geometry import Grid, Volume
 from tractlapse.models.gqi import VOXELS_A_BLOCK, SpinModel, find_peaks
 from tractlapse.models.sphere import half_sphere
@@ -63,7 +63,7 @@ def percent_change(baseline: FloatArray, followup: FloatArray) -> FloatArray:
 def fibre_change(baseline: AlignedScan, followup: AlignedScan, recipe: Recipe, threads: int = 1) -> FibreChange:
     """Fibres are the peaks of ψ₀ + ψ₁; along each, the change of a = ψ − min ψ (Yeh et al. 2019, eqs. 3 to 8)."""
     scans, sphere, shared = (baseline, followup), half_sphere(), baseline.mask & followup.mask
-    depth = ndimage.distance_transform_edt(shared, baseline.grid.adult.voxel_mm)
+    depth = distance_to(~shared, baseline.grid.adult.voxel_mm, DEEP_MM)
     covered = depth > (0 if recipe == "paper" else RIM_MM)
     if covered.sum() < MIN_SHARED_VOXELS:
         raise QualityStop(

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 
 import numpy as np
-from matplotlib.ticker import MaxNLocator
 
 from tractlapse.differential.cohort import CohortChange
 from tractlapse.differential.pictures import colour_bar
@@ -109,6 +108,8 @@ def _frequency(counts: Volume, what: str) -> Picture:
         scale = draw_slice(
             panel, shown, view, None, cmap="plasma", vmin=0, vmax=counts.data.max(), interpolation="nearest"
         )
+    from matplotlib.ticker import MaxNLocator
+
     colour_bar(figure, scale, "Subjects").locator = MaxNLocator(integer=True)
     return picture(
         figure, f"How many subjects with a verdict of change have {what} at each place, projected in MNI space."

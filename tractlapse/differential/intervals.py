@@ -1,7 +1,7 @@
 """95 % intervals for the false discovery rates of the fixed thresholds."""
 
 import numpy as np
-from scipy.stats import gamma, t
+import scipy
 
 from tractlapse.arrays import FloatArray
 from tractlapse.differential.sweep import Cell, Extent
@@ -25,8 +25,8 @@ def _bounds(false: Extent, found: Extent, clump_mm3: float) -> Interval:
     """Garwood's interval for a Poisson count of clumps, times the findings that a clump holds."""
     clumps = false.volume_mm3 / clump_mm3
     each = false.count / clumps if clumps >= 1 else max(false.count, 0.1 * found.count * clump_mm3 / found.volume_mm3)
-    low = gamma.ppf(0.025, clumps) if clumps >= 1 else 0.0
-    return float(low * each / found.count), float(gamma.ppf(0.975, clumps + 1) * each / found.count)
+    low = _gamma(0.025, clumps) if clumps >= 1 else 0.0
+    return float(low * each / found.count), float(_gamma(0.975, clumps + 1) * each / found.count)
 
 
 def ratio_interval(controls: FloatArray, members: FloatArray, least: float) -> Interval | None:
@@ -40,11 +40,18 @@ def ratio_interval(controls: FloatArray, members: FloatArray, least: float) -> I
     if len(members) < 2 or len(controls) < 2:
         return 0.0, 1.0
     total, squares, extra = controls.sum(), (controls**2).sum(), max(float(controls.max()), least)
-    low = gamma.ppf(0.025, total**2 / squares, scale=squares / total) if total else 0.0
+    low = _gamma(0.025, total**2 / squares) * squares / total if total else 0.0
     total_up, squares_up = total + extra, squares + extra**2
-    high = gamma.ppf(0.975, total_up**2 / squares_up, scale=squares_up / total_up)
-    spread = t.ppf(0.975, len(members) - 1) * members.std(ddof=1) / members.mean() / np.sqrt(len(members))
+    high = _gamma(0.975, total_up**2 / squares_up) * squares_up / total_up
+    spread = (
+        scipy.special.stdtrit(len(members) - 1, 0.975) * members.std(ddof=1) / members.mean() / np.sqrt(len(members))
+    )
     centre, per_total = total or high, 1 / len(controls) / members.mean()
     down = centre * np.exp(-np.hypot(np.log(centre / low), spread)) if low else 0.0
     up = centre * np.exp(np.hypot(np.log(high / centre), spread))
     return min(1.0, float(down * per_total)), min(1.0, float(up * per_total))
+
+
+def _gamma(share: float, shape: float) -> float:
+    """A quantile of the gamma distribution. scipy.stats is slow to import."""
+    return float(scipy.special.gammaincinv(shape, share))

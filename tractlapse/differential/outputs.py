@@ -205,6 +205,8 @@ def write_findings(
         return output_path(folder, naming, name)
 
     def in_baseline(streamlines: Streamlines) -> Streamlines:
+        if not baseline.warp:
+            return streamlines.transformed(baseline.space_to_scan)
         return Streamlines(baseline.to_scan(streamlines.points).astype(np.float32), streamlines.offsets)
 
     for name, findings in (("decrease", result.decrease), ("increase", result.increase)):

@@ -4,14 +4,15 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial import cKDTree
+import scipy
 
 from tractlapse.arrays import BoolArray, FloatArray, IntArray
 from tractlapse.differential.artefacts import flag_artefacts
 from tractlapse.differential.change import DECREASE
 from tractlapse.differential.comparison import Comparison
 from tractlapse.differential.findings import Findings
-from tractlapse.geometry import Grid
+from tractlapse.filters import distance_to
+from tractlapse.geometry import Grid, grid_around
 from tractlapse.registration.space import SubjectSpace
 from tractlapse.streamlines import Streamlines
 
@@ -21,6 +22,7 @@ MOST_OF_A_BUNDLE = 500
 POINTS_A_FINDING = 8
 REACH_MM = 6.0  # a finding's point belongs to a bundle within this, counting 30° of angle as 4 mm
 MM_PER_RADIAN = 4.0 / np.radians(30)
+COARSE_MM = 2.0
 FAR_MM = 8.0  # greater distances all count as this
 NEIGHBOURS_SHARE = 0.015  # of a bundle's streamlines: as many of its points count for each of a finding's
 CLOSE_MM = 0.5  # a bundle that is at most this much farther than the nearest fits about as well
@@ -108,15 +110,26 @@ def _distances(streamlines: Streamlines, bundles: list[Streamlines], scale: floa
     for index, bundle in enumerate(bundles):
         own = _places(bundle, scale)[::2]
         own = own[((own[:, :3] > low) & (own[:, :3] < high)).all(1)]
-        if not len(own):
+        if not len(own) or not (near := _within_reach(places[:, :3], own[:, :3])).any():
             continue
-        tree = cKDTree(np.r_[own, own * [1, 1, 1, -1, -1, -1]], balanced_tree=False)
+        tree = scipy.spatial.cKDTree(np.r_[own, own * [1, 1, 1, -1, -1, -1]], balanced_tree=False, compact_nodes=False)
         ranks = list(range(1, 2 + int(NEIGHBOURS_SHARE * len(bundle))))
-        distance = np.minimum(tree.query(places, ranks, distance_upper_bound=FAR_MM)[0], FAR_MM)
+        distance = np.full((len(places), len(ranks)), FAR_MM)
+        distance[near] = np.minimum(tree.query(places[near], ranks, distance_upper_bound=FAR_MM)[0], FAR_MM)
         distance = distance.mean(1).reshape(-1, POINTS_A_FINDING)
         within = (distance < REACH_MM).mean(1) >= LEAST_SHARE
         scores[within, index] = distance.mean(1)[within]
     return scores
+
+
+def _within_reach(places: FloatArray, bundle: FloatArray) -> BoolArray:
+    """The places of those findings that come near enough to be worth the search, judged on a coarse grid."""
+    grid = grid_around(np.r_[places, bundle], COARSE_MM, 0)
+    voxels = [tuple(np.rint(grid.to_voxel(points)).astype(int).T) for points in (places, bundle)]
+    passed, reach = np.zeros(grid.shape, bool), REACH_MM + np.sqrt(3) * COARSE_MM
+    passed[voxels[1]] = True
+    near = (distance_to(passed, grid.voxel_mm, reach) <= reach)[voxels[0]].reshape(-1, POINTS_A_FINDING)
+    return np.repeat(near.mean(1) >= LEAST_SHARE, POINTS_A_FINDING)
 
 
 def _runner_up(seconds: IntArray, names: list[str]) -> str | None:

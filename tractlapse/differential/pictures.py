@@ -2,15 +2,9 @@
 
 import base64
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import contourpy
 import numpy as np
-from matplotlib import colormaps
-from matplotlib.cm import ScalarMappable
-from matplotlib.colorbar import Colorbar
-from matplotlib.colors import Normalize
-from matplotlib.figure import Figure
 
 from tractlapse.arrays import FloatArray, ratio
 from tractlapse.differential.change import FibreChange
@@ -25,6 +19,7 @@ from tractlapse.report.drawing import (
     CORONAL,
     DIVERGING,
     SAGITTAL,
+    colour_scale,
     draw_outline,
     draw_slice,
     draw_streamlines,
@@ -34,6 +29,11 @@ from tractlapse.report.drawing import (
 )
 from tractlapse.scan import AlignedScan
 from tractlapse.streamlines import Streamlines
+
+if TYPE_CHECKING:
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.colorbar import Colorbar
+    from matplotlib.figure import Figure
 
 MOST_SHOWN = 700
 VIEWS = (SAGITTAL, CORONAL, AXIAL)
@@ -45,7 +45,7 @@ DIRECTIONS = "red left–right, green front–back, blue up–down"
 def three_views(streamlines: Streamlines, values: FloatArray, space: SubjectSpace, word: str) -> Picture:
     figure, axes = panels(2, 3, 3.0, dark=True)
     anatomy, centre = anatomy_of(space), np.median(streamlines.points, axis=0)
-    scale = ScalarMappable(Normalize(*SEVERITY_RANGE), SEVERITY)
+    scale = colour_scale(*SEVERITY_RANGE, SEVERITY)
     for row, colours in zip(axes, (None, scale.to_rgba(np.abs(values))), strict=True):
         for panel, view in zip(row, VIEWS, strict=True):
             draw_slice(panel, anatomy, view, centre[view], vmax=3.2)
@@ -104,7 +104,9 @@ def viewer(shown: Sequence[tuple[Streamlines, FloatArray]], space: SubjectSpace)
     }
     outline = _surface_rings(space)
     data["brain"] = _packed(outline, centre, np.zeros(len(outline.points)), stride=2, scale=space.scale)
-    data["palette"] = (255 * colormaps[SEVERITY](np.linspace(0, 1, 21))[:, :3]).round().astype(int).tolist()
+    data["palette"] = (
+        (255 * colour_scale(0, 1, SEVERITY).cmap(np.linspace(0, 1, 21))[:, :3]).round().astype(int).tolist()
+    )
     return Widget(
         "viewer",
         data,
@@ -126,6 +128,8 @@ def _packed(
 
 
 def _surface_rings(space: SubjectSpace) -> Streamlines:
+    import contourpy
+
     brain, rings = Volume(space.mask, space.grid.affine).smoothed(2.0 * space.scale), []
     for axis in (1, 2):
         for index in range(1, brain.data.shape[axis], round(10 * space.scale / space.grid.voxel_mm[axis])):
@@ -145,7 +149,7 @@ def _levelled(scan: AlignedScan) -> Volume:
     )
 
 
-def colour_bar(figure: Figure, scale: ScalarMappable, label: str) -> Colorbar:
+def colour_bar(figure: "Figure", scale: "ScalarMappable", label: str) -> "Colorbar":
     figure.subplots_adjust(right=0.92)
     bar = figure.colorbar(scale, cax=figure.add_axes((0.93, 0.25, 0.012, 0.5)))
     bar.ax.tick_params(colors="white", labelsize=8, length=2)

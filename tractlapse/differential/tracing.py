@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 
 from tractlapse.arrays import Array, BoolArray, FloatArray, IntArray
-from tractlapse.compiled import bare_kernel, chunks, map_threads
+from tractlapse.compiled import bare_kernel, chunks, kernel, map_threads
 from tractlapse.streamlines import Streamlines
-from tractlapse.tracking.core import SEEDS_A_BATCH, Frame, Walk, reseed, trace, uniform
-from tractlapse.tracking.fibres import Fibres, Table, follow_fibres
+from tractlapse.tracking.core import SEEDS_A_BATCH, Frame, Walk, reseed, uniform
+from tractlapse.tracking.fibres import Fibres, Table, copy_lines
+from tractlapse.tracking.wavefront import WAVE, Wave, new_wave, span, trace_wave
 
 PRUNINGS = 2
 VOXELS_A_BATCH = 2048
@@ -67,7 +68,7 @@ class DifferenceTracker:
 
     def _prune(self, lengths_mm: Sequence[float], long_enough: list[Array] | None) -> list[Survivors]:
         fewest = np.ceil(np.array(lengths_mm) / self._frame[2] - 1e-9).astype(np.int64) + 1
-        rows, used = np.full(self._table[0].shape, -1, np.int32), np.zeros(1, np.int64)
+        rows, used = np.full(self._table[0].size, -1, np.int32), np.zeros(1, np.int64)
         # Untouched pages cost nothing, and rows are handed out in order of first visit.
         tallies, last_visitor = np.zeros((rows.size, len(fewest)), np.uint64), np.zeros(rows.size, np.int64)
 
@@ -85,7 +86,7 @@ class DifferenceTracker:
             if long_enough is not None:
                 long_enough.append(indices[classes >= 0])
         voxels = np.flatnonzero(rows >= 0)
-        voxels = voxels[np.argsort(rows.ravel()[voxels])]
+        voxels = voxels[np.argsort(rows[voxels])]
         outcomes = []
         for length in range(len(fewest)):
             tally, pruned = tallies[: used[0], length:].sum(1, dtype=np.uint64), np.empty(0, np.int64)
@@ -109,21 +110,21 @@ class DifferenceTracker:
 
 
 @bare_kernel
-def _trace_seed(table: Table, frame: Frame, scratch: Any, seeding: Seeding, index: int) -> tuple[int, int]:
+def _trace_seeds(table: Table, frame: Frame, dice: Array, wave: Wave, seeding: Seeding, indices: IntArray) -> None:
     homes, to_world, seeds = seeding
-    dice = scratch[0]
-    reseed(dice, frame[4], index)
-    home = index * len(homes) // seeds
-    i = homes[home, 0] + uniform(dice) - 0.5
-    j = homes[home, 1] + uniform(dice) - 0.5
-    k = homes[home, 2] + uniform(dice) - 0.5
-    x = to_world[0, 0] * i + to_world[0, 1] * j + to_world[0, 2] * k + to_world[0, 3]
-    y = to_world[1, 0] * i + to_world[1, 1] * j + to_world[1, 2] * k + to_world[1, 3]
-    z = to_world[2, 0] * i + to_world[2, 1] * j + to_world[2, 2] * k + to_world[2, 3]
-    return trace(follow_fibres, table, frame, scratch, x, y, z)
+    for n in range(len(indices)):
+        reseed(dice, frame[4], indices[n])
+        home = np.uint64(indices[n] * len(homes)) // np.uint64(seeds)
+        i = homes[home, 0] + uniform(dice) - 0.5
+        j = homes[home, 1] + uniform(dice) - 0.5
+        k = homes[home, 2] + uniform(dice) - 0.5
+        for axis in range(3):
+            wave[0][n, axis] = to_world[axis, 0] * i + to_world[axis, 1] * j + to_world[axis, 2] * k + to_world[axis, 3]
+        wave[0][n, 3] = uniform(dice)
+    trace_wave(table, frame, wave, len(indices))
 
 
-@bare_kernel
+@kernel
 def _tally(
     table: Table,
     frame: Frame,
@@ -135,37 +136,56 @@ def _tally(
     classes: IntArray,
 ) -> None:
     """Add each seed's streamline to the tallies of its class: the longest limit in `fewest` that it reaches."""
-    rows, used, last_visitor, tallies = ledger
-    to_voxel, line = frame[0], scratch[2]
+    wave, passed = new_wave(len(scratch[2])), np.empty(len(scratch[2]), np.uint32)
     for n in range(len(indices)):
-        first, last = _trace_seed(table, frame, scratch, seeding, indices[n])
-        reached = -1
-        while reached + 1 < len(fewest) and last - first >= fewest[reached + 1]:
-            reached += 1
-        classes[n] = reached
-        for slot in range(first, last if reached >= 0 else first):
-            x, y, z = line[slot, 0], line[slot, 1], line[slot, 2]
-            i = int(to_voxel[0, 0] * x + to_voxel[0, 1] * y + to_voxel[0, 2] * z + to_voxel[0, 3] + 0.5)
-            j = int(to_voxel[1, 0] * x + to_voxel[1, 1] * y + to_voxel[1, 2] * z + to_voxel[1, 3] + 0.5)
-            k = int(to_voxel[2, 0] * x + to_voxel[2, 1] * y + to_voxel[2, 2] * z + to_voxel[2, 3] + 0.5)
-            if rows[i, j, k] < 0:
-                rows[i, j, k] = used[0]
-                used[0] += 1
-            row = rows[i, j, k]
-            if last_visitor[row] != n + 1:
-                last_visitor[row] = n + 1
-                tallies[row, reached] += np.uint64(1) + (np.uint64(indices[n]) << COUNT_BITS)
+        if n % WAVE == 0:
+            _trace_seeds(table, frame, scratch[0], wave, seeding, indices[n : n + WAVE])
+        first, last = span(wave, n % WAVE)
+        classes[n] = -1
+        for limit in range(len(fewest)):
+            classes[n] += last - first >= fewest[limit]
+        if classes[n] >= 0:
+            count = _voxels_passed(frame[0], wave[1], (n % WAVE, first, last), table[0].shape, passed)
+            _visit(passed, count, ledger, n + 1, indices[n], classes[n])
 
 
 @bare_kernel
+def _voxels_passed(to_voxel: FloatArray, lines: FloatArray, line: Any, shape: Any, passed: IntArray) -> int:
+    """A line's flat voxel indices, without those that repeat the one before."""
+    seed, first, length = np.uint64(line[0]), np.uint64(line[1]), np.uint64(line[2] - line[1])
+    for n in range(length):
+        x, y, z = lines[seed, first + n, 0], lines[seed, first + n, 1], lines[seed, first + n, 2]
+        i = np.int32(to_voxel[0, 0] * x + to_voxel[0, 1] * y + to_voxel[0, 2] * z + to_voxel[0, 3] + 0.5)
+        j = np.int32(to_voxel[1, 0] * x + to_voxel[1, 1] * y + to_voxel[1, 2] * z + to_voxel[1, 3] + 0.5)
+        k = np.int32(to_voxel[2, 0] * x + to_voxel[2, 1] * y + to_voxel[2, 2] * z + to_voxel[2, 3] + 0.5)
+        passed[n] = (i * shape[1] + j) * shape[2] + k
+    count, previous = np.uint64(1), passed[0]
+    for n in range(np.uint64(1), length):
+        voxel = passed[count] = passed[n]
+        count, previous = count + np.uint64(voxel != previous), voxel
+    return int(np.int64(count))
+
+
+@bare_kernel
+def _visit(passed: IntArray, count: int, ledger: Any, visitor: int, index: int, reached: int) -> None:
+    rows, used, last_visitor, tallies = ledger
+    column, mark = np.uint64(reached), np.uint64(1) + (np.uint64(index) << COUNT_BITS)
+    for n in range(count):
+        if rows[passed[n]] < 0:
+            rows[passed[n]] = used[0]
+            used[0] += 1
+        passed[n] = rows[passed[n]]
+    for n in range(count):
+        tallies[passed[n], column] += mark * np.uint64(last_visitor[passed[n]] != visitor)
+        last_visitor[passed[n]] = visitor
+
+
+@kernel
 def _collect(
     table: Table, frame: Frame, scratch: Any, seeding: Seeding, indices: IntArray, points: FloatArray, counts: IntArray
 ) -> int:
-    line, used = scratch[2], 0
-    for n in range(len(indices)):
-        first, last = _trace_seed(table, frame, scratch, seeding, indices[n])
-        counts[n] = last - first
-        for slot in range(first, last):
-            points[used, 0], points[used, 1], points[used, 2] = line[slot, 0], line[slot, 1], line[slot, 2]
-            used += 1
+    wave, used = new_wave(len(scratch[2])), 0
+    for first in range(0, len(indices), WAVE):
+        _trace_seeds(table, frame, scratch[0], wave, seeding, indices[first : first + WAVE])
+        used = copy_lines(wave, 0, points, used, counts[first : first + WAVE])
     return used

@@ -4,8 +4,6 @@ from collections.abc import Sequence
 
 import nibabel as nib
 import numpy as np
-from matplotlib import colormaps
-from matplotlib.colors import LogNorm
 
 from tractlapse.dispersion.course import mixed_protocols
 from tractlapse.dispersion.tracks import Visitation
@@ -18,6 +16,7 @@ from tractlapse.report.drawing import (
     CORONAL,
     SAGITTAL,
     SEQUENTIAL,
+    colour_scale,
     draw_outline,
     draw_slice,
     panels,
@@ -148,12 +147,12 @@ def _projections(visited: Visitation, fit: Noddi) -> Picture:
     figure, axes = panels(1, 3, 3.0, dark=True)
     counts = upright(Volume(visited.counts.data.astype(np.float32), visited.counts.affine))
     shown = Volume(np.maximum(counts.data / counts.data.max(), CUT_OFF / 10), counts.affine)
-    scale = colormaps[SEQUENTIAL].with_extremes(under=(0, 0, 0, 0))
+    scale = colour_scale(0, 1, SEQUENTIAL).cmap.with_extremes(under=(0, 0, 0, 0))
     brain = upright(fit.volume(1 - fit.fwf))
     for panel, view in zip(axes[0], (SAGITTAL, CORONAL, AXIAL), strict=True):
         shadow = Volume(brain.data.mean(view, keepdims=True).repeat(brain.grid.shape[view], view), brain.affine)
         draw_slice(panel, shadow, view, None, cmap="gray", vmin=0, vmax=2 * float(shadow.data.max()))
-        draw_slice(panel, shown, view, None, interpolation="nearest", cmap=scale, norm=LogNorm(CUT_OFF, 1))
+        draw_slice(panel, shown, view, None, interpolation="nearest", cmap=scale, norm="log", vmin=CUT_OFF, vmax=1)
     return picture(
         figure,
         f"Visitation from {visited.seeding.title}: maximum-intensity projections on a logarithmic scale, from 1 % of "

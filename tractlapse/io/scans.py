@@ -9,6 +9,7 @@ import numpy as np
 from isal import igzip
 
 from tractlapse.arrays import Array, BoolArray, FloatArray
+from tractlapse.compiled import bare_kernel
 from tractlapse.errors import bad_file
 from tractlapse.geometry import Grid, inverse, nearest_rotation, transform
 from tractlapse.io.files import atomic
@@ -258,7 +259,7 @@ def _load(parts: Sequence[_Part]) -> Scan:
                 continue
             if data.dtype == np.int16 and not _fits_int16(volume):
                 data = data.astype(np.float32)
-            data[index] = volume
+            _reorder(np.ascontiguousarray(volume.T, data.dtype), data[index])
             if data.dtype == np.float32 and (bad := ~np.isfinite(data[index])).any():
                 data[index][bad] = 0
                 not_finite += int(bad.sum())
@@ -267,6 +268,15 @@ def _load(parts: Sequence[_Part]) -> Scan:
         raise bad_file(parts[0].image.path, "holds no signal: no voxel is above zero", CONVERT_AGAIN)
     notes = header.notes + ((f"{not_finite:,} values that were NaN or infinite were set to 0.",) if not_finite else ())
     return Scan(data, header.grid.affine, header.gradients, header.runs, header.slice_axis, notes)
+
+
+@bare_kernel
+def _reorder(stored: Array, volume: Array) -> None:
+    """The axes reversed, a plane at a time, so that the processor's cache holds both sides."""
+    for j in range(volume.shape[1]):
+        for i in range(volume.shape[0]):
+            for k in range(volume.shape[2]):
+                volume[i, j, k] = stored[k, j, i]
 
 
 def _fits_int16(volume: Array) -> bool:

@@ -7,6 +7,7 @@ equal bytes, so a step that reruns to the same result does not invalidate the st
 import dataclasses
 import importlib
 import json
+import math
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -18,6 +19,7 @@ from tractlapse.io.files import atomic
 
 # Large arrays are memory-mapped and others compressed. Wide types are mapped later, as they outgrow the input.
 MAPPED_BYTES, WIDE_MAPPED_BYTES = 48 << 20, 512 << 20
+SAMPLE_BYTES, LEAST_SHRINKING = 1 << 17, 0.7
 ALIGNMENT = 64
 
 
@@ -77,13 +79,25 @@ def _write_array(array: Array, file: BinaryIO) -> dict[str, Any]:
         raise TypeError("arrays of Python objects cannot be stored")
     file.write(bytes(-file.tell() % ALIGNMENT))
     start, raw = file.tell(), np.ascontiguousarray(array).reshape(-1).view(np.uint8)
-    if mapped := array.nbytes >= (MAPPED_BYTES if array.itemsize <= 2 else WIDE_MAPPED_BYTES):
+    if mapped := array.nbytes >= (MAPPED_BYTES if array.itemsize <= 2 else WIDE_MAPPED_BYTES) or _is_dense(raw, array):
         file.write(raw.data)
     else:
-        # Bytes of equal significance compress better side by side.
-        file.write(isal_zlib.compress(raw.reshape(-1, array.itemsize).T.tobytes(), 1))
+        file.write(_compressed(raw, array.itemsize))
     entry = {"dtype": array.dtype.str, "shape": array.shape, "start": start, "bytes": file.tell() - start}
     return entry | {"mapped": mapped}
+
+
+def _compressed(raw: Array, itemsize: int) -> bytes:
+    """Bytes of equal significance compress better side by side."""
+    return isal_zlib.compress(np.concatenate(list(raw.reshape(-1, itemsize).T)).data, 1)
+
+
+def _is_dense(raw: Array, array: Array) -> bool:
+    """Whether a sample shrinks too little to be worth unpacking in every later step."""
+    if array.nbytes < 16 * SAMPLE_BYTES:
+        return False
+    sample = raw[: len(raw) // 4096 * 4096].reshape(-1, 4096)[:: len(raw) // SAMPLE_BYTES].ravel()
+    return len(_compressed(sample, array.itemsize)) > LEAST_SHRINKING * len(sample)
 
 
 def _read_array(entry: dict[str, Any], file: BinaryIO) -> Array:
@@ -91,5 +105,6 @@ def _read_array(entry: dict[str, Any], file: BinaryIO) -> Array:
     if entry["mapped"]:
         return np.asarray(np.memmap(file, dtype, "c", entry["start"], shape))
     file.seek(entry["start"])
-    planes = np.frombuffer(isal_zlib.decompress(file.read(entry["bytes"])), np.uint8).reshape(dtype.itemsize, -1)
+    content = isal_zlib.decompress(file.read(entry["bytes"]), bufsize=math.prod(shape) * dtype.itemsize + 1)
+    planes = np.frombuffer(content, np.uint8).reshape(dtype.itemsize, -1)
     return np.asarray(np.stack(list(planes), axis=1).view(dtype).reshape(shape))

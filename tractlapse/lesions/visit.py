@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from tractlapse.arrays import Array, BoolArray, FloatArray, unmask
 from tractlapse.geometry import Grid, Volume, grid_around, transform
@@ -74,7 +74,9 @@ class View:
     def white(self) -> Volume:
         """The scan's voxels that are lesion or white matter, and clear of CSF and of the brain's edge."""
         grey = self._on_scan(self.grey) & (self.measures.data[..., 2] == 0)
-        return Volume(ndimage.binary_erosion(self.brain.data & ~self._on_scan(self.csf)) & ~grey, self.brain.affine)
+        return Volume(
+            scipy.ndimage.binary_erosion(self.brain.data & ~self._on_scan(self.csf)) & ~grey, self.brain.affine
+        )
 
     def as_drawn(self, points: FloatArray) -> FloatArray:
         """Points of lesions in the scan's world, back where the mask had them."""
@@ -132,7 +134,7 @@ def filled_share(inside: Callable[[FloatArray], Array], points: FloatArray, grid
     """The share of each voxel for which `inside` holds; it is zero further than `reach` voxels from `points`."""
     near = np.zeros(grid.shape, bool)
     near[tuple(np.rint(grid.to_voxel(points[grid.contains(points, 0.49)])).astype(int).T)] = True
-    near = ndimage.maximum_filter(near, 2 * reach + 1)
+    near = scipy.ndimage.maximum_filter(near, 2 * reach + 1)
     centres = np.argwhere(near)
     hits = np.array([inside(transform(grid.affine, centres + offset)) for offset in OFFSETS])
     return unmask(np.asarray(hits.mean(0), np.float32), near)

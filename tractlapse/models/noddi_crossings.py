@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from tractlapse.arrays import BoolArray, FloatArray, ratio, unit, unmask
 from tractlapse.compiled import bare_kernel
@@ -62,7 +62,9 @@ def supported(mask: BoolArray, gains: FloatArray, pairs: FloatArray, axes: Float
     around = np.ones((3, 3, 3), np.float32)
     around[1, 1, 1] = 0
     said = unmask(np.clip(gains, -MOST_SAY, MOST_SAY).astype(np.float32), mask)
-    total, count = (ndimage.correlate(one, around, mode="constant")[mask] for one in (said, mask.astype(np.float32)))
+    total, count = (
+        scipy.ndimage.correlate(one, around, mode="constant")[mask] for one in (said, mask.astype(np.float32))
+    )
     shares = np.c_[pairs[:, SHARE], 1 - pairs[:, SHARE]]
     found = (gains > 0) & (gains + NEIGHBOURS_SAY * ratio(total, count) > LEAST_SUPPORT) & (shares.min(1) > LEAST_SHARE)
     found &= np.abs((axes[:, 0] * axes[:, 1]).sum(1)) < np.cos(np.radians(LEAST_DEGREES))

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import special
+import scipy
 
 from tractlapse.arrays import Array, FloatArray, IntArray
 from tractlapse.compiled import bare_kernel, inline_kernel
@@ -77,7 +77,7 @@ class Protocol:
 def rice_mean(snr: FloatArray) -> FloatArray:
     """The mean magnitude of a signal in complex noise of unit deviation."""
     x = snr**2 / 4
-    return np.asarray(np.sqrt(np.pi / 2) * ((1 + 2 * x) * special.i0e(x) + 2 * x * special.i1e(x)))
+    return np.asarray(np.sqrt(np.pi / 2) * ((1 + 2 * x) * scipy.special.i0e(x) + 2 * x * scipy.special.i1e(x)))
 
 
 def _octant(rings: int, spokes: int) -> tuple[FloatArray, FloatArray]:
@@ -91,7 +91,9 @@ def _octant(rings: int, spokes: int) -> tuple[FloatArray, FloatArray]:
 def _stick_polynomials(decay: float, sticks: FloatArray) -> tuple[int, FloatArray]:
     """For each stick and its mirror images, the coefficients of uᵖvᵍ with p and then q falling."""
     # The first Chebyshev coefficient of exp(−decay·t) that is left out bounds the error.
-    degree = next((n for n in range(MAX_DEGREE) if 2 * special.ive(n + 1, decay / 2) < POLYNOMIAL_ERROR), MAX_DEGREE)
+    degree = next(
+        (n for n in range(MAX_DEGREE) if 2 * scipy.special.ive(n + 1, decay / 2) < POLYNOMIAL_ERROR), MAX_DEGREE
+    )
     probes, _ = _octant(degree + 4, degree + 2)
     u, v = probes[:, 0] ** 2, probes[:, 1] ** 2
     design = np.stack([u**p * v**q for p in range(degree, -1, -1) for q in range(degree - p, -1, -1)], 1)

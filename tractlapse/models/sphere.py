@@ -4,8 +4,7 @@ from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
-from scipy.spatial import ConvexHull
-from scipy.special import sph_harm_y
+import scipy
 
 from tractlapse.arrays import FloatArray, IntArray, unit
 
@@ -31,7 +30,7 @@ def half_sphere() -> HalfSphere:
 
 
 def _edges(points: FloatArray) -> IntArray:
-    faces = np.sort(ConvexHull(points).simplices, axis=1)
+    faces = np.sort(scipy.spatial.ConvexHull(points).simplices, axis=1)
     return np.unique(faces[:, list(combinations(range(3), 2))].reshape(-1, 2), axis=0)
 
 
@@ -39,5 +38,5 @@ def even_harmonics(directions: FloatArray, order: int) -> tuple[FloatArray, IntA
     """The real orthonormal basis (directions, terms), and the degree of each term."""
     degrees, ranks = np.array([(n, m) for n in range(0, order + 1, 2) for m in range(-n, n + 1)]).T
     polar, azimuth = np.arccos(np.clip(directions[:, 2:], -1, 1)), np.arctan2(directions[:, 1:2], directions[:, :1])
-    values = sph_harm_y(degrees, np.abs(ranks), polar, azimuth)
+    values = scipy.special.sph_harm_y(degrees, np.abs(ranks), polar, azimuth)
     return np.where(ranks < 0, values.imag, values.real) * np.where(ranks == 0, 1, np.sqrt(2)), degrees

@@ -1,7 +1,7 @@
 """Grey matter and cerebrospinal fluid, as far as a diffusion scan shows them."""
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from tractlapse.arrays import BoolArray, FloatArray, unmask
 from tractlapse.geometry import Volume
@@ -41,17 +41,17 @@ def fluid_from_tensors(md: FloatArray, lesion_share: FloatArray) -> BoolArray:
     A lesion's own voxels count only if they are free water that joins fluid outside, as when its outline strays
     into a ventricle.
     """
-    inside, beside = lesion_share > 0.5, ndimage.binary_dilation(lesion_share > 0)
+    inside, beside = lesion_share > 0.5, scipy.ndimage.binary_dilation(lesion_share > 0)
     fluid = ~inside & (md > np.where(beside, BESIDE_LESION_MD, FLUID_MD))
-    return np.asarray(ndimage.binary_propagation(fluid & ~beside, mask=fluid | (md > FREE_WATER_MD)))
+    return np.asarray(scipy.ndimage.binary_propagation(fluid & ~beside, mask=fluid | (md > FREE_WATER_MD)))
 
 
 def grey_from_tensors(fa: Volume, brain: BoolArray, lesion_share: FloatArray) -> BoolArray:
     """Low anisotropy, with fluid, except in and right beside lesions."""
-    low = (fa.data < GREY_FA) & ~ndimage.binary_dilation(lesion_share > 0)
+    low = (fa.data < GREY_FA) & ~scipy.ndimage.binary_dilation(lesion_share > 0)
     return _without_islands(low | ~brain, ISLAND_MM3 / fa.grid.voxel_volume) & brain
 
 
 def _without_islands(mask: BoolArray, least_voxels: float) -> BoolArray:
-    labels, _ = ndimage.label(mask)
+    labels, _ = scipy.ndimage.label(mask)
     return np.asarray(mask & (np.bincount(labels.ravel()) >= least_voxels)[labels])

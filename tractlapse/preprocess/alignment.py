@@ -1,10 +1,10 @@
 """Measuring where each weighted volume lies, against its prediction from the others."""
 
 import numpy as np
-from scipy import linalg
+import scipy
 
 from tractlapse.arrays import FloatArray
-from tractlapse.compiled import chunks, map_threads
+from tractlapse.compiled import chunks, kernel, map_threads
 from tractlapse.preprocess.poses import Level, Measured, regular
 from tractlapse.preprocess.prediction import Predictor, leave_one_out
 
@@ -67,17 +67,27 @@ def _movements(level: Level, rows: FloatArray) -> tuple[FloatArray, FloatArray]:
     some = rows[:: max(1, len(rows) // 12), 1:]
     single = regular(np.sum([(design := level.design(slopes)) @ design.T for slopes in some], axis=0))
     shared = level.design(rows[:, 1:].mean(0))
-    return single, linalg.eigh((shared @ shared.T).astype(float), single)[1]
+    return single, scipy.linalg.eigh((shared @ shared.T).astype(float), single)[1]
 
 
 def _movement_products(level: Level, rows: FloatArray, movements: FloatArray, threads: int) -> list[FloatArray]:
     """For each movement, the products (volumes, volumes) of the changes that it makes to the images."""
 
     def products(generator: FloatArray) -> FloatArray:
-        change = np.einsum("van,an->vn", rows[:, 1:], generator.astype(np.float32) @ level.homogeneous.T)
+        change = _along(rows, generator.astype(np.float32) @ level.columns)
         return np.asarray(change @ change.T, float)
 
     return map_threads(products, np.tensordot(movements.T, level.frame.generators(), 1), threads)
+
+
+@kernel
+def _along(rows: FloatArray, moves: FloatArray) -> FloatArray:
+    change = np.empty((len(rows), rows.shape[2]), np.float32)
+    for volume in range(len(rows)):
+        for n in range(rows.shape[2]):
+            along = rows[volume, 1, n] * moves[0, n] + rows[volume, 2, n] * moves[1, n]
+            change[volume, n] = along + rows[volume, 3, n] * moves[2, n]
+    return change
 
 
 def _scores(level: Level, measured: FloatArray, rows: FloatArray, precision: FloatArray, threads: int) -> FloatArray:

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from tractlapse.arrays import FloatArray, IntArray
+from tractlapse.geometry import rotation_vector
 from tractlapse.preprocess.correction import Correction
 from tractlapse.preprocess.poses import RADIUS_MM
 from tractlapse.scan import Head
@@ -25,7 +25,7 @@ def confounds(correction: Correction, head: Head) -> Confounds:
     points = np.c_[head.grid.points(head.mask), np.ones(head.mask.sum())]
     moments, motion = points.T @ points / len(points), correction.motion
     shifts = (motion.head - np.eye(4))[:, :3] @ moments[3]
-    rotations = Rotation.from_matrix(motion.head[:, :3, :3]).as_rotvec()
+    rotations = rotation_vector(motion.head[:, :3, :3])
     framewise = np.abs(np.diff(np.c_[shifts, RADIUS_MM * rotations], axis=0)).sum(1)
     by_eddy = motion.corrected_to_acquired - motion.head
     eddy = np.sqrt(np.maximum(np.einsum("vai,ij,vaj->v", by_eddy, moments, by_eddy), 0))

@@ -59,5 +59,5 @@ def _decompose(values: FloatArray, errors: FloatArray, terms: list[FloatArray]) 
     """The expected part of `values` that each covariance term accounts for; a constant and the errors are the rest."""
     known = errors + UNKNOWN_MM2 + LEAST_ERROR_MM2 * np.eye(len(values))
     values, stack = values - values.mean(), np.array(terms)
-    weights = fit_weights(stack, np.outer(values, values), known=known)
+    weights = fit_weights(stack, values, known=known)
     return np.asarray(weights[:, None] * (stack @ np.linalg.solve(known + np.tensordot(weights, stack, 1), values)))

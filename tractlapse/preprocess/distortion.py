@@ -11,8 +11,7 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
-from scipy import ndimage, sparse
-from scipy.sparse.linalg import LinearOperator, cg
+import scipy
 
 from tractlapse.arrays import BoolArray, FloatArray
 from tractlapse.geometry import Grid, Volume, inverse, transform
@@ -45,7 +44,7 @@ def fit_field(
     frame, field = Frame.around(forward.grid, mask, axis), None
     pose: FloatArray = np.zeros(PARAMETERS)
     # Distortion moves signal but keeps its sum, so sums over a generous region give the two images' gains.
-    region = ndimage.binary_dilation(mask, iterations=3)
+    region = scipy.ndimage.binary_dilation(mask, iterations=3)
     region[region] = reverse.grid.contains(forward.grid.points(region))
     points, level = forward.grid.points(region), max(float(forward.data[mask].mean()), 1e-30)
     gain = forward.data[region].sum(dtype=float) / max(reverse.sample(points).sum(dtype=float), 1e-30)
@@ -118,19 +117,21 @@ class _Stage:
         first, second, ratio, slope = first * self.shared, second * self.shared, -self.factors[1], self.along @ shifts
         misfit = first[0] * first_stretch - second[0] * second_stretch
         by_shift = self.direction @ first[1:] * first_stretch + ratio * (self.direction @ second[1:]) * second_stretch
-        by_field = sparse.diags(by_shift) + sparse.diags(first[0] + ratio * second[0]) @ self.along
+        by_field = scipy.sparse.diags(by_shift) + scipy.sparse.diags(first[0] + ratio * second[0]) @ self.along
         slopes = self.frame.to_world[:3, :3].T @ second[1:] * -second_stretch
         by_pose = np.array([(slopes * (move @ self.positions.T)).sum(0) for move in self.frame.generators()[self.free]])
-        folding = self.along.T @ sparse.diags(FOLDING_WEIGHT * slope**2) @ self.along
+        folding = self.along.T @ scipy.sparse.diags(FOLDING_WEIGHT * slope**2) @ self.along
         hessian = (by_field.T @ by_field + self.roughness + 6 * folding).tocsr()
         pull = by_field.T @ misfit + self.roughness @ shifts + 2 * (folding @ shifts)
         cross, own = (by_field.T @ by_pose.T).T.copy(), by_pose @ by_pose.T
         own += (1e-4 * np.trace(own) + 1e-12) * np.eye(len(own))
         # The five numbers of the pose are eliminated, which leaves a sparse system less a term of rank five.
         response, square = np.linalg.solve(own, cross), (len(shifts),) * 2
-        system = LinearOperator(square, lambda x: hessian @ x - (response @ x) @ cross, dtype=float)
-        jacobi = sparse.diags(1 / np.maximum(hessian.diagonal(), 1e-12))
-        field_step, _ = cg(system, (by_pose @ misfit) @ response - pull, rtol=0.02, maxiter=CG_STEPS, M=jacobi)
+        system = scipy.sparse.linalg.LinearOperator(square, lambda x: hessian @ x - (response @ x) @ cross, dtype=float)
+        jacobi = scipy.sparse.diags(1 / np.maximum(hessian.diagonal(), 1e-12))
+        field_step, _ = scipy.sparse.linalg.cg(
+            system, (by_pose @ misfit) @ response - pull, rtol=0.02, maxiter=CG_STEPS, M=jacobi
+        )
         pose_step = np.zeros(PARAMETERS)
         pose_step[self.free] = -np.linalg.solve(own, by_pose @ misfit) - response @ field_step
         return field_step, pose_step
@@ -148,9 +149,9 @@ def _difference(grid: Grid, axis: int, *, central: bool) -> Any:
     """The derivative per mm along one axis, as a sparse matrix on the flattened grid."""
     identity = np.eye(grid.shape[axis])
     line = np.gradient(identity, axis=0) if central else np.diff(identity, axis=0)
-    factors = [sparse.identity(size, format="csr") for size in grid.shape]
-    factors[axis] = sparse.csr_matrix(line / grid.voxel_mm[axis])
-    return reduce(lambda left, right: sparse.kron(left, right, "csr"), factors)
+    factors = [scipy.sparse.identity(size, format="csr") for size in grid.shape]
+    factors[axis] = scipy.sparse.csr_matrix(line / grid.voxel_mm[axis])
+    return reduce(lambda left, right: scipy.sparse.kron(left, right, "csr"), factors)
 
 
 def _values_at(field: Volume, points: FloatArray) -> FloatArray:

@@ -7,7 +7,7 @@ contains it too, and it is never repaired away.
 import numpy as np
 
 from tractlapse.arrays import Array, BoolArray, FloatArray, IntArray, ratio, unmask
-from tractlapse.compiled import chunks, map_threads
+from tractlapse.compiled import bare_kernel, chunks, kernel, map_threads
 from tractlapse.geometry import inverse
 from tractlapse.masking import grown
 from tractlapse.preprocess import splines
@@ -35,8 +35,8 @@ class DropoutSearch:
         self.gradients = scan.gradients.select(volumes)
         self.region = grown(mask, scan.grid, SURROUND_MM)
         self.predictor = Predictor(self.gradients)
-        self.brain = np.argwhere(mask).astype(np.float32)
-        self.slices = np.nonzero(mask)[scan.slice_axis]
+        self.brain, self.flat = np.ascontiguousarray(np.argwhere(mask), np.float32), np.flatnonzero(mask)
+        self.slices = np.nonzero(mask)[scan.slice_axis].copy()
 
     def repairs(self, correction: Correction) -> Repairs:
         """All slices judged afresh, against predictions that the correction's own repairs have cleaned."""
@@ -49,9 +49,8 @@ class DropoutSearch:
         def shown(row: int, voxels: Array) -> tuple[FloatArray, BoolArray]:
             """The prediction at voxels of the volume as acquired, and where there is one."""
             spline = splines.coefficients(unmask(predicted[row], self.region))
-            nearest = np.rint(to_corrected[row, :3, :3] @ voxels.T + to_corrected[row, :3, 3:]).astype(int)
-            inside = ((nearest >= 0) & (nearest < np.array(known.shape)[:, None])).all(0)
-            valid = inside & known.ravel()[np.ravel_multi_index(tuple(nearest), known.shape, mode="clip")]
+            valid = np.empty(len(voxels), bool)
+            _known_at(known, to_corrected[row], np.ascontiguousarray(voxels, np.float32), valid)
             return splines.sample(spline, to_corrected[row], voxels), valid
 
         def compare(row: int) -> FloatArray:
@@ -98,12 +97,32 @@ class DropoutSearch:
     def _slice_ratios(self, volume: int, predicted: FloatArray, valid: BoolArray) -> FloatArray:
         """Measured over predicted signal in each slice; NaN where the slice holds too little brain."""
         grid, axis = self.scan.grid, self.scan.slice_axis
-        measured, expected, count = (
-            np.bincount(self.slices, values * valid, grid.shape[axis])
-            for values in (self.scan.data[volume][self.mask], predicted, 1.0)
-        )
+        values = self.scan.data[volume].take(self.flat).astype(np.float32)
+        measured, expected, count = _slice_sums(self.slices, values, predicted, valid, grid.shape[axis])
         enough = count * grid.voxel_volume / grid.voxel_mm[axis] >= LEAST_AREA_MM2
         return np.where(enough & (expected > 0), ratio(measured, expected), np.nan)
+
+
+@bare_kernel
+def _known_at(known: BoolArray, affine: FloatArray, voxels: FloatArray, valid: BoolArray) -> None:
+    for n in range(len(voxels)):
+        x, y, z = voxels[n, 0], voxels[n, 1], voxels[n, 2]
+        i = np.rint(affine[0, 0] * x + affine[0, 1] * y + affine[0, 2] * z + affine[0, 3])
+        j = np.rint(affine[1, 0] * x + affine[1, 1] * y + affine[1, 2] * z + affine[1, 3])
+        k = np.rint(affine[2, 0] * x + affine[2, 1] * y + affine[2, 2] * z + affine[2, 3])
+        inside = 0 <= i < known.shape[0] and 0 <= j < known.shape[1] and 0 <= k < known.shape[2]
+        valid[n] = inside and known[int(i), int(j), int(k)]
+
+
+@kernel
+def _slice_sums(slices: IntArray, measured: Array, predicted: Array, valid: BoolArray, size: int) -> FloatArray:
+    sums = np.zeros((3, size))
+    for n in range(len(slices)):
+        if valid[n]:
+            sums[0, slices[n]] += measured[n]
+            sums[1, slices[n]] += predicted[n]
+            sums[2, slices[n]] += 1
+    return sums
 
 
 def judge_slices(ratios: FloatArray, areas: Array, gradients: Gradients) -> tuple[FloatArray, FloatArray, BoolArray]:

@@ -6,13 +6,13 @@ told from it later. Axes are the grid's, and all nine are in mm at `RADIUS_MM` f
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy import ndimage
-from scipy.spatial.transform import Rotation
+import scipy
 
 from tractlapse.arrays import Array, BoolArray, FloatArray
-from tractlapse.geometry import Grid, inverse, nearest_rotation, transform
+from tractlapse.geometry import Grid, inverse, nearest_rotation, rotation_matrix, rotation_vector, transform
 from tractlapse.preprocess import splines
 from tractlapse.preprocess.correction import Motion
 
@@ -36,13 +36,16 @@ class Frame:
     def around(cls, grid: Grid, mask: BoolArray, phase_axis: int) -> "Frame":
         to_world = np.eye(4)
         to_world[:3, :3] = nearest_rotation(grid.affine[:3, :3] / grid.voxel_mm)
-        to_world[:3, 3] = transform(grid.affine, np.array(ndimage.center_of_mass(mask)))
+        to_world[:3, 3] = transform(grid.affine, np.array(scipy.ndimage.center_of_mass(mask)))
         return cls(to_world, phase_axis)
 
     def motion(self, poses: FloatArray, eddy_shifts: FloatArray | float = 0.0) -> Motion:
         """World transforms for poses (volumes, 9), of whose phase-encoding shift `eddy_shifts` is not the head's."""
         head, eddy = np.tile(np.eye(4), (2, len(poses), 1, 1))
-        head[:, :3, :3], head[:, :3, 3] = Rotation.from_rotvec(poses[:, 3:6] / RADIUS_MM).as_matrix(), poses[:, :3]
+        head[:, :3, :3], head[:, :3, 3] = (
+            rotation_matrix(poses[:, 3:6] / RADIUS_MM),
+            poses[:, :3],
+        )
         head[:, self.phase_axis, 3] -= eddy_shifts
         eddy[:, self.phase_axis, :3] += poses[:, EDDY] / RADIUS_MM
         eddy[:, self.phase_axis, 3] = eddy_shifts * eddy[:, self.phase_axis, self.phase_axis]
@@ -52,7 +55,15 @@ class Frame:
     def pose(self, move: FloatArray) -> FloatArray:
         """The nine numbers of a rigid world transform."""
         local = inverse(self.to_world) @ move @ self.to_world
-        return np.asarray(np.r_[local[:3, 3], RADIUS_MM * Rotation.from_matrix(local[:3, :3]).as_rotvec(), 0, 0, 0])
+        return np.asarray(
+            np.r_[
+                local[:3, 3],
+                RADIUS_MM * rotation_vector(local[:3, :3]),
+                0,
+                0,
+                0,
+            ]
+        )
 
     def generators(self) -> FloatArray:
         """(9, 3, 4): each parameter's displacement, as an affine function of the position."""
@@ -62,6 +73,10 @@ class Frame:
             basis[3 + axis, :, :3] = np.cross(direction, np.eye(3)).T / RADIUS_MM
             basis[6 + axis, self.phase_axis, axis] = 1 / RADIUS_MM
         return basis
+
+    @cached_property
+    def flat_generators(self) -> FloatArray:
+        return self.generators().reshape(PARAMETERS, 12)
 
 
 @dataclass(frozen=True)
@@ -93,6 +108,7 @@ class Level:
         self.points = (points[:, None] + offsets).reshape(-1, 3).astype(np.float32)
         self.patch_points = len(offsets) if scale.patch_mm else len(self.points)
         self.homogeneous = np.c_[self.points, np.ones(len(self.points), np.float32)]
+        self.columns = np.ascontiguousarray(self.homogeneous.T)
 
     def spline(self, volume: Array) -> FloatArray:
         return splines.coefficients(volume[self.crop], self.sigma_mm / self.grid.voxel_mm, self.stride)
@@ -121,19 +137,19 @@ class Level:
         allowed = (shape / 2 - np.minimum(0.5 + self.sigma_mm / self.grid.voxel_mm, shape / 4))[:, None]
         to_middle = (inverse(self.grid.affine) @ placements)[:, :3].astype(np.float32)
         to_middle[..., 3] -= (shape - 1) / 2
-        outside = sum((np.abs(matrix @ self.homogeneous.T) > allowed).any(0) for matrix in to_middle)
+        outside = sum((np.abs(matrix @ self.columns) > allowed).any(0) for matrix in to_middle)
         return np.asarray(outside <= 0.1 * len(placements))
 
     def design(self, slopes: FloatArray) -> FloatArray:
         """(9, points): how an image with these slopes (3, points) changes with each parameter."""
-        moments = (slopes[:, None] * self.homogeneous.T).reshape(12, -1)
-        return np.asarray(self.frame.generators().reshape(PARAMETERS, 12).astype(np.float32) @ moments)
+        moments = (slopes[:, None] * self.columns).reshape(12, -1)
+        return np.asarray(self.frame.flat_generators.astype(np.float32) @ moments)
 
     def block_scores(self, pulls: FloatArray) -> FloatArray:
         """(blocks, 9): `design(pulls)` summed within each block of points."""
         blocks = BLOCKS_A_SIDE**3
         moments = pulls.reshape(3, blocks, -1).swapaxes(0, 1) @ self.homogeneous.reshape(blocks, -1, 4)
-        return np.asarray(moments.reshape(blocks, 12) @ self.frame.generators().reshape(PARAMETERS, 12).T)
+        return np.asarray(moments.reshape(blocks, 12) @ self.frame.flat_generators.T)
 
 
 @dataclass(frozen=True)
@@ -159,7 +175,7 @@ def depth_in(mask: BoolArray, grid: Grid) -> FloatArray:
     """Each voxel's distance in mm from the mask's surface, negative outside."""
     if mask.all():
         return np.ones(mask.shape)
-    inside, outside = (ndimage.distance_transform_edt(part, grid.voxel_mm) for part in (mask, ~mask))
+    inside, outside = (scipy.ndimage.distance_transform_edt(part, grid.voxel_mm) for part in (mask, ~mask))
     return np.asarray(inside - outside, np.float32)
 
 

@@ -5,7 +5,7 @@ that it cannot learn which volumes are misplaced alike. One form serves shells a
 """
 
 import numpy as np
-from scipy.special import eval_legendre
+import scipy
 
 from tractlapse.arrays import Array, FloatArray
 from tractlapse.scan import Gradients
@@ -48,18 +48,30 @@ def fit_weights(
 ) -> FloatArray:
     """Weights w ≥ 0 for which `known` + Σ w·terms is the most likely covariance of data with these mean products.
 
-    The update is the minorise-maximise step for variance components (Zhou et al. 2019).
+    The update is the minorise-maximise step for variance components (Zhou et al. 2019). `products` may be a single
+    observation, which stands for its product with itself.
     """
+    single, products = (products, np.outer(products, products)) if products.ndim == 1 else (None, products)
     size, flat = len(products), terms.reshape(len(terms), -1)
     sizes = np.maximum(np.trace(terms, axis1=1, axis2=2), 1e-30)
     even = max(float(np.trace(products)), 1e-12) / sizes / len(terms)
     weights = even if start is None else np.maximum(start, 1e-5 * even)
     known = JITTER * np.eye(size) if known is None else known
     for _ in range(rounds):
-        precision = np.linalg.inv(known + (weights @ flat).reshape(size, size))
-        explained, expected = flat @ (precision @ products @ precision).ravel(), flat @ precision.ravel()
+        precision = _inverse(known + (weights @ flat).reshape(size, size))
+        pulled = precision @ products @ precision if single is None else np.outer(*[precision @ single] * 2)
+        explained, expected = flat @ pulled.ravel(), flat @ precision.ravel()
         weights = weights * np.sqrt(np.maximum(explained, 0) / np.maximum(expected, 1e-30))
     return np.asarray(weights)
+
+
+def _inverse(covariance: Array) -> FloatArray:
+    """By Cholesky's factor, unless rounding has left none."""
+    factor, failed = scipy.linalg.lapack.dpotrf(covariance.T, lower=True)
+    if failed:
+        return np.linalg.inv(covariance)
+    inverse = scipy.linalg.lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
+    return np.asarray(inverse.T @ inverse)
 
 
 def _terms(gradients: Gradients) -> list[FloatArray]:
@@ -71,9 +83,11 @@ def _terms(gradients: Gradients) -> list[FloatArray]:
     terms = [np.eye(len(b)), np.diag(np.exp(-b))]  # thermal noise, and noise that grows with the signal
     terms += [np.outer(decay, decay) for decay in np.exp(-np.outer(ISOTROPIC, b))]
     for order in ORDERS:
-        angular = eval_legendre(order, cosines)
+        angular = scipy.special.eval_legendre(order, cosines)
         for axial, radial in FIBRES:
-            response = np.exp(-np.outer(b, radial + axial * nodes**2)) @ (quadrature * eval_legendre(order, nodes))
+            response = np.exp(-np.outer(b, radial + axial * nodes**2)) @ (
+                quadrature * scipy.special.eval_legendre(order, nodes)
+            )
             terms.append(np.outer(response, response) * angular)
         if order <= 2:
             terms.append(terms[-len(FIBRES)] * nearby)

@@ -6,7 +6,7 @@ The choices that the paper leaves open are dipy's, against which the result is t
 from functools import lru_cache
 
 import numpy as np
-from scipy import fft
+import scipy
 
 from tractlapse.arrays import Array, FloatArray
 from tractlapse.compiled import kernel
@@ -20,8 +20,8 @@ def unringed(stack: Array) -> FloatArray:
     images = np.asarray(stack, float)
     along_x = [_along_first_axis(image) for image in images]
     along_y = [_along_first_axis(image.T).T for image in images]
-    share = fft.ifftshift(_share_of_x(*images.shape[1:]))
-    return np.asarray(np.abs(fft.ifft2(share * fft.fft2(along_x) + (1 - share) * fft.fft2(along_y))))
+    share = scipy.fft.ifftshift(_share_of_x(*images.shape[1:]))
+    return np.asarray(np.abs(scipy.fft.ifft2(share * scipy.fft.fft2(along_x) + (1 - share) * scipy.fft.fft2(along_y))))
 
 
 def _share_of_x(rows: int, columns: int) -> FloatArray:
@@ -42,7 +42,7 @@ def _along_first_axis(image: FloatArray) -> FloatArray:
 @lru_cache(8)
 def _shifters(size: int, way: int) -> FloatArray:
     """For each shift, sinc interpolation as a matrix, which BLAS applies faster than a transform runs."""
-    kernels = fft.ifft(np.exp(2j * np.pi * way * SHIFTS[:, None] * fft.fftfreq(size))).real
+    kernels = scipy.fft.ifft(np.exp(2j * np.pi * way * SHIFTS[:, None] * scipy.fft.fftfreq(size))).real
     return np.ascontiguousarray(kernels[:, (np.arange(size)[:, None] - np.arange(size)) % size])
 
 

@@ -4,19 +4,26 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from tractlapse.arrays import Array, FloatArray
-from tractlapse.compiled import bare_kernel, inline_kernel
+from tractlapse.compiled import bare_kernel, inline_kernel, kernel
 from tractlapse.vectors import spline_line
 
 PAD = 2  # coefficients beyond each face, enough for positions up to the outer edge of the last voxel
 NEGLIGIBLE = 1e-9  # smaller weights would become denormal numbers, which processors handle slowly
-HALF, ONE, SIXTH, TWO_THIRDS = (np.float32(value) for value in (1 / 2, 1, 1 / 6, 2 / 3))
+FLOOR = np.float32(1e-25)  # added to every sample, for the same reason
+BLOCK = 128  # points whose weights are found together
+HALF, ONE, SIX, SIXTH, TWO_THIRDS = (np.float32(value) for value in (1 / 2, 1, 6, 1 / 6, 2 / 3))
 
 
 def coefficients(volume: Array, sigma: Any = (0, 0, 0), stride: Any = (1, 1, 1)) -> FloatArray:
     """Padded spline coefficients of a volume, after optional smoothing (in voxels) and keeping every `stride`-th."""
+    if not any(sigma) and max(stride) == 1 and min(volume.shape) >= PAD:
+        spline = np.empty(np.add(volume.shape, 2 * PAD), np.float32)
+        spline[PAD:-PAD, PAD:-PAD, PAD:-PAD] = volume
+        _solve(spline, *map(_pivots, volume.shape))
+        return spline
     x, y, z = (_filter(*values) for values in zip(volume.shape, map(float, sigma), map(int, stride), strict=True))
     data: FloatArray = np.asarray(volume, np.float32)
     data = (x @ data.reshape(len(data), -1)).reshape(len(x), *data.shape[1:])
@@ -40,24 +47,90 @@ def sample_with_slopes(spline: FloatArray, to_voxel: FloatArray, points: Array) 
 
 @lru_cache(64)
 def _filter(size: int, sigma: float, stride: int) -> FloatArray:
-    """One axis's smoothing, prefilter and padding as a matrix: BLAS applies it faster than a recursion runs."""
+    """One axis's smoothing, prefilter and padding as one matrix."""
     matrix = np.eye(size)
     if sigma > 0:
-        matrix = ndimage.gaussian_filter1d(matrix, sigma, axis=0, mode="nearest")
+        matrix = scipy.ndimage.gaussian_filter1d(matrix, sigma, axis=0, mode="nearest")
     matrix = matrix[::stride]
-    basis = ndimage.convolve1d(np.eye(len(matrix)), [1 / 6, 2 / 3, 1 / 6], axis=0, mode="reflect")
+    basis = scipy.ndimage.convolve1d(np.eye(len(matrix)), [1 / 6, 2 / 3, 1 / 6], axis=0, mode="reflect")
     matrix = np.pad(np.linalg.solve(basis, matrix), ((PAD, PAD), (0, 0)), mode="symmetric")
     return np.where(np.abs(matrix) < NEGLIGIBLE, 0, matrix).astype(np.float32)
 
 
+@lru_cache(16)
+def _pivots(size: int) -> FloatArray:
+    """Their inverses, in the elimination of the tridiagonal system (1, 4, 1) whose ends are mirrored."""
+    inverses = np.zeros(size)
+    for row in range(size):
+        inverses[row] = 1 / (4 + (row == 0) + (row == size - 1) - inverses[row - 1])
+    return inverses.astype(np.float32)
+
+
+@kernel
+def _solve(spline: Array, along_x: Array, along_y: Array, along_z: Array) -> None:
+    """In place, from samples inside the padding. Each pass runs along rows, so z is done on a transposed plane."""
+    turned = np.zeros((spline.shape[2], spline.shape[1]), np.float32)
+    for i in range(PAD, len(spline) - PAD):
+        plane = spline[i]
+        for j in range(PAD, len(plane) - PAD):
+            for k in range(PAD, len(turned) - PAD):
+                turned[k, j] = plane[j, k] + FLOOR
+        _solve_rows(turned, along_z)
+        for j in range(PAD, len(plane) - PAD):
+            for k in range(len(turned)):
+                plane[j, k] = turned[k, j]
+        _solve_rows(plane, along_y)
+    _solve_rows(spline.reshape(len(spline), -1), along_x)
+
+
+@bare_kernel
+def _solve_rows(rows: Array, inverses: Array) -> None:
+    last = PAD + len(inverses) - 1
+    _combine(rows[PAD], SIX * inverses[0], rows[PAD + 1], np.float32(0))
+    for row in range(PAD + 1, last + 1):
+        _combine(rows[row], SIX * inverses[row - PAD], rows[row - 1], inverses[row - PAD])
+    for row in range(last - 1, PAD - 1, -1):
+        _combine(rows[row], ONE, rows[row + 1], inverses[row - PAD])
+    for beyond in range(PAD):
+        for column in range(rows.shape[1]):
+            rows[PAD - 1 - beyond, column] = rows[PAD + beyond, column]
+            rows[last + 1 + beyond, column] = rows[last - beyond, column]
+
+
 @inline_kernel
-def _locate(spline: Array, affine: Array, points: Array, row: int, axis: int) -> tuple[int, Any]:
-    """The first of the four coefficients along `axis`, and the position between the middle two."""
-    position = affine[axis, 3] + affine[axis, 0] * points[row, 0]
-    position += affine[axis, 1] * points[row, 1] + affine[axis, 2] * points[row, 2]
-    position = position + PAD if position > -0.5 else PAD - 0.5  # also catches NaN
-    position = min(position, spline.shape[axis] - PAD - 0.5)
-    return int(position) - 1, np.float32(position - int(position))
+def _combine(row: Array, own: Any, other: Array, less: Any) -> None:
+    for column in range(len(row)):
+        row[column] = own * row[column] - less * other[column]
+
+
+@inline_kernel
+def _locate(spline: Array, affine: Array, points: Array, starts: Array, offsets: Array) -> None:
+    """For a block of flat points, each one's first coefficient, and its place between the middle two on each axis."""
+    starts[:] = 0
+    for axis in range(3):
+        x, y, z, shift, size = affine[axis, 0], affine[axis, 1], affine[axis, 2], affine[axis, 3], spline.shape[axis]
+        fractions, highest = offsets[axis], size - PAD - 0.5
+        for n in range(len(points) // 3):
+            position = x * points[3 * n] + y * points[3 * n + 1] + z * points[3 * n + 2] + shift
+            position = position + PAD if position > -0.5 else PAD - 0.5  # also catches NaN
+            position = position if position < highest else highest
+            whole = np.int32(position)
+            starts[n], fractions[n] = starts[n] * size + whole - 1, position - whole
+
+
+@inline_kernel
+def _tabulate(shape: Any, offsets: Array, table: Array) -> None:
+    """The four weights of each axis, as rows, so that vector instructions compute them."""
+    for axis in range(3):
+        rows = table[4 * axis * BLOCK : 4 * (axis + 1) * BLOCK]
+        for n in range(BLOCK):
+            rows[n], rows[BLOCK + n], rows[2 * BLOCK + n], rows[3 * BLOCK + n] = shape(offsets[axis, n])
+
+
+@inline_kernel
+def _four(table: Array, axis: int, n: int) -> tuple[Any, Any, Any, Any]:
+    first = 4 * axis * BLOCK + n
+    return table[first], table[first + BLOCK], table[first + 2 * BLOCK], table[first + 3 * BLOCK]
 
 
 @inline_kernel
@@ -82,26 +155,32 @@ def _dot(a: Any, b: Any) -> Any:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2] + a[3] * b[3]
 
 
-@bare_kernel
+@kernel
 def _values(spline: Array, affine: Array, points: Array, values: Array) -> None:
-    for row in range(len(points)):
-        i, x = _locate(spline, affine, points, row, 0)
-        j, y = _locate(spline, affine, points, row, 1)
-        k, z = _locate(spline, affine, points, row, 2)
-        start = (i * spline.shape[1] + j) * spline.shape[2] + k
-        values[row] = _dot(spline_line(spline, start, _weights(x), _weights(y)), _weights(z))
+    starts, offsets = np.zeros(BLOCK, np.int64), np.zeros((3, BLOCK), np.float32)
+    weights, flat = np.empty(12 * BLOCK, np.float32), points.reshape(-1)
+    for first in range(0, len(points), BLOCK):
+        _locate(spline, affine, flat[3 * first : 3 * (first + BLOCK)], starts, offsets)
+        _tabulate(_weights, offsets, weights)
+        block = values[first : first + BLOCK]
+        for n in range(len(block)):
+            line = spline_line(spline, starts[n], _four(weights, 0, n), _four(weights, 1, n))
+            block[n] = _dot(line, _four(weights, 2, n))
 
 
-@bare_kernel
+@kernel
 def _slopes(spline: Array, affine: Array, points: Array, rows: Array) -> None:
-    for row in range(len(points)):
-        i, x = _locate(spline, affine, points, row, 0)
-        j, y = _locate(spline, affine, points, row, 1)
-        k, z = _locate(spline, affine, points, row, 2)
-        start = (i * spline.shape[1] + j) * spline.shape[2] + k
-        along_x, along_y, along_z = _weights(x), _weights(y), _weights(z)
-        line = spline_line(spline, start, along_x, along_y)
-        rows[0, row] = _dot(line, along_z)
-        rows[1, row] = _dot(spline_line(spline, start, _derivatives(x), along_y), along_z)
-        rows[2, row] = _dot(spline_line(spline, start, along_x, _derivatives(y)), along_z)
-        rows[3, row] = _dot(line, _derivatives(z))
+    starts, offsets = np.zeros(BLOCK, np.int64), np.zeros((3, BLOCK), np.float32)
+    weights, slopes, flat = np.empty(12 * BLOCK, np.float32), np.empty(12 * BLOCK, np.float32), points.reshape(-1)
+    for first in range(0, len(points), BLOCK):
+        _locate(spline, affine, flat[3 * first : 3 * (first + BLOCK)], starts, offsets)
+        _tabulate(_weights, offsets, weights)
+        _tabulate(_derivatives, offsets, slopes)
+        for n in range(min(BLOCK, len(points) - first)):
+            along_x, along_y, along_z = _four(weights, 0, n), _four(weights, 1, n), _four(weights, 2, n)
+            line = spline_line(spline, starts[n], along_x, along_y)
+            by_x = spline_line(spline, starts[n], _four(slopes, 0, n), along_y)
+            by_y = spline_line(spline, starts[n], along_x, _four(slopes, 1, n))
+            row = np.uint64(first + n)
+            rows[0, row], rows[1, row] = _dot(line, along_z), _dot(by_x, along_z)
+            rows[2, row], rows[3, row] = _dot(by_y, along_z), _dot(line, _four(slopes, 2, n))

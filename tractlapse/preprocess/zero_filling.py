@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage, signal
+import scipy
 
 from tractlapse.arrays import Array, FloatArray, otsu
 from tractlapse.scan import Scan
@@ -18,8 +18,10 @@ def power_beyond(volumes: Sequence[Array], axis: int, factor: float) -> float:
     images = [np.nan_to_num(np.moveaxis(volume, axis, -1).astype(np.float32), posinf=0, neginf=0) for volume in volumes]
     mean = np.mean(images, 0)
     # Only inside the brain: the magnitude of pure noise is not limited in frequency. Soft edges leak no power.
-    window = ndimage.gaussian_filter1d(ndimage.minimum_filter1d(mean > otsu(mean), 5).astype(np.float32), 2 * factor)
-    window *= signal.windows.tukey(mean.shape[-1], 0.2)
+    window = scipy.ndimage.gaussian_filter1d(
+        scipy.ndimage.minimum_filter1d(mean > otsu(mean), 5).astype(np.float32), 2 * factor
+    )
+    window *= scipy.signal.windows.tukey(mean.shape[-1], 0.2)
     power = sum((np.abs(np.fft.rfft((image - mean) * window)) ** 2).sum((0, 1)) for image in images)
     frequencies = 2 * factor * np.fft.rfftfreq(mean.shape[-1])
     inside, beyond = (np.asarray(power)[(low <= frequencies) & (frequencies <= high)] for low, high in (INSIDE, BEYOND))
@@ -38,7 +40,7 @@ def on_matrix(scan: Scan, shape: tuple[int, ...]) -> Scan:
     for index, volume in enumerate(scan.data):
         volume = volume.astype(np.float32)
         for axis in np.flatnonzero(factors != 1):
-            volume = signal.resample(volume, shape[axis], axis=axis)
+            volume = scipy.signal.resample(volume, shape[axis], axis=axis)
         data[index] = np.abs(volume)
     # BIDS counts the readout time in lines of the reconstructed matrix, so it keeps the shift in mm this way.
     runs = tuple(

@@ -6,9 +6,11 @@ from itertools import permutations, product
 import numpy as np
 
 from tractlapse.arrays import BoolArray, FloatArray, IntArray, ratio
+from tractlapse.compiled import kernel
 from tractlapse.geometry import inverse
 from tractlapse.io.gradients import bvec_to_world
 from tractlapse.masking import shrunk
+from tractlapse.models.tensor import eigen
 from tractlapse.quality.check import Check
 from tractlapse.scan import Gradients, Scan
 
@@ -92,13 +94,21 @@ def _mistakes(affine: FloatArray) -> tuple[dict[str, FloatArray], int]:
     return turns, len(swaps)
 
 
+@kernel
 def _coherence(fibres: FloatArray, sources: IntArray, fibre_to_voxel: FloatArray) -> FloatArray:
     """For each source voxel, how alike the fibres are that lie ahead of and behind it."""
-    own = fibres[tuple(sources.T)]
-    heading = ratio(own, np.linalg.norm(own, axis=1, keepdims=True)) @ fibre_to_voxel.T
-    targets = np.rint(sources + np.array(REACHES_MM)[:, None, None] * heading).astype(int)
-    others = fibres.reshape(-1, 3)[np.ravel_multi_index(tuple(np.moveaxis(targets, -1, 0)), fibres.shape[:3], "clip")]
-    return np.asarray((np.einsum("rni,ni->rn", others, own) ** 4).sum(0))
+    scores, rows = np.zeros(len(sources), np.float32), fibres.reshape(-1, 3)
+    for source in range(len(sources)):
+        own = fibres[sources[source, 0], sources[source, 1], sources[source, 2]]
+        length = max(np.sqrt(own[0] ** 2 + own[1] ** 2 + own[2] ** 2), 1e-30)
+        for reach in REACHES_MM:
+            flat = 0
+            for axis in range(3):
+                along = fibre_to_voxel[axis, 0] * own[0] + fibre_to_voxel[axis, 1] * own[1]
+                target = np.rint(sources[source, axis] + reach * (along + fibre_to_voxel[axis, 2] * own[2]) / length)
+                flat = flat * fibres.shape[axis] + min(max(int(target), 0), fibres.shape[axis] - 1)
+            scores[source] += (own[0] * rows[flat, 0] + own[1] * rows[flat, 1] + own[2] * rows[flat, 2]) ** 4
+    return scores
 
 
 def principal_directions(signal: FloatArray, gradients: Gradients) -> tuple[FloatArray, FloatArray]:
@@ -110,8 +120,8 @@ def principal_directions(signal: FloatArray, gradients: Gradients) -> tuple[Floa
     ]
     signal = signal if len(used) == len(signal) else signal[used]
     fit = np.linalg.pinv(design[used]).astype(np.float32) @ np.log(np.maximum(signal, 1e-3 * signal.mean()))
-    values, vectors = np.linalg.eigh(fit.T[:, [[0, 3, 4], [3, 1, 5], [4, 5, 2]]])
-    return vectors[..., 2], np.sqrt(ratio(4.5 * values.var(1), (values**2).sum(1))) * (values[:, 0] > 0)
+    values, vectors = eigen(fit[:6].T)
+    return vectors[..., 0], np.sqrt(ratio(4.5 * values.var(1), (values**2).sum(1))) * (values[:, 2] > 0)
 
 
 def _fibre_vectors(scan: Scan, mask: BoolArray) -> tuple[FloatArray, IntArray]:
@@ -119,9 +129,9 @@ def _fibre_vectors(scan: Scan, mask: BoolArray) -> tuple[FloatArray, IntArray]:
     inner = shrunk(mask, scan.grid, 4.0)
     inner = inner if inner.any() else mask
     voxels = np.flatnonzero(inner)
-    signal = np.array([volume.ravel()[voxels] for volume in scan.data], np.float32)
+    signal = np.array([volume.take(voxels) for volume in scan.data], np.float32)
     directions, fa = principal_directions(signal, scan.gradients)
     fibres = np.zeros((*mask.shape, 3), np.float32)
     fibres[inner] = directions * fa[:, None] ** 0.25
     sources = np.argwhere(inner)[fa >= np.percentile(fa, 70)]
-    return fibres, sources[:: 1 + len(sources) // MOST_VOXELS]
+    return fibres, np.ascontiguousarray(sources[:: 1 + len(sources) // MOST_VOXELS])

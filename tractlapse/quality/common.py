@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
+import scipy
 
 from tractlapse.arrays import BoolArray, FloatArray, IntArray
 from tractlapse.io.scans import MIN_DIRECTIONS
@@ -69,4 +69,4 @@ def matched_scans(scans: Sequence[AlignedScan]) -> list[AlignedScan]:
 def _nearest(directions: FloatArray, wanted: FloatArray) -> IntArray:
     """One of `directions` for each wanted one. A direction is taken again only when the distinct ones run out."""
     repeats = np.tril(np.abs(directions @ directions.T) > REPEAT_COSINE, -1).sum(1)
-    return np.asarray(linear_sum_assignment(len(wanted) * repeats - (wanted @ directions.T) ** 2)[1])
+    return np.asarray(scipy.optimize.linear_sum_assignment(len(wanted) * repeats - (wanted @ directions.T) ** 2)[1])

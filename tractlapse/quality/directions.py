@@ -1,7 +1,7 @@
 """Whether two aligned visits show fibres running the same way. If not, one gradient table does not fit its image."""
 
 import numpy as np
-from scipy.spatial.transform import Rotation
+import scipy
 
 from tractlapse.arrays import FloatArray, IntArray, even_choice, unit
 from tractlapse.masking import shrunk
@@ -44,8 +44,9 @@ def _directions(scan: AlignedScan, voxels: IntArray) -> tuple[FloatArray, FloatA
 
 def _common_turn(first: FloatArray, second: FloatArray) -> float:
     """The angle of the rotation that best takes one set of axes to the other."""
-    turn = Rotation.identity()
+    rotations = scipy.spatial.transform.Rotation
+    turn = rotations.identity()
     for _ in range(5):
         cosines = (first * turn.apply(second)).sum(1)
-        turn = Rotation.align_vectors(first, second * np.sign(cosines)[:, None], cosines**4 + 1e-9)[0]
+        turn = rotations.align_vectors(first, second * np.sign(cosines)[:, None], cosines**4 + 1e-9)[0]
     return float(np.degrees(turn.magnitude()))

@@ -35,10 +35,13 @@ def dropout_slices(scan: Scan, mask: BoolArray, *, dimmed: bool = True) -> BoolA
     if len(slices) < 3:
         return np.zeros((len(volumes), 0), bool)
     best, level = np.full((len(volumes), len(slices)), -1.0), np.zeros((len(volumes), len(slices)))
-    stack, above = np.moveaxis(scan.data, 1 + scan.slice_axis, 0), None
-    stride = 1 + brain[0].size // MOST_PIXELS
+    stride, above = 1 + brain[0].size // MOST_PIXELS, None
+    # One pass over the scan, whose slices are rarely contiguous.
+    stack = np.empty((len(slices), len(volumes), *brain[0, ::stride].shape), scan.data.dtype)
+    for row, volume in enumerate(volumes):
+        stack[:, row] = np.moveaxis(scan.data[volume], scan.slice_axis, 0)[slices, ::stride]
     for n, index in enumerate(slices):
-        pixels = stack[index, :, ::stride][volumes].reshape(len(volumes), -1).astype(np.float32)
+        pixels = stack[n].reshape(len(volumes), -1).astype(np.float32)
         level[:, n], rows = pixels @ brain[index, ::stride].ravel().astype(np.float32), standardised(pixels)
         best[:, n] = np.maximum(*(np.einsum("ij,ij->i", rows, rows[other]) for other in nearest.T))
         if above is not None:

@@ -13,6 +13,7 @@ from tractlapse.scan import Head
 # Smoothing and sample spacing in mm, coarse to fine.
 COARSE, MIDDLE, FINE = (5.0, 9.0), (2.5, 5.0), (1.2, 2.9)
 RIM_MM = 5.0
+CERTAIN_CORRELATION, CERTAIN_OVERLAP = 0.95, 0.75  # no wrong pose fits this well, so turned starts are spared
 BRIGHTEST = 2.5  # times the local mean; CSF and piled-up signal would otherwise dominate
 
 
@@ -27,7 +28,8 @@ class Likeness:
     def of(cls, head: Head) -> "Likeness":
         region = grown(head.mask, head.grid, RIM_MM)
         gain = local_mean(head.dwi, head.mask, head.grid, COIL_MM)
-        channels = [ratio(image, gain) * grown(region, head.grid, RIM_MM) for image in (head.dwi, head.b0)]
+        wider = grown(region, head.grid, RIM_MM)
+        channels = [ratio(image, gain) * wider for image in (head.dwi, head.b0)]
         levelled = [ratio(channel, np.asarray(np.median(channel[head.mask]))) for channel in channels]
         return cls(Volume(np.minimum(np.stack(levelled, -1), BRIGHTEST), head.affine), Volume(region, head.affine))
 
@@ -49,7 +51,10 @@ class Likeness:
 def register_heads(fixed: Likeness, moving: Likeness) -> FloatArray:
     """`fixed_to_moving`, from any ordinary pose: the scanner's coordinates are only one of the starts."""
     starts = [np.eye(4), *turned_starts(fixed.centre, moving.centre, (35, 70))]
-    fit = best_of(fixed.samples(COARSE), moving.image.smoothed(COARSE[0]), starts)
+    samples, image = fixed.samples(COARSE), moving.image.smoothed(COARSE[0])
+    fit = best_of(samples, image, starts[:2])
+    if fit.correlation < CERTAIN_CORRELATION or fit.overlap < CERTAIN_OVERLAP:
+        fit = best_of(samples, image, starts)
     for level in (MIDDLE, FINE):
         fit = refine(fixed.samples(level), moving.image.smoothed(level[0]), fit.fixed_to_moving, 12)
     return fit.fixed_to_moving

@@ -4,11 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from tractlapse.arrays import BoolArray, FloatArray, ratio
 from tractlapse.compiled import kernel
-from tractlapse.geometry import Volume, inverse, nearest_rotation, transform
+from tractlapse.geometry import Volume, inverse, nearest_rotation, rotation_matrix, transform
 
 CONVERGED_MM = 0.01
 HEAD_RADIUS_MM = 70.0
@@ -36,46 +35,50 @@ def sample_with_slopes(image: Volume, points: FloatArray) -> tuple[FloatArray, F
     to_voxel = inverse(image.affine)
     data = np.ascontiguousarray(image.data.reshape(*image.data.shape[:3], -1), np.float32)
     out, inside = np.zeros((len(points), data.shape[3], 4), np.float32), np.zeros(len(points), bool)
-    _trilinear(data, np.ascontiguousarray(transform(to_voxel, points), np.float64), out, inside)
-    slopes = out[..., 1:].reshape(-1, 3) @ to_voxel[:3, :3].astype(np.float32)
-    return out[..., 0], slopes.reshape(*out.shape[:2], 3), inside
+    voxels = np.ascontiguousarray(transform(to_voxel, points), np.float64)
+    _trilinear(data, voxels, np.ascontiguousarray(to_voxel), out, inside)
+    return out[..., 0], out[..., 1:], inside
 
 
 @kernel
-def _trilinear(data: FloatArray, voxels: FloatArray, out: FloatArray, inside: BoolArray) -> None:
+def _trilinear(data: FloatArray, voxels: FloatArray, to_voxel: FloatArray, out: FloatArray, inside: BoolArray) -> None:
     for n in range(len(voxels)):
         x, y, z = voxels[n, 0], voxels[n, 1], voxels[n, 2]
         if not (0 <= x < data.shape[0] - 1 and 0 <= y < data.shape[1] - 1 and 0 <= z < data.shape[2] - 1):
             continue
         inside[n] = True
-        i, j, k = int(x), int(y), int(z)
-        for corner in range(8):
-            a, b, c = corner >> 2, (corner >> 1) & 1, corner & 1
-            wx, wy, wz = 1 - abs(x - i - a), 1 - abs(y - j - b), 1 - abs(z - k - c)
-            for channel in range(data.shape[3]):
+        i, j, k = np.uint32(x), np.uint32(y), np.uint32(z)
+        for channel in range(data.shape[3]):
+            total, dx, dy, dz = 0.0, 0.0, 0.0, 0.0
+            for corner in range(8):
+                a, b, c = np.uint32(corner >> 2), np.uint32(corner >> 1 & 1), np.uint32(corner & 1)
+                wx, wy, wz = x - i if a else 1 - (x - i), y - j if b else 1 - (y - j), z - k if c else 1 - (z - k)
                 value = data[i + a, j + b, k + c, channel]
-                out[n, channel, 0] += value * wx * wy * wz
-                out[n, channel, 1] += value * (2 * a - 1) * wy * wz
-                out[n, channel, 2] += value * wx * (2 * b - 1) * wz
-                out[n, channel, 3] += value * wx * wy * (2 * c - 1)
+                total += value * wx * wy * wz
+                dx += (value if a else -value) * wy * wz
+                dy += (value if b else -value) * wx * wz
+                dz += (value if c else -value) * wx * wy
+            out[n, channel, 0] = total
+            for axis in range(3):
+                out[n, channel, 1 + axis] = dx * to_voxel[0, axis] + dy * to_voxel[1, axis] + dz * to_voxel[2, axis]
 
 
 def refine(
     fixed: Samples, moving: Volume, start: FloatArray, iterations: int = 20, stiffness: float | None = None
 ) -> Fit:
     """The best fit near `start`. It is rigid, or affine with strain held back by `stiffness`."""
-    fit = Fit(start, -1.0, 0.0)
+    fit, middle = Fit(start, -1.0, 0.0), fixed.points.sum(0) / max(len(fixed.points), 1)
     for _ in range(iterations):
         current = fit.fixed_to_moving
         points = transform(current, fixed.points)
         values, slopes, inside = sample_with_slopes(moving, points)
         if inside.sum() < MIN_POINTS:
             return Fit(current, -1.0, 0.0)
-        centre = points.mean(0)
-        arms = ((points[inside] - centre) / HEAD_RADIUS_MM).astype(np.float32)
-        normal, pull, correlation = _normal_equations(
-            fixed.values[inside], values[inside], slopes[inside], arms, affine=stiffness is not None
-        )
+        centre = transform(current, middle)
+        arms = ((np.ascontiguousarray(points.T) - centre[:, None]) / HEAD_RADIUS_MM).astype(np.float32)
+        rows = [np.ascontiguousarray(np.moveaxis(one, 0, -1)) for one in (fixed.values, values, slopes)]
+        seen = [one if inside.all() else one.compress(inside, -1) for one in (*rows, arms)]
+        normal, pull, correlation = _normal_equations(*seen, affine=stiffness is not None)
         if stiffness is not None:
             _hold_strain(normal, pull, current, stiffness)
         step = np.linalg.solve(normal + 1e-9 * (1 + np.trace(normal)) * np.eye(len(pull)), pull)
@@ -95,7 +98,7 @@ def best_of(fixed: Samples, moving: Volume, starts: Sequence[FloatArray], stiffn
 def turned_starts(fixed_centre: FloatArray, moving_centre: FloatArray, degrees: Sequence[float]) -> list[FloatArray]:
     """Starts that put one centre on the other: upright, and turned both ways about each axis."""
     turns = [np.zeros(3), *(sign * angle * axis for angle in degrees for axis in np.eye(3) for sign in (1, -1))]
-    return [rigid(Rotation.from_rotvec(turn, degrees=True).as_matrix(), fixed_centre, moving_centre) for turn in turns]
+    return [rigid(rotation_matrix(np.radians(turn)), fixed_centre, moving_centre) for turn in turns]
 
 
 def rigid(rotation: FloatArray, origin: FloatArray, destination: FloatArray) -> FloatArray:
@@ -108,17 +111,17 @@ def rigid(rotation: FloatArray, origin: FloatArray, destination: FloatArray) -> 
 def _normal_equations(
     fixed: FloatArray, moving: FloatArray, slopes: FloatArray, arms: FloatArray, *, affine: bool
 ) -> tuple[FloatArray, FloatArray, float]:
-    """For shift, rotation and optionally strain, all in mm at the head's surface."""
+    """For shift, rotation and optionally strain, all in mm at the head's surface. Points run along the last axes."""
     size = 12 if affine else 6
     normal, pull, correlations = np.zeros((size, size)), np.zeros(size), []
-    x, y, z = arms.T
-    for channel in range(fixed.shape[1]):
-        target, value = fixed[:, channel] - fixed[:, channel].mean(), moving[:, channel] - moving[:, channel].mean()
+    x, y, z = arms
+    for channel in range(len(fixed)):
+        target, value = fixed[channel] - fixed[channel].mean(), moving[channel] - moving[channel].mean()
         target, spread = ratio(target, np.asarray(target.std())), max(float(value.std()), 1e-12)
         correlations.append(float(np.mean(target * value)) / spread)
         residual = target - value / spread
         weight = 1 / (1 + ratio(residual, np.asarray(OUTLIER_SCALE * np.median(np.abs(residual[::7])))) ** 2)
-        gx, gy, gz = slopes[:, channel].T / np.float32(spread)
+        gx, gy, gz = slopes[channel] / np.float32(spread)
         columns = [gx, gy, gz, y * gz - z * gy, z * gx - x * gz, x * gy - y * gx]
         if affine:
             columns += [x * gx, y * gy, z * gz, x * gy + y * gx, x * gz + z * gx, y * gz + z * gy]
@@ -141,7 +144,7 @@ def _hold_strain(normal: FloatArray, pull: FloatArray, current: FloatArray, stif
 
 
 def _increment(step: FloatArray, centre: FloatArray) -> FloatArray:
-    linear = Rotation.from_rotvec(step[3:6] / HEAD_RADIUS_MM).as_matrix()
+    linear = rotation_matrix(step[3:6] / HEAD_RADIUS_MM)
     if len(step) > 6:
         linear = linear @ (np.eye(3) + step[6:][[[0, 3, 4], [3, 1, 5], [4, 5, 2]]] / HEAD_RADIUS_MM)
     return rigid(linear, centre, centre + step[:3])

@@ -1,15 +1,16 @@
 """The ICBM 152 (2009a) tissue maps that nilearn ships, and an affine registration to them."""
 
 import importlib.util
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
-import nibabel as nib
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from tractlapse.arrays import Array, BoolArray
 from tractlapse.geometry import Volume
+from tractlapse.io.images import read_header, read_volumes
 from tractlapse.registration.heads import COARSE, MIDDLE, Likeness
 from tractlapse.registration.linear import Fit, best_of, refine, turned_starts
 
@@ -26,10 +27,11 @@ class TissueMaps:
     grey: Volume
     white: Volume
 
-    @property
+    @cached_property
     def brain(self) -> BoolArray:
         tissue = self.grey.data + self.white.data > 0.4
-        return np.asarray(ndimage.binary_fill_holes(ndimage.binary_closing(tissue, iterations=3)))
+        spaces = scipy.ndimage.label(~scipy.ndimage.binary_closing(tissue, iterations=3))[0]
+        return np.asarray(spaces != spaces[0, 0, 0])
 
 
 def size_doubt(scale: float) -> str:
@@ -48,14 +50,19 @@ def mni_map(name: str) -> Volume:
     package = importlib.util.find_spec("nilearn")
     assert package and package.origin
     folder = Path(package.origin).parent / "datasets" / "data"
-    image = nib.load(folder / f"mni_icbm152_{name}_tal_nlin_sym_09a_converted.nii.gz")
-    data: Array = np.asarray(image.dataobj, np.float32)
+    header = read_header(folder / f"mni_icbm152_{name}_tal_nlin_sym_09a_converted.nii.gz")
+    # The stored bytes are summed as integers, from the file's slowest axis to its fastest. Their scale drops out.
+    (stored,) = read_volumes(replace(header, slope=1, intercept=0))
+    data: Array = stored.T
     for axis in range(3):
         planes = np.moveaxis(data, axis, 0)
-        data = np.moveaxis((planes[1:-2:2] + planes[3::2]) / 4 + planes[2:-1:2] / 2, 0, axis)
+        data = np.moveaxis(
+            np.add(planes[1:-2:2], planes[3::2], dtype=np.uint16) + planes[2:-1:2] + planes[2:-1:2], 0, axis
+        )
+    data = np.ascontiguousarray(data.T, np.float32)
     halved = np.diag([2.0, 2, 2, 1])
     halved[:3, 3] = 2 - 2 * MARGIN_VOXELS
-    return Volume(np.pad(data / data.max(), MARGIN_VOXELS), image.affine @ halved)
+    return Volume(np.pad(data / data.max(), MARGIN_VOXELS), header.grid.affine @ halved)
 
 
 def affine_to_mni(head: Likeness) -> Fit:

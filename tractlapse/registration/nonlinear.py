@@ -7,10 +7,11 @@ has a node in each block of 2 × 2 × 2 image voxels; local statistics and force
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from tractlapse.arrays import BoolArray, FloatArray, ratio
 from tractlapse.compiled import bare_kernel, map_threads
+from tractlapse.filters import blurred
 from tractlapse.geometry import Grid, Volume, inverse
 from tractlapse.registration.warp import Warp, blend, cell, flow, interpolate
 
@@ -78,7 +79,7 @@ def _with_weight(image: Volume, seen: BoolArray | None) -> Volume:
 def _blurred(image: Volume, voxel_mm: float) -> Volume:
     """The image at this resolution. Unseen voxels take their neighbours' values, so that their border is no edge."""
     sigma = np.sqrt(np.maximum((0.5 * voxel_mm / image.grid.voxel_mm) ** 2 - 0.1, 0.16))
-    smooth = ndimage.gaussian_filter(image.data, sigma, mode="constant", truncate=3, axes=(0, 1, 2))
+    smooth = blurred(image.data, sigma, "constant", truncate=3)
     weight = smooth[..., -1:]
     return Volume(np.concatenate([ratio(smooth[..., :-1], weight), np.clip(4 * weight - 3, 0, 1)], -1), image.affine)
 
@@ -139,7 +140,7 @@ def _smooth(data: FloatArray, sigma: float) -> FloatArray:
     """A Gaussian filter of an image with channels, as matrix products, which are faster than scipy's filter."""
     for axis in range(3):
         size = data.shape[axis]
-        weights = ndimage.gaussian_filter1d(np.eye(size, dtype=np.float32), sigma, 0, mode="nearest")
+        weights = scipy.ndimage.gaussian_filter1d(np.eye(size, dtype=np.float32), sigma, 0, mode="nearest")
         stacked = data.reshape(int(np.prod(data.shape[:axis])), size, -1)
         data = (weights @ stacked).reshape(data.shape)
     return data

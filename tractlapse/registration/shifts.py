@@ -6,8 +6,7 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import cg
+import scipy
 
 from tractlapse.arrays import FloatArray
 from tractlapse.geometry import Grid, Volume, grid_around
@@ -53,12 +52,14 @@ class ShiftSolver:
         """`slope` is how fast each residual falls as its point shifts."""
         typical = np.median(np.abs(residual[residual != 0])) if residual.any() else 1.0
         weight = 1 / (1 + (residual / (OUTLIER_SCALE * typical)) ** 2)
-        normal = self.basis.T @ sparse.diags(weight * slope**2) @ self.basis
+        normal = self.basis.T @ scipy.sparse.diags(weight * slope**2) @ self.basis
         if not (told := normal.diagonal()).any():
             return shifts
         penalty, values = STIFFNESS * told[told > 0].mean() * self.roughness, shifts.field.data.ravel()
         system, pull = (normal + penalty).tocsr(), self.basis.T @ (weight * slope * residual) - penalty @ values
-        change, _ = cg(system, pull, rtol=0.01, maxiter=100, M=sparse.diags(1 / system.diagonal()))
+        change, _ = scipy.sparse.linalg.cg(
+            system, pull, rtol=0.01, maxiter=100, M=scipy.sparse.diags(1 / system.diagonal())
+        )
         field = (values + change).reshape(shifts.field.data.shape).astype(np.float32)
         return Shifts(Volume(field, self.nodes.affine), shifts.direction)
 
@@ -69,10 +70,12 @@ def _trilinear(nodes: Grid, points: FloatArray) -> Any:
     corners = np.floor(voxels).astype(np.intp)[:, None] + np.array(list(itertools.product((0, 1), repeat=3)))
     weights = np.prod(1 - np.abs(voxels[:, None] - corners), -1).ravel()
     columns = np.ravel_multi_index(tuple(corners.reshape(-1, 3).T), nodes.shape)
-    return sparse.csr_matrix((weights, columns, 8 * np.arange(len(points) + 1)), (len(points), np.prod(nodes.shape)))
+    return scipy.sparse.csr_matrix(
+        (weights, columns, 8 * np.arange(len(points) + 1)), (len(points), np.prod(nodes.shape))
+    )
 
 
 def _roughness(shape: tuple[int, ...]) -> Any:
     """The quadratic form of the summed squared differences between neighbouring nodes."""
-    lines = [sparse.csr_matrix((steps := np.diff(np.eye(size), axis=0)).T @ steps) for size in shape]
-    return reduce(lambda inner, outer: sparse.kronsum(inner, outer, "csr"), lines[::-1])
+    lines = [scipy.sparse.csr_matrix((steps := np.diff(np.eye(size), axis=0)).T @ steps) for size in shape]
+    return reduce(lambda inner, outer: scipy.sparse.kronsum(inner, outer, "csr"), lines[::-1])

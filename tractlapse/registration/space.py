@@ -1,11 +1,13 @@
 """The space that a subject's visits share: oriented like MNI space, and no nearer to one visit than to another."""
 
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from tractlapse.arrays import BoolArray, FloatArray, ratio
+from tractlapse.compiled import map_threads
 from tractlapse.geometry import Grid, Volume, grid_around, inverse, nearest_rotation, transform, zoom, zoomed
 from tractlapse.masking import brain_scale
 from tractlapse.preprocess.resample import Target
@@ -109,15 +111,16 @@ def subject_space(heads: Mapping[str, Head], *, nonlinear: bool = False, threads
 def _adult_space(heads: Mapping[str, Head], nonlinear: bool, threads: int) -> SubjectSpace:
     # An order that the images themselves decide, so that the order of visits cannot matter.
     labels = sorted(heads, key=lambda label: (-int(heads[label].mask.sum()), float(heads[label].dwi.sum(dtype=float))))
-    likenesses = [Likeness.of(heads[label]) for label in labels]
-    poses = register_together(likenesses)
-    fit = affine_to_mni(likenesses[0])
+    likenesses = map_threads(lambda label: Likeness.of(heads[label]), labels, threads)
+    with ThreadPoolExecutor(min(threads, 2)) as pool:
+        standard, poses = pool.submit(affine_to_mni, likenesses[0]), pool.submit(register_together, likenesses).result()
+        grown, fit = pool.submit(with_growth, likenesses, poses).result(), standard.result()
     centre = likenesses[0].centre
     space_to_first = inverse(
         rigid(nearest_rotation(fit.fixed_to_moving[:3, :3]), centre, transform(fit.fixed_to_moving, centre))
     )
     placements = {label: Placement(pose @ space_to_first) for label, pose in zip(labels, poses, strict=True)}
-    if grown := with_growth(likenesses, poses):
+    if grown:
         placements = {
             label: Placement(pose @ space_to_first, Warp.linear(inverse(space_to_first) @ stretch @ space_to_first))
             for label, (pose, stretch) in zip(labels, grown, strict=True)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from tractlapse.arrays import BoolArray, FloatArray
 from tractlapse.geometry import Grid, Volume, grid_around, inverse, transform, zoom
@@ -59,7 +59,9 @@ def register_to_mni(field: TensorField, seen: BoolArray, space_to_mni: FloatArra
         return replace(found, warp=Warp(found.warp.velocity, zoom(scale) @ found.warp.affine))
     maps, subject = mni_tissues(), tissue_channels(field)
     standard = Volume(np.stack([maps.white.data, maps.white.data + maps.grey.data], -1), maps.white.affine)
-    near = ndimage.binary_dilation(field.mask, iterations=RIM_VOXELS) & ndimage.binary_erosion(seen, iterations=2)
+    near = scipy.ndimage.binary_dilation(field.mask, iterations=RIM_VOXELS) & scipy.ndimage.binary_erosion(
+        seen, iterations=2
+    )
     points = field.grid.points(near)[::11]
     samples = Samples(points, subject.smoothed(2.0).sample(points))
     to_mni = refine(samples, standard.smoothed(2.0), space_to_mni, 15, stiffness=0.02).fixed_to_moving

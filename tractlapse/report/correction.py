@@ -119,6 +119,8 @@ def _figures(correction: Correction, found: Confounds) -> Table:
 
 def _course(correction: Correction, found: Confounds) -> Picture:
     figure, axes = panels(2, 2, 2.1)
+    figure.set_layout_engine(None)  # the labels are known, and measuring them takes as long as drawing
+    figure.subplots_adjust(0.07, 0.11, 0.985, 0.98, 0.17, 0.17)
     numbers = np.arange(1, len(found.shifts) + 1)
     curves = (
         ("Shift (mm)", found.shifts, ("right", "front", "up")),
@@ -139,7 +141,7 @@ def _course(correction: Correction, found: Confounds) -> Picture:
         image = axes[1, 1].imshow(100 * (signal.T - 1), origin="lower", aspect="auto", extent=extent, **style)
         axes[1, 1].plot(*(correction.repairs.places.T + 1), "o", color="black", fillstyle="none", markersize=6)
         axes[1, 1].set_ylabel("Slice")
-        figure.colorbar(image, label="Signal − prediction (%)").ax.tick_params(labelsize=8)
+        figure.colorbar(image, pad=0.03, label="Signal − prediction (%)").ax.tick_params(labelsize=8)
     for panel in axes.flat:
         panel.locator_params("x", integer=True)
     for panel in axes[1]:

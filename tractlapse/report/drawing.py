@@ -3,31 +3,36 @@
 import base64
 import io
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import nibabel as nib
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.collections import LineCollection
-from matplotlib.figure import Figure
 
-from tractlapse.arrays import Array, FloatArray
+from tractlapse.arrays import Array, FloatArray, unit
 from tractlapse.geometry import Volume, grid_around, transform
 from tractlapse.report.blocks import Picture
 from tractlapse.streamlines import Streamlines
 
+if TYPE_CHECKING:  # matplotlib is slow to import, and a cached run draws nothing
+    from matplotlib.axes import Axes
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.figure import Figure
+
 # Okabe and Ito's palette.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#F0E442", "#555555")
 SEQUENTIAL, DIVERGING = "viridis", "RdBu"
+SHADES, LAYERS = 10, 6  # steps of each colour channel, and of depth, in which streamlines are drawn
 WIDTH_INCHES, DPI = 10.0, 100
 SAGITTAL, CORONAL, AXIAL = 0, 1, 2
 PLANES = {SAGITTAL: (1, 2), CORONAL: (0, 2), AXIAL: (0, 1)}
 SIDES = {SAGITTAL: ("P", "A"), CORONAL: ("L", "R"), AXIAL: ("L", "R")}
 
 
-def panels(rows: int, columns: int, row_inches: float = 2.8, *, dark: bool = False) -> tuple[Figure, Any]:
+def panels(rows: int, columns: int, row_inches: float = 2.8, *, dark: bool = False) -> tuple["Figure", Any]:
     """A figure of the page's width and its (rows, columns) array of axes; `dark` for pictures of the brain."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from matplotlib.figure import Figure
+
     figure = Figure((WIDTH_INCHES, rows * row_inches), DPI, facecolor="black" if dark else "white")
     FigureCanvasAgg(figure)
     axes = figure.subplots(rows, columns, squeeze=False)
@@ -36,17 +41,27 @@ def panels(rows: int, columns: int, row_inches: float = 2.8, *, dark: bool = Fal
     else:
         figure.set_layout_engine("constrained")
     for panel in axes.flat:
-        panel.spines[["top", "right"]].set_visible(False)
-        panel.tick_params(labelsize=8)
         if dark:
             panel.set_axis_off()
+        else:
+            panel.spines[["top", "right"]].set_visible(False)
+            panel.tick_params(labelsize=8)
     return figure, axes
 
 
-def picture(figure: Figure, caption: str) -> Picture:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="webp", pil_kwargs={"quality": 88, "method": 2})
+def picture(figure: "Figure", caption: str) -> Picture:
+    from PIL import Image, WebPImagePlugin  # noqa: F401  (or Pillow loads every plugin that it has)
+
+    buffer, canvas = io.BytesIO(), cast(Any, figure.canvas)
+    canvas.draw()
+    Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB").save(buffer, "webp", quality=88, method=2)
     return Picture("data:image/webp;base64," + base64.b64encode(buffer.getvalue()).decode(), caption)
+
+
+def colour_scale(low: float, high: float, colours: str) -> "ScalarMappable":
+    from matplotlib import cm, colors
+
+    return cm.ScalarMappable(colors.Normalize(low, high), colours)
 
 
 def literal(text: str) -> str:
@@ -79,7 +94,9 @@ def cut(volume: Volume, view: int, position_mm: float | None) -> tuple[Array, tu
     return plane.swapaxes(0, 1), (low[across], high[across], low[up], high[up])
 
 
-def draw_slice(panel: Axes, volume: Volume, view: int, position_mm: float | None, title: str = "", **style: Any) -> Any:
+def draw_slice(
+    panel: "Axes", volume: Volume, view: int, position_mm: float | None, title: str = "", **style: Any
+) -> Any:
     """A grey or RGB slice in world mm, the subject's left on the left. `style` goes to `imshow`."""
     plane, extent = cut(upright(volume), view, position_mm)
     if plane.ndim == 3:
@@ -92,16 +109,18 @@ def draw_slice(panel: Axes, volume: Volume, view: int, position_mm: float | None
     )
 
 
-def draw_outline(panel: Axes, mask: Volume, view: int, position_mm: float | None, colour: str) -> None:
+def draw_outline(panel: "Axes", mask: Volume, view: int, position_mm: float | None, colour: str) -> None:
     plane, extent = cut(upright(mask), view, position_mm)
     if (plane > 0.5).any() and min(plane.shape) > 1:
         panel.contour(plane.astype(float), [0.5], origin="lower", extent=extent, colors=[colour], linewidths=0.9)
 
 
 def draw_streamlines(
-    panel: Axes, streamlines: Streamlines, view: int, colours: FloatArray | str | None = None, most: int = 600
+    panel: "Axes", streamlines: Streamlines, view: int, colours: FloatArray | str | None = None, most: int = 600
 ) -> None:
     """Streamlines projected along `view`: in one colour, with RGB(A) for each point, or coloured by direction."""
+    from matplotlib.collections import LineCollection
+
     if not len(streamlines):
         return
     shown = np.repeat(streamlines.spread(most), streamlines.counts)
@@ -109,13 +128,30 @@ def draw_streamlines(
     stride = 3
     starts = np.flatnonzero(shown[:-stride] & (owners[:-stride] == owners[stride:]))[::stride]
     starts = starts[np.argsort(streamlines.points[starts, view])]
-    segments: Sequence[Any] = list(streamlines.points[np.c_[starts, starts + stride]][..., PLANES[view]])
-    shades = np.abs(streamlines.tangents()) if colours is None else colours
-    colour: Any = shades if isinstance(shades, str) else np.clip(shades[starts], 0, 1)
-    panel.add_collection(LineCollection(segments, colors=colour, linewidths=0.6), autolim=False)
+    ends = streamlines.points[np.c_[starts, starts + stride]]
+    if isinstance(colours, str):
+        groups: list[tuple[Any, Any]] = [(colours, slice(None))]
+    else:
+        shades = np.abs(unit(ends[:, 1] - ends[:, 0])) if colours is None else np.clip(colours[starts], 0, 1)
+        groups = _alike(shades)
+    # matplotlib's cost is in the number of paths, so each group is one, broken by NaN.
+    broken = np.pad(ends[..., PLANES[view]], ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)
+    paths: Sequence[Any] = [broken[members].reshape(-1, 2) for _, members in groups]
+    panel.add_collection(LineCollection(paths, colors=[colour for colour, _ in groups], linewidths=0.6), autolim=False)
 
 
-def mark_sides(panel: Axes, view: int, title: str = "") -> None:
+def _alike(shades: FloatArray) -> list[tuple[Any, Any]]:
+    """A colour and its segments, for those of like colour and depth, from back to front."""
+    levels = np.rint(shades * SHADES).astype(int)
+    keys = np.arange(len(shades)) * LAYERS // max(len(shades), 1)
+    for channel in levels.T:
+        keys = keys * (SHADES + 1) + channel
+    order = np.argsort(keys, kind="stable")
+    members = np.split(order, np.flatnonzero(np.diff(keys[order])) + 1)
+    return [(levels[some[0]] / SHADES, some) for some in members if len(some)]
+
+
+def mark_sides(panel: "Axes", view: int, title: str = "") -> None:
     if panel.texts:
         return
     for x, side, align in zip((0.01, 0.99), SIDES[view], ("left", "right"), strict=True):

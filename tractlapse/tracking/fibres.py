@@ -6,14 +6,12 @@ from typing import Any
 import numpy as np
 
 from tractlapse.arrays import Array, BoolArray, FloatArray, IntArray
-from tractlapse.compiled import bare_kernel, inline_kernel
+from tractlapse.compiled import bare_kernel, inline_kernel, kernel
 from tractlapse.geometry import Grid
 from tractlapse.streamlines import Streamlines
-from tractlapse.tracking.core import STOP, Direction, Frame, Walk, trace_seeds, track, uniform
+from tractlapse.tracking.core import STOP, Direction, Frame, Walk, reseed, track, uniform
 from tractlapse.tracking.corners import CORNERS, RANKS, nearest_fibres
-
-MIN_ANGLE, MAX_ANGLE = np.radians(15), np.radians(90)
-MIN_WEIGHT = 0.5
+from tractlapse.tracking.wavefront import MAX_ANGLE, MIN_ANGLE, MIN_WEIGHT, WAVE, Wave, new_wave, span, trace_wave
 
 # The row of the cell that begins at each voxel, 0 being an empty one; and the cells, as `nearest_fibres` reads them.
 Table = tuple[IntArray, FloatArray]
@@ -65,7 +63,10 @@ def _fill_cells(voxels: IntArray, usable: BoolArray, channels: FloatArray, rows:
 def follow_fibres(
     field: Table, dice: Array, memory: FloatArray, i: float, j: float, k: float, x: float, y: float, z: float
 ) -> Direction:
-    """The trilinear mean of each neighbour's fibre nearest the heading, within this seed's angle limit."""
+    """The trilinear mean of each neighbour's fibre nearest the heading, within this seed's angle limit.
+
+    This is the rule for one streamline at a time. `fibre_batch` applies it to many, and is tested against it.
+    """
     rows, cells = field
     low_i, low_j, low_k = np.uint32(i), np.uint32(j), np.uint32(k)
     cell, place = rows[low_i, low_j, low_k], (np.float32(i - low_i), np.float32(j - low_j), np.float32(k - low_k))
@@ -81,11 +82,34 @@ def follow_fibres(
     return float(sum_x * scale), float(sum_y * scale), float(sum_z * scale)
 
 
-@bare_kernel
+@kernel
 def fibre_batch(
     field: Table, frame: Frame, scratch: Any, seeds: FloatArray, index: int, points: FloatArray, counts: IntArray
 ) -> int:
-    return trace_seeds(follow_fibres, field, frame, scratch, seeds, index, points, counts)
+    dice, wave, used = scratch[0], new_wave(len(scratch[2])), 0
+    for first in range(0, len(seeds), WAVE):
+        own = counts[first : first + WAVE]
+        for seed in range(len(own)):
+            reseed(dice, frame[4], index + first + seed)
+            for axis in range(3):
+                wave[0][seed, axis] = seeds[first + seed, axis]
+            wave[0][seed, 3] = uniform(dice)
+        trace_wave(field, frame, wave, len(own))
+        used = copy_lines(wave, frame[3], points, used, own)
+    return used
+
+
+@bare_kernel
+def copy_lines(wave: Wave, fewest: int, points: FloatArray, used: int, counts: IntArray) -> int:
+    """Append the wave's lines of at least `fewest` points, and return how many points are then used."""
+    for seed in range(len(counts)):
+        first, last = span(wave, seed)
+        counts[seed] = last - first if last - first >= fewest else 0
+        source, target = wave[1][seed, first:], points[used:]
+        for slot in range(counts[seed]):
+            target[slot, 0], target[slot, 1], target[slot, 2] = source[slot, 0], source[slot, 1], source[slot, 2]
+        used += counts[seed]
+    return used
 
 
 def track_fibres(fibres: Fibres, usable: BoolArray, seeds: FloatArray, walk: Walk, threads: int = 1) -> Streamlines:

@@ -1,6 +1,7 @@
-"""A process for each step: forked on Linux, where that saves the imports, and spawned elsewhere."""
+"""Worker processes: forked on Linux, where that saves the imports, and spawned elsewhere."""
 
 import gc
+import importlib
 import multiprocessing
 import os
 import signal
@@ -18,6 +19,8 @@ from tractlapse.streamlines import Streamlines
 
 INTERRUPTIONS = (signal.SIGINT, signal.SIGTERM)
 START_METHOD = "TRACTLAPSE_START_METHOD"
+# The library imports these only when it needs them, so that a cached run need not.
+SHARED_IMPORTS = ("scipy.ndimage", "scipy.optimize", "scipy.spatial", "matplotlib.figure")
 
 
 class Processes:
@@ -34,6 +37,8 @@ class Processes:
     def start(self, work: Callable[..., bool], *arguments: object) -> Any:
         """A process whose exit code is 0 if `work` returns true."""
         if self._cold:
+            for module in SHARED_IMPORTS:
+                importlib.import_module(module)
             # numba sets itself up at the first kernel call; do that once, and not in every worker.
             Streamlines.from_list([]).density(Grid((1, 1, 1), np.eye(4)))
             gc.freeze()  # or each worker's collector would touch, and so copy, every page of this process

@@ -6,9 +6,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
+import networkx
 import yaml
+from nipype import config
 from nipype.pipeline import plugins
 from nipype.pipeline.engine import Workflow
+from nipype.pipeline.engine.utils import merge_dict
 
 from tractlapse.errors import InputError, bad_file
 from tractlapse.io.text import MAX_TOML_BYTES, read_text
@@ -90,7 +93,10 @@ class Engine:
                 self._on_step(outcome)
 
         try:
-            cohort.run(self._runner(notify))
+            if self.plugin or self._pydra:
+                cohort.run(self._runner(notify))
+            else:
+                self._runner(notify).run(_flattened(cohort, graphs), cohort.config)
         except RuntimeError:
             # Nipype's plugins raise a step's failure again at the end.
             if self._pydra or not any(outcome.status == "failed" for outcome in outcomes.values()):
@@ -130,6 +136,16 @@ class Engine:
             "The step's process ended without a result, most often because it was killed for memory. "
             "Lower --nprocs or ask for more memory, then run the same command again."
         )
+
+
+def _flattened(cohort: Workflow, graphs: Sequence[Graph]) -> Any:
+    """What `Workflow.run` hands to a plugin, without its two deep copies, which serve iterables that we do not have."""
+    flat = networkx.union_all([graph.workflow._graph for graph in graphs])
+    for node in flat:
+        node._hierarchy, node.base_dir = f"{cohort.name}.{node.graph_name}", cohort.base_dir
+        node.config = merge_dict(config._sections, cohort.config)
+    cohort._configure_exec_nodes(flat)
+    return flat
 
 
 def _chosen_plugin(settings: Running) -> tuple[str | None, dict[str, Any]]:

@@ -6,14 +6,16 @@ from dataclasses import dataclass
 from multiprocessing.connection import wait
 from typing import Any
 
+import networkx
 from nipype.pipeline.plugins import MultiProcPlugin
 from nipype.pipeline.plugins.base import PluginBase
 
 from tractlapse.workflows.engine.node import StepNode
 from tractlapse.workflows.engine.processes import INTERRUPTIONS as INTERRUPTIONS
-from tractlapse.workflows.engine.processes import Processes
 from tractlapse.workflows.engine.resources import Resources
+from tractlapse.workflows.engine.workers import Workers
 
+LONG_STEP = 5
 Notify = Callable[[StepNode, str], None]
 
 
@@ -57,46 +59,58 @@ class Job:
 
 
 class LocalPlugin(PluginBase):
-    """One process a step: imports are paid for once, memory is returned, and nothing is polled."""
+    """Steps run in worker processes. One that dies costs only its step, and nothing is polled."""
 
     def __init__(self, resources: Resources, notify: Notify) -> None:
         super().__init__({})
-        self._resources, self._notify, self._processes = resources, notify, Processes()
+        self._resources, self._notify, self._workers = resources, notify, Workers()
         self._jobs: list[Job] = []
 
     def run(self, graph: Any, config: object, updatehash: bool = False) -> None:
-        self._frontier = Frontier(graph, self._notify)
+        self._frontier, self._ahead = Frontier(graph, self._notify), _work_ahead(graph)
         try:
             while self._frontier.ready or self._jobs:
                 self._start_what_fits()
-                ended = wait([job.process.sentinel for job in self._jobs])
-                for job in [job for job in self._jobs if job.process.sentinel in ended]:
+                ended = set(wait([signal for job in self._jobs for signal in job.process.signals]))
+                for job in [job for job in self._jobs if ended.intersection(job.process.signals)]:
                     self._jobs.remove(job)
-                    self._frontier.finish(job.node, succeeded=self._processes.collect(job.process))
+                    self._frontier.finish(job.node, succeeded=self._workers.collect(job.process))
         finally:
-            self._processes.kill()
+            self._workers.kill()
 
     def _start_what_fits(self) -> None:
-        # Earlier subjects first, so that they finish; serial steps first, so that they overlap.
-        for node in sorted(self._frontier.ready, key=lambda node: (node.graph_name, node.interface.cost.threaded)):
+        # Earlier subjects first, so that they finish. Light steps with little after them are left to fill the gaps.
+        for node in sorted(self._frontier.ready, key=self._urgency):
             threads = self._share(node) if node.interface.cost.threaded else 1
             cores = threads + sum(job.threads for job in self._jobs)
             memory = node.mem_gb + sum(job.node.mem_gb for job in self._jobs)
             if not self._jobs or (cores <= self._resources.cores and memory <= self._resources.memory_gb):
                 self._start(node, threads)
 
+    def _urgency(self, node: StepNode) -> tuple[str, float]:
+        return node.graph_name, -self._ahead[node]
+
     def _share(self, node: StepNode) -> int:
-        """Processes scale better than threads, so subjects, and visits at the same step, divide the cores."""
+        """Processes scale better than threads, so subjects, and the steps that can use threads, divide the cores."""
         active = [*self._frontier.ready, *(job.node for job in self._jobs)]
         subjects = len({other.graph_name for other in active})
-        alike = sum(type(other.interface) is type(node.interface) for other in active)
+        alike = sum(other.interface.cost.threaded for other in active)
         side_by_side = max(1, min(max(subjects, alike), int(self._resources.memory_gb / node.mem_gb)))
         return min(self._resources.step_threads, max(1, self._resources.cores // side_by_side))
 
     def _start(self, node: StepNode, threads: int) -> None:
         node.inputs.num_threads = threads
         self._frontier.start(node)
-        self._jobs.append(Job(node, self._processes.start(StepNode.run_recorded, node), threads))
+        self._jobs.append(Job(node, self._workers.start(node), threads))
+
+
+def _work_ahead(graph: Any) -> dict[StepNode, float]:
+    """The longest chain from each step to the end, in which a step that can use threads counts as a long one."""
+    ahead: dict[StepNode, float] = {}
+    for node in reversed(list(networkx.topological_sort(graph))):
+        own = LONG_STEP if node.interface.cost.threaded else 1
+        ahead[node] = own + max((ahead[later] for later in graph.successors(node)), default=0)
+    return ahead
 
 
 class WatchfulMultiProcPlugin(MultiProcPlugin):

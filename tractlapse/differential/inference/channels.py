@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import eval_legendre
+import scipy
 
 from tractlapse.arrays import Array, FloatArray, IntArray, even_choice, unit, unmask
 from tractlapse.compiled import chunks, kernel
@@ -140,7 +140,7 @@ def _spin_gains(bval: float, degrees: IntArray) -> FloatArray:
     """What GQI's sinc kernel makes of each harmonic of a shell's signal, by the Funk–Hecke theorem."""
     cosines, weights = np.polynomial.legendre.leggauss(40)
     sinc = np.sinc(SAMPLING_LENGTH * np.sqrt(SIX_D * bval) * cosines / np.pi)
-    return np.asarray(eval_legendre(degrees[:, None], cosines) @ (weights * sinc) / 2)
+    return np.asarray(scipy.special.eval_legendre(degrees[:, None], cosines) @ (weights * sinc) / 2)
 
 
 def _turned(shape: FloatArray, jacobians: FloatArray, order: int) -> FloatArray:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
 import numpy as np
-from scipy.optimize import nnls
+import scipy
 
 from tractlapse.arrays import FloatArray, unit
 from tractlapse.differential.inference.channels import Look
@@ -157,7 +157,7 @@ def _cleared(
         residual = detail[:, 0] - detail[:, 1:] @ effects
         scaled, squares = causes * (calm / variance)[:, None], calm * np.minimum(residual**2 / variance, 16)
         root = np.linalg.cholesky(scaled.T @ scaled * (1 + 1e-6 * np.eye(len(unease))) + 1e-30 * np.eye(len(unease)))
-        variance = causes @ nnls(root.T, np.linalg.solve(root, scaled.T @ squares))[0] + least
+        variance = causes @ scipy.optimize.nnls(root.T, np.linalg.solve(root, scaled.T @ squares))[0] + least
         variance = np.maximum(variance, 0.2 * np.median(variance))
     explained = columns[:, 1:] @ effects
     # The whole brain's change is kept, to be reported apart.

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from tractlapse.arrays import Array, BoolArray, FloatArray, IntArray, unmask
 from tractlapse.geometry import Grid, Volume, grid_around
@@ -40,7 +40,7 @@ class Lattice:
 
     @cached_property
     def depth(self) -> FloatArray:
-        return np.asarray(ndimage.distance_transform_edt(self.mask)[self.mask])
+        return np.asarray(scipy.ndimage.distance_transform_edt(self.mask)[self.mask])
 
     @cached_property
     def _neighbours(self) -> IntArray:

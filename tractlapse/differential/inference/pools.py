@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from tractlapse.arrays import FloatArray, IntArray
 from tractlapse.compiled import kernel
@@ -37,8 +37,8 @@ COMPACT, THIN, PATHWAY, LONG, LOBE = TUBES = (
 class Pools:
     tube: Tube
     centres: IntArray  # fibres
-    shares: sparse.csr_array  # (pools, fibres), 1 on the tube's axis
-    squares: sparse.csr_array
+    shares: "scipy.sparse.csr_array"  # (pools, fibres), 1 on the tube's axis
+    squares: "scipy.sparse.csr_array"
 
 
 def pools_of(fibres: FibreSet, tube: Tube) -> Pools:
@@ -62,7 +62,7 @@ def pools_of(fibres: FibreSet, tube: Tube) -> Pools:
     _fill(field, centres, tube.reach, tube.selective, offsets, falloff, members, shares, ends)
     members, shares = members[: ends[-1]].copy(), shares[: ends[-1]].copy()
     size = (len(centres), len(fibres))
-    return Pools(tube, centres, *(sparse.csr_array((one, members, ends), size) for one in (shares, shares**2)))
+    return Pools(tube, centres, *(scipy.sparse.csr_array((one, members, ends), size) for one in (shares, shares**2)))
 
 
 @kernel

@@ -3,8 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import brentq
-from scipy.special import log_ndtr
+import scipy
 
 from tractlapse.arrays import BoolArray, FloatArray, ratio
 from tractlapse.differential.inference.contrast import Contrast
@@ -67,9 +66,9 @@ def least_mean(z: float, critical: float) -> float:
     """The lower 97.5 % limit for the mean of a normal Z that is reported only above `critical` (Lee et al. 2016)."""
 
     def excess(mean: float) -> float:
-        return float(log_ndtr(mean - z) - log_ndtr(mean - critical) - np.log(TWO_SIDED))
+        return float(scipy.special.log_ndtr(mean - z) - scipy.special.log_ndtr(mean - critical) - np.log(TWO_SIDED))
 
-    return 0.0 if excess(0) >= 0 else float(brentq(excess, 0, z))
+    return 0.0 if excess(0) >= 0 else float(scipy.optimize.brentq(excess, 0, z))
 
 
 def course_of(inner: BoolArray, contrast: Contrast) -> tuple[float, ...]:

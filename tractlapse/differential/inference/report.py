@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
 
 from tractlapse.arrays import FloatArray
 from tractlapse.differential.inference.conclusion import HEALTHY_PERCENT, Conclusion, has_moved
@@ -17,7 +15,17 @@ from tractlapse.geometry import Volume
 from tractlapse.io.tables import Cell
 from tractlapse.registration.space import SubjectSpace
 from tractlapse.report.blocks import Block, Picture, Reference, Section, Table, Text, Widget
-from tractlapse.report.drawing import AXIAL, COLOURS, DIVERGING, draw_outline, draw_slice, literal, panels, picture
+from tractlapse.report.drawing import (
+    AXIAL,
+    COLOURS,
+    DIVERGING,
+    colour_scale,
+    draw_outline,
+    draw_slice,
+    literal,
+    panels,
+    picture,
+)
 from tractlapse.report.slices import overlays
 
 MOST_PICTURED, MOST_PLOTTED = 3, 8
@@ -136,7 +144,7 @@ def _region_views(region: Region, evidence: Evidence, space: SubjectSpace) -> Pi
         draw_slice(panel, anatomy_of(space), view, centre[view], vmax=3.2)
         draw_slice(panel, shown, view, centre[view], cmap=DIVERGING, vmin=-top, vmax=top, interpolation="nearest")
         draw_outline(panel, inside, view, centre[view], "#F0E442")
-    colour_bar(figure, ScalarMappable(Normalize(-top, top), DIVERGING), f"Z of {region.measure}")
+    colour_bar(figure, colour_scale(-top, top, DIVERGING), f"Z of {region.measure}")
     return picture(figure, f"Region {region.label}, outlined. Pooling spreads Z beyond it; the outline is trimmed.")
 
 

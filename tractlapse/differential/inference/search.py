@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from tractlapse.arrays import BoolArray, FloatArray, IntArray, ratio, unmask
 from tractlapse.differential.inference.contrast import Contrast
@@ -183,12 +183,12 @@ class Search:
         return unmask(self._fibres.sums(members) > 0, self._fibres.lattice.mask)
 
     def _connected(self, members: BoolArray, seed: BoolArray) -> BoolArray:
-        labels = ndimage.label(self._voxels(members), TOUCHING)[0][self._fibres.lattice.mask][self._fibres.homes]
+        labels = scipy.ndimage.label(self._voxels(members), TOUCHING)[0][self._fibres.lattice.mask][self._fibres.homes]
         return np.asarray(members & np.isin(labels, labels[members & seed]))
 
     def _with_margin(self, members: BoolArray) -> BoolArray:
         return np.asarray(
-            ndimage.maximum_filter(self._voxels(members), 3)[self._fibres.lattice.mask][self._fibres.homes]
+            scipy.ndimage.maximum_filter(self._voxels(members), 3)[self._fibres.lattice.mask][self._fibres.homes]
         )
 
     def _merged(self, found: list[Found]) -> list[Found]:

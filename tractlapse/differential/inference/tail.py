@@ -3,8 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import brentq
-from scipy.special import ndtr
+import scipy
 
 from tractlapse.arrays import FloatArray
 
@@ -38,10 +37,12 @@ class Tail:
         """Family-wise, over both measures and signs and all pools. It is never below what Gaussian noise would give."""
         # The power in place of an exponential allows for the error in `scale`.
         beyond = max(1 + (z - self.start) / (self.evidence * self.scale), 0.5) ** -self.evidence
-        expected = MEASURES * self.blocks * max(CAUTION * self.share * beyond, TESTS_A_BLOCK * float(ndtr(-z)))
+        expected = (
+            MEASURES * self.blocks * max(CAUTION * self.share * beyond, TESTS_A_BLOCK * float(scipy.special.ndtr(-z)))
+        )
         return max(SMALLEST_P, float(-np.expm1(-expected)))
 
     @property
     def critical(self) -> float:
         """The least Z that is significant."""
-        return float(brentq(lambda z: self.p(z) - ALPHA, 0, 1e6))
+        return float(scipy.optimize.brentq(lambda z: self.p(z) - ALPHA, 0, 1e6))

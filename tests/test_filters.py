@@ -1,0 +1,47 @@
+"""Blurs, distances, lookups and transforms against scipy and numpy, on random shapes."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import ndimage
+
+from tractlapse.filters import blurred, distance_to
+from tractlapse.geometry import Volume, transform
+
+SHAPES, SEEDS = st.tuples(*[st.integers(1, 14)] * 3), st.integers(0, 999)
+
+
+@given(SHAPES, SEEDS, st.sampled_from(["constant", "nearest", "reflect"]), st.sampled_from([(), (2,)]))
+def test_a_blur_is_scipys(shape, seed, edge, channels):
+    random = np.random.default_rng(seed)
+    image, sigma = random.random(shape + channels), random.choice([0, 0.1, 0.8, 2.5, 9], 3)
+    expected = ndimage.gaussian_filter(image, sigma, mode=edge, truncate=3, axes=(0, 1, 2))
+    np.testing.assert_allclose(blurred(image, sigma, edge, 3), expected, atol=1e-5)
+
+
+@given(SHAPES, SEEDS, st.sampled_from([0.0, 2.0, 4.5, 6.0, 50.0]))
+def test_distances_within_reach_are_scipys(shape, seed, reach):
+    random = np.random.default_rng(seed)
+    mask, sizes = random.random(shape) < 0.02, random.choice([0.9, 2.0, 3.0], 3)
+    mask.flat[seed % mask.size] = True
+    ours, exact = distance_to(mask, sizes, reach), ndimage.distance_transform_edt(~mask, sizes)
+    np.testing.assert_array_equal(ours <= reach, exact <= reach)
+    np.testing.assert_allclose(ours[exact <= reach], exact[exact <= reach])
+
+
+@given(SHAPES, SEEDS, st.sampled_from([0, 1]))
+def test_lookups_are_scipys_inside_and_around_the_image(shape, seed, order):
+    random = np.random.default_rng(seed)
+    image, points = random.random(shape), random.uniform(-2, np.add(shape, 1), (300, 3))
+    points[:100] = np.round(2 * points[:100]) / 2
+    expected = ndimage.map_coordinates(image, points.T, order=order, mode="grid-constant")
+    np.testing.assert_allclose(Volume(image, np.eye(4)).sample(points, order), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("shape", [(3,), (0, 3), (640, 3), (1001, 3), (30, 41, 3)])
+@pytest.mark.parametrize("order", "CF")
+def test_any_array_of_points_is_transformed_and_left_as_it_was(shape, order):
+    random = np.random.default_rng(0)
+    points, affine = np.asarray(random.normal(size=shape), order=order), random.normal(size=(4, 4))
+    np.testing.assert_allclose(transform(affine, points), points @ affine[:3, :3].T + affine[:3, 3], atol=1e-12)
