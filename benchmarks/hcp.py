@@ -1,11 +1,12 @@
-"""A pair of the Human Connectome Project's size, 145 × 174 × 145 × 288, within 12 GB. Arguments go to the command."""
+"""A pair of the Human Connectome Project's size, 145 × 174 × 145 × 288, beside the last release."""
 
-import sys
 import tempfile
 from pathlib import Path
 
 import numpy as np
 
+from benchmarks.pair import step_seconds
+from benchmarks.versus import HEAD, SIDES, Versus, cells
 from tractlapse.compiled import map_threads
 from tractlapse.geometry import Grid
 from tractlapse.io.files import read_record
@@ -14,7 +15,8 @@ from tractlapse.simulate.acquisition import Acquisition, pose, simulate
 from tractlapse.simulate.phantom import Phantom
 from tractlapse.simulate.samples import ARCUATE
 from tractlapse.simulate.schemes import multi_shell
-from validation.common.measuring import measured, print_table
+from validation.common.measuring import DATA, print_table
+from validation.common.simulated import rescan
 
 GRID = Grid((145, 174, 145), np.array([[-1.25, 0, 0, 90], [0, 1.25, 0, -126], [0, 0, 1.25, -72], [0, 0, 0, 1]]))
 
@@ -27,13 +29,13 @@ def main(folder):
         write_scan(folder / f"{later}.nii.gz", simulate(Phantom(injuries=(ARCUATE,) * later), acquisition))
 
     map_threads(write, (0, 1), 2)
-    options = ("--nprocs", 2, "--mem", "12G", *sys.argv[1:])
-    usage = measured("pair", folder / "0.nii.gz", folder / "1.nii.gz", "-o", folder / "out", *options)
-    verdict = read_record(folder / "out/summary.json")["verdict"]
-    print_table(
-        ["HCP-sized pair", "Seconds", "GB"],
-        [f"Injured; verdict {verdict}", f"{usage.seconds:.0f}", f"{usage.peak_gb:.1f}"],
-    )
+    versus = Versus.last_release(folder)
+    versus.run("pair", *(rescan(DATA, "prisma", visit) for visit in (1, 3)), "-o", folder / "{side}-compiling")
+    run = versus.run("pair", folder / "0.nii.gz", folder / "1.nii.gz", "-o", folder / "{side}", "--mem", "12G")
+    verdicts = [read_record(folder / side / "summary.json")["verdict"] for side in SIDES]
+    print_table(["HCP-sized pair", *HEAD], [f"Injured; verdicts {' and '.join(verdicts)}", *cells(run)])
+    steps = step_seconds(folder / "today").items()
+    print_table(["Step", "Seconds"], *([f"`{name}`", f"{seconds:.0f}"] for name, seconds in steps if seconds > 3))
 
 
 if __name__ == "__main__":

@@ -12,7 +12,9 @@ from tractlapse.registration.nonlinear import Levels
 from tractlapse.registration.standard import mni_grid
 from tractlapse.registration.warp import Warp
 
-Templates, Warps, Mean = dict[str, BrainFiles], dict[str, Warp], tuple[TensorField, BoolArray]
+Templates = dict[str, BrainFiles]
+Warps = dict[str, Warp]
+Mean = tuple[TensorField, BoolArray]
 
 
 @step(base_gb=0.3)

@@ -89,7 +89,7 @@ def _data_files(folder: Path) -> list[Path]:
 
 def imports_in(source: str) -> list[str]:
     """Our modules that a source may import. Parsing it would take longer than the rest of a cached run."""
-    found = []
+    found: list[str] = []
     for module, names, plain in IMPORT.findall(source):
         listed = re.findall(r"[\w.]+", names or plain)
         found += [module, *(f"{module}.{name}" for name in listed)] if module else listed

@@ -18,7 +18,7 @@ def blurred(image: Array, sigma: Sequence[float] | FloatArray, edge: Edge, trunc
     x, y, z = (_gaussian(size, float(width), edge, truncate) for size, width in zip(image.shape, sigma, strict=False))
     result = np.empty(image.shape, np.float32)
     for channel in np.ndindex(image.shape[3:]):
-        data = np.ascontiguousarray(image[(..., *channel)], np.float32)
+        data: FloatArray = np.ascontiguousarray(image[(..., *channel)], np.float32)
         data = y @ (x @ data.reshape(len(x), -1)).reshape(data.shape)
         result[(..., *channel)] = (data.reshape(-1, len(z)) @ z.T).reshape(data.shape)
     return result

@@ -9,7 +9,9 @@ from pathlib import Path
 
 import psutil
 
-ROOT = Path(__file__).resolve().parents[2]
+from validation.common.releases import ROOT, Release
+from validation.common.running import command
+
 SHARED = ROOT.parent / "shared"
 DATA = SHARED / "data"
 
@@ -20,9 +22,11 @@ class Usage:
     peak_gb: float  # of all processes together, with shared pages counted once
 
 
-def measured(*arguments: object) -> Usage:
+def measured(*arguments: object, release: Release | None = None) -> Usage:
+    """Of today's command, unless a release is given."""
+    where = {"cwd": release.site, "env": release.environment} if release else {}
     start, peak = time.perf_counter(), 0
-    process = psutil.Popen([sys.executable, "-m", "tractlapse.cli", *map(str, arguments)], stdout=subprocess.DEVNULL)
+    process = psutil.Popen(command(*arguments), stdout=subprocess.DEVNULL, **where)
     while True:
         try:
             status = process.wait(0.25)
@@ -31,6 +35,13 @@ def measured(*arguments: object) -> Usage:
         else:
             assert status == 0, f"exit {status}: {arguments}"
             return Usage(time.perf_counter() - start, peak / 2**30)
+
+
+def megabytes(folder: Path, hidden: bool = False) -> float:
+    """Of its files, without those in hidden folders such as the work folder unless asked."""
+    files = (path for path in folder.rglob("*") if path.is_file())
+    kept = (path for path in files if hidden or not path.relative_to(folder).parts[0].startswith("."))
+    return sum(path.stat().st_size for path in kept) / 1e6
 
 
 def _memory(process: psutil.Process) -> int:
