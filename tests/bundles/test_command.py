@@ -8,6 +8,8 @@ from tractlapse.simulate.dataset import write_study, write_visit
 from tractlapse.simulate.samples import small_scan
 from validation.common.running import steps, table, tractlapse
 
+pytestmark = pytest.mark.slow
+
 OPTIONS = ("--analyses", "bundles", "--preprocessed", "--nprocs", 1, "--tract-format", "tck")
 SOME = ("--bundles", "Corticospinal", "Arcuate", "FornixLeft")
 # Where each bundle of the paper lies on average, in MNI mm.
@@ -74,7 +76,8 @@ def test_every_bundle_is_found_on_a_real_scan_and_the_papers_on_their_sides(data
     tractlapse(
         tmp_path / "bids", out := tmp_path / "out", "participant", "--analyses", "bundles", "--tract-format", "tck"
     )
-    assert {key: row["fa"] for key, row in rows_of(out).items() if not 0.3 < float(row["fa"]) < 0.65} == {}
+    for key, row in rows_of(out).items():
+        assert (0.25 if "Fornix" in key[1] else 0.3) < float(row["fa"]) < 0.65, key  # the fornix lies in fluid
     to_scan = np.loadtxt(next(out.rglob("*to-scan_mode-points_xfm.txt")))
     native = nib.load(next(out.rglob("sub-1_model-tensor_param-fa_dwimap.nii.gz")))
     middle = nib.affines.apply_affine(native.affine, np.argwhere(native.get_fdata() > 0)).mean(0)

@@ -81,6 +81,7 @@ def test_the_skeleton_is_the_ridge_and_deformation_past_5_mm_is_flagged(field):
         assert found.median_mm == pytest.approx(shift, abs=0.6) and bool(found.warning) == flagged
 
 
+@pytest.mark.slow
 def test_a_planted_slope_is_recovered_and_none_is_found_elsewhere():
     rows, design = slope_study(5, -0.02)
     summary = summarise(rows, design)

@@ -69,6 +69,7 @@ def test_paths_in_a_settings_file_are_relative_to_it(tmp_path):
     assert settings_with(tmp_path / "s.toml", b'atlas = "bundles"').differential.atlas == tmp_path / "bundles"
 
 
+@pytest.mark.slow
 def test_bad_input_gets_one_line_and_writes_nothing(tmp_path):
     for arguments in (["pair", "a.nii.gz", "b.nii.gz", "-o", "out"], [".", ".", "participant"], [".", "out", "group"]):
         done = tractlapse(*arguments, expect=2, cwd=tmp_path)

@@ -16,6 +16,8 @@ from tractlapse.simulate.dataset import write_visit
 from tractlapse.simulate.samples import small_scan, write_cohort
 from validation.common.running import command, steps, table, tractlapse
 
+pytestmark = pytest.mark.slow
+
 OPTIONS = ("--analyses", "differential", "--seeds", 20000)
 GROUPS = {"sub-01": "=<b>patient</b>", "sub-02": "control"}
 needs_slurm = pytest.mark.skipif(not (os.environ.get("SLURM_CONF") or os.environ.get("CI")), reason="needs a Slurm")

@@ -16,6 +16,8 @@ from tractlapse.simulate.samples import ARCUATE, scan_of
 from tractlapse.simulate.schemes import q_space_grid
 from validation.common.simulated import align, decreased_points
 
+pytestmark = pytest.mark.slow
+
 ELSEWHERE = {"head_to_scanner": pose((8, -5, 10), (3, -2, 2)), "gain": 1.6, "gain_ripple": 0.2, "seed": 1}
 
 

@@ -45,6 +45,7 @@ def test_no_change_is_declared_on_doubtful_scans(check, answer):
     assert tempered(Verdict("change", "", NOTHING, NOTHING), [check]).answer == answer
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("weak", "answer"),
     [([], "change"), ([23], "change"), ([12], "change"), (range(14, 24), "inconclusive")],

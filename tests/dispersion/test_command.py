@@ -16,6 +16,8 @@ from tractlapse.simulate.phantom import Phantom
 from tractlapse.simulate.schemes import multi_shell, single_shell
 from validation.common.running import steps, table, tractlapse
 
+pytestmark = pytest.mark.slow
+
 STEM = "sub-01/dwi/sub-01_"
 CALLOSUM = np.array([0.0, -14, 26])
 
@@ -60,9 +62,8 @@ def test_seeds_come_from_masks_and_mni_points_and_stop_at_the_users_grey_matter(
     )
     assert crossing.points[:, 0].min() < -35 and 10 < crossing.points[:, 0].max() <= 14.01
     visits = read_volume(tmp_path / f"{stem}seedCC_visitation.nii.gz")
-    assert (
-        np.abs(visits.data - crossing.density(grid).data).max() <= 1
-    )  # a point on a voxel's face may round either way
+    stored = crossing.density(grid).data  # of every other step, which misses a line that only cuts a voxel's corner
+    assert 0.85 < stored.sum() / visits.data.sum() <= 1.01 and np.corrcoef(stored.flat, visits.data.flat)[0, 1] > 0.99
     assert (
         np.median(rising.points[:, 0]) == pytest.approx(-22, abs=6) and np.abs(rising.tangents()).mean(0).argmax() == 2
     )
@@ -78,7 +79,6 @@ def test_single_shell_data_is_refused_with_the_reason(tmp_path):
     assert "single-shell" in table(tmp_path / f"out/{STEM}dispersion.tsv")[0]["note"]
 
 
-@pytest.mark.slow
 def test_visits_share_a_mask_without_the_users_csf_and_share_their_shells(tmp_path):
     dataset(tmp_path)
     grid, masks = head_grid(5.0), tmp_path / "masks"

@@ -80,6 +80,7 @@ def test_both_populations_follow_a_warp():
     assert np.median(degrees_between(pairs.axes[:, :, None], (axes @ turn)[pairs.found, None]).min(1)) < 3
 
 
+@pytest.mark.slow
 def test_streamlines_keep_the_fitted_dispersion_where_the_published_step_narrows_it():
     grid, along = Grid((3, 3, 3), np.diag([200.0, 200, 200, 1])), np.array([[0.0, 1, 0]])
 

@@ -19,6 +19,8 @@ from tractlapse.simulate.neurites import bingham_weights, neurite_signal, noisy_
 from tractlapse.tracking.core import Walk
 from tractlapse.tracking.ndtrack import PAPER_CANDIDATES, BinghamField, track_dispersion
 
+pytestmark = pytest.mark.slow
+
 PRIOR = Dispersion().ndtrack_prior
 AXES = Rotation.from_rotvec([0.4, -1.1, 0.7]).as_matrix()  # rows: fanning, minor, main
 

@@ -27,6 +27,7 @@ def as_values(truths):
     return np.c_[np.ones(len(indices)), truths.ndi, truths.fwf, indices], frames
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("gradients", "tolerance"), [(PAPER, 5e-4), (q_space_grid(10_000, 4), 2e-3), (jittered(PAPER), 2.5e-3)]
 )
@@ -56,6 +57,7 @@ def test_free_water_at_high_b_stays_finite():
     assert (signal >= 0).all()
 
 
+@pytest.mark.slow
 def test_noiseless_truths_come_back():
     truths = Truths.grid(2)
     fit = fit_noddi(noisy_scan(truths.signal(PAPER), PAPER, np.inf), noise=0.0)
@@ -145,6 +147,7 @@ def test_usual_tables_are_accepted(gradients):
     assert not unsuitable(gradients)
 
 
+@pytest.mark.slow
 def test_real_white_matter_agrees_with_amico(data, tmp_path):
     scan = real_white_matter(data)
     fit, theirs = fit_noddi(scan), amico_maps(scan, tmp_path)

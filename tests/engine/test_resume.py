@@ -13,6 +13,8 @@ from tractlapse.io.scans import write_scan
 from tractlapse.simulate.samples import small_scan
 from validation.common.running import command, steps, tractlapse
 
+pytestmark = pytest.mark.slow
+
 RESULTS = ("summary.json", "sweep.tsv", "decrease.tck", "change.nii.gz")
 
 

@@ -14,6 +14,8 @@ from tractlapse.errors import InputError
 from tractlapse.workflows.engine import slurm
 from tractlapse.workflows.engine.slurm_commands import SlurmOptions
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).resolve().parents[2]
 needs_slurm = pytest.mark.skipif(not (os.environ.get("SLURM_CONF") or os.environ.get("CI")), reason="needs a Slurm")
 MISHAPS = """#!/bin/bash
@@ -53,7 +55,6 @@ def impatient(monkeypatch):
 
 
 @needs_slurm
-@pytest.mark.slow
 def test_whatever_ends_a_job_costs_only_its_subject(tmp_path, monkeypatch, capsys):
     flaky = '[ -e "$0.failed" ] && exec $real "$@"\ntouch "$0.failed"\n{}\necho "Socket timed out" >&2; exit 1'
     stand_in(tmp_path, monkeypatch, "squeue", flaky.format(""))
@@ -99,7 +100,6 @@ def test_requests_do_not_depend_on_the_submitting_host(tmp_path, monkeypatch, va
 
 
 @needs_slurm
-@pytest.mark.slow
 def test_no_job_outlives_ctrl_c_or_the_run_after_a_kill(tmp_path):
     command = toys.command(tmp_path, ["idle1", "idle2", "idle3"], **plugin(tmp_path, template=MISHAPS))
     with subprocess.Popen(command, cwd=ROOT) as killed:
@@ -133,7 +133,6 @@ def test_bad_plugin_arguments_are_named(given):
 
 
 @needs_slurm
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("request_", "granted"),
     [

@@ -14,6 +14,8 @@ from tractlapse.interfaces.fingerprint import digest_of, imports_in
 from tractlapse.settings.differential import Differential
 from tractlapse.study import Source
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).resolve().parents[2]
 TOY_STEPS = """
     import os, signal, time

@@ -35,6 +35,7 @@ def test_every_port_is_typed_described_documented_and_in_the_pydra_task(name):
     assert f"`{name}`" in (Path(__file__).parents[2] / "docs/interfaces.md").read_text()
 
 
+@pytest.mark.slow
 def test_importing_leaves_nipype_and_the_environment_as_they_were():
     script = """
 import copy, logging, os, nipype

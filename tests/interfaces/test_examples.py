@@ -14,6 +14,8 @@ from tractlapse.cli.boutiques import descriptor
 from tractlapse.cli.parser import parse
 from tractlapse.cli.values import every_setting, settings_from
 
+pytestmark = pytest.mark.slow
+
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
@@ -23,14 +25,12 @@ def example(name, *arguments):
     return done.stdout
 
 
-@pytest.mark.slow
 def test_the_nipype_example(bids, tmp_path):
     example("nipype_workflow.py", *visits(bids), "out", 20000)
     assert json.loads((tmp_path / "out/change/summary.json").read_text())["verdict"] == "change"
     assert len(list((tmp_path / "out/motion").rglob("*.tsv"))) == 2
 
 
-@pytest.mark.slow
 def test_the_pydra_example(bids):
     maps = example("pydra_workflow.py", bids, "ses-2", "cache").splitlines()
     assert [Path(path).name[:6] for path in maps] == ["sub-01", "sub-02"]

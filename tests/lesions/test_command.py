@@ -16,6 +16,8 @@ from tractlapse.simulate.schemes import single_shell
 from tractlapse.streamlines import Streamlines
 from validation.common.running import steps, table, tractlapse
 
+pytestmark = pytest.mark.slow
+
 POSES = {"ses-1": pose(), "ses-2": pose((6, -4, 9), (3, 2, -4))}
 MASK = "masks/sub-01/{0}/anat/sub-01_{0}_label-lesion_mask.nii.gz"
 

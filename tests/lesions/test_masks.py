@@ -117,6 +117,7 @@ def planted():
     return planted, find_head(planted.scan)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("contrast", ["T1w", "FLAIR", "stripped"])
 def test_an_anatomical_image_is_registered_from_far_away(planted, contrast):
     (planted, head), far = planted, pose((20, 5, -10), (40, -60, 90))

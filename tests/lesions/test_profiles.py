@@ -59,6 +59,7 @@ def test_the_model_gives_the_papers_numbers_and_inverts():
     assert (damage.loss, damage.rd_axonal, damage.rd_myelin) == pytest.approx((0.4, 0.444, 0.06))
 
 
+@pytest.mark.slow
 def test_a_cohort_gives_back_axonal_loss_and_the_intercepts():
     rows = []
     for number in range(12):
@@ -139,6 +140,7 @@ LESION = ((-4, -4, -4), (4, 4, 4))
 NEIGHBOURS = [line(5, z) for z in (-0.4, -0.2, 0, 0.2, 0.4)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fate", "bundles", "masks"),
     [

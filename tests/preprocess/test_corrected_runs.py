@@ -18,6 +18,8 @@ from tractlapse.simulate.samples import ARCUATE
 from tractlapse.simulate.schemes import single_shell
 from validation.common.running import steps, table, tractlapse
 
+pytestmark = pytest.mark.slow
+
 GRADIENTS, GRID = single_shell(20, 1500), head_grid(4.0)
 RESTLESS = Artefacts(
     head_motion(21, 3, 3), eddy_currents(GRADIENTS, GRID, 1.5), random_dropouts(GRADIENTS, GRID, 12), distortion_mm=8

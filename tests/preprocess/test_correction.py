@@ -25,6 +25,8 @@ from tractlapse.simulate.artefacts import (
 from tractlapse.simulate.phantom import Injury, Phantom
 from tractlapse.simulate.schemes import multi_shell, q_space_grid, single_shell
 
+pytestmark = pytest.mark.slow
+
 COARSE = head_grid(4.0)
 FEW = single_shell(12, 1500)
 

@@ -11,6 +11,8 @@ from tractlapse.simulate.dataset import write_study, write_visit
 from tractlapse.simulate.samples import small_scan
 from validation.common.running import steps, table, tractlapse
 
+pytestmark = pytest.mark.slow
+
 OPTIONS = (
     "--analyses",
     "profiles",

@@ -5,6 +5,8 @@ from tractlapse.profiles.inference import compare_profiles, slopes_of
 from tractlapse.simulate.tubes import smooth_noise, two_groups
 from validation.common.cohorts import as_subjects, design_of, null_rejections
 
+pytestmark = pytest.mark.slow
+
 DAYS = (0, 200, 730.5)
 
 

@@ -23,6 +23,8 @@ from tractlapse.simulate.tubes import IDENTITY, TUBES, brain_of, tube_atlas, two
 from tractlapse.streamlines import Streamlines
 from validation.common.cohorts import design_of, matching_study, profiles_of
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def atlas():

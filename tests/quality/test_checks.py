@@ -73,6 +73,7 @@ def test_many_dimmed_slices_fail(scan, mask):
     assert dropout_check(replace(scan, data=data), mask, "default").status == "fail"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("snr", [15, 40])
 def test_low_signal_at_high_b_is_not_dropout(snr):
     grid = scan_of(gradients=q_space_grid(), voxel_mm=4.5, snr=snr)
@@ -101,6 +102,7 @@ def test_of_the_real_scans_only_the_one_with_a_flipped_axis_fails(data):
     assert failed == ["wrong_bvec.nii.gz"]
 
 
+@pytest.mark.slow
 def test_registration_passes_a_turned_head_and_fails_another_person(data):
     images = [rescan(data, "canon", 3), data / "awkward/head_turned.nii.gz", rescan(data, "prisma", 1)]
     _, own, turned, stranger = align(*map(real_scan, images))

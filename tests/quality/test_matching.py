@@ -77,6 +77,7 @@ def test_other_b_values_are_refused_and_cost_the_other_visits_nothing(tmp_path, 
     assert not any(visit.matching.bvals for visit in found.subject.visits)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factor", [2, 1.5, 0.5])
 def test_zero_filling_is_undone_but_a_finer_acquisition_is_refused(data, tmp_path, factor):
     scan = real_scan(rescan(data, "prisma", 1))

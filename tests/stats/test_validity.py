@@ -59,7 +59,7 @@ def effect(frame, term, **options):
 )
 def test_false_rejections_stay_near_one_in_twenty(scenario, term):
     rejected = []
-    for seed in range(150):
+    for seed in range(600):  # a standard error of one point
         fit = asked(*null_study(scenario, np.random.default_rng(seed)), term).answer()[0]
         rejected.append([flip_nodes(fit, 99, seed).p_cluster.min() <= 0.05, (fit.p <= 0.05).mean()])
     assert (np.mean(rejected, 0) < [0.1, 0.08]).all()

@@ -24,6 +24,7 @@ def line(tracker, field, seed, limits=Limits(), walk=Walk()):  # noqa: B008
     return tracker(field, np.array([seed], float), limits, walk).points
 
 
+@pytest.mark.slow
 @TRACKERS
 def test_a_straight_fibre_is_followed_to_both_edges(tracker):
     points = line(tracker, field_of([2, 1, 0]), [0, 0, 0])
