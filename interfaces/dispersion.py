@@ -142,6 +142,11 @@ def _row(fit: Noddi | str, field: BinghamField, rows: dict[str, dict[str, Cell]]
     return {"note": fit} if isinstance(fit, str) else tables.summary(fit, field.white)
 
 
+@step()
+def report_dispersion_course(rows: dict[str, dict[str, Cell]]) -> Section:
+    return report.course_section(rows)
+
+
 @step(base_gb=0.6)
 def report_dispersion(
     label: str,

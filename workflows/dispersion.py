@@ -22,6 +22,8 @@ def init_dispersion_wf(graph: SubjectGraph) -> None:
     }
     shells, shared = {visit.label: noddi_shells(graph, visit) for visit in visits}, space(graph) if visits[1:] else None
     rows = graph.add(steps.summarise_noddi, fits=fits, fields=fields, shells=shells, space=shared)
+    if shared:
+        graph.report(graph.add(steps.report_dispersion_course, rows=rows))
     for visit in visits:
         label, naming, fit, field = visit.label, graph.naming(visit), fits[visit.label], fields[visit.label]
         visited = graph.add(

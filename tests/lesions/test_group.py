@@ -5,7 +5,7 @@ import statsmodels.api as sm
 from tractlapse.lesions.group_report import group_section
 from tractlapse.lesions.model import DamageModel
 from tractlapse.lesions.profiles import POSITIONS
-from tractlapse.lesions.statistics import paired_tests, regressions
+from tractlapse.lesions.statistics import _line, paired_tests, regressions
 from tractlapse.report.blocks import Picture
 
 RANDOM = np.random.default_rng(0)
@@ -36,10 +36,17 @@ def test_the_tests_and_lines_match_statsmodels_with_one_visit_a_patient():
     )
     assert tests["change_rd", "core"]["mean"] == pytest.approx(-0.04)
     for row, outcome in zip(regressions(cohort(9)), (AD, RD, RD - AD), strict=False):
-        line = sm.OLS(outcome, sm.add_constant(LOSS)).fit()
-        assert [row[key] for key in ("intercept", "slope", "intercept_low", "intercept_high", "p")] == pytest.approx(
-            [*line.params, *line.conf_int()[0], line.pvalues[1]]
-        )
+        line = sm.OLS(outcome, sm.add_constant(LOSS)).fit(cov_type="HC2")
+        assert [row["intercept"], row["slope"]] == pytest.approx(line.params)
+        # The interval is the robust error times a t of fewer degrees of freedom than the 7 of equal variances.
+        assert 2.36 < (row["slope_high"] - row["slope"]) / line.bse[1] < 3.2
+        assert 2.36 < (row["intercept"] - row["intercept_low"]) / line.bse[0] < 4
+
+
+def test_a_line_is_not_found_where_only_the_scatter_grows():
+    random, loss = np.random.default_rng(0), np.r_[np.linspace(0, 30, 30), np.linspace(30, 60, 10)]
+    found = [_line(loss, random.normal(0, 1 + 2 * (loss > 30)))["p"] < 0.05 for _ in range(1000)]
+    assert 0.03 < np.mean(found) < 0.08
 
 
 @pytest.mark.parametrize(("count", "pictures"), [(0, 0), (2, 1), (9, 2)])

@@ -155,6 +155,22 @@ def test_the_command_writes_the_functions_tables_and_spares_other_results(tmp_pa
     assert main([*arguments, str(tmp_path)]) == 2 and "a folder of its own" in capsys.readouterr().err
 
 
+@pytest.mark.parametrize(("sign", "against_damage"), [(1, False), (-1, True)])
+def test_change_in_a_lone_group_may_be_the_scanners(tmp_path, sign, against_damage):
+    alone = FRAME[FRAME.group != "control"]
+    alone.assign(fa=0.5 + sign * (alone.fa - 0.5)).to_csv(table := tmp_path / "table.csv", index=False)
+    assert main(["stats", str(table), "--permutations", "100", "--nprocs", "1", "-o", str(tmp_path / "out")]) == 0
+    page = (tmp_path / "out/group.html").read_text()
+    assert "No second group was followed" in page and ("against the way of damage" in page) == against_damage
+
+
+@pytest.mark.slow
+def test_the_real_cohort_gets_its_page(data, tmp_path):
+    options = ["--covariates", "sex", "--scores", "pasat", "--permutations", "200", "-o", str(tmp_path)]
+    assert main(["stats", str(data / "ms_cohort/callosum.tsv"), *options]) == 0
+    assert "lower in MS than in control" in (tmp_path / "group.html").read_text()
+
+
 def test_the_real_cohort_shows_the_published_findings(data):
     frame = read_tractometry([data / "ms_cohort/callosum.tsv"]).frame
     rows = tractlapse.compare_bundles(frame, covariates="sex", scores="pasat").set_index("term")

@@ -35,14 +35,16 @@ class Findings:
     file: str  # where the effects are
 
 
-def change_blocks(findings: Findings, design: Design, titles: Mapping[str, str]) -> list[Block]:
+def change_blocks(findings: Findings, design: Design, titles: Mapping[str, str], *, lead: bool = True) -> list[Block]:
     labels = {str(row["measure"]): measure_label(str(row["measure"])) for row in findings.effects}
     every = {
         (str(bundle), measure): one
         for ((bundle,), measure), one in series_of(findings.measured, list(labels), ["bundle"]).items()
     }
     blocks: list[Block] = [Heading("Differences and change")]
-    blocks += effect_blocks(titled(findings.effects, titles), design, labels, {"bundle": "Bundle"}, findings.file)
+    blocks += effect_blocks(
+        titled(findings.effects, titles), design, labels, {"bundle": "Bundle"}, findings.file, lead=lead
+    )
     for measure in usual_measures(list(labels)):
         if own := {bundle: series for (bundle, name), series in every.items() if name == measure and series}:
             blocks.append(_trajectories(own, findings.effects, design, measure, titles))
@@ -63,7 +65,7 @@ def headlines(effects: Sequence[Row], titles: Mapping[str, str]) -> list[Text]:
     changes = [row for row in found if row["term"] == "time"]
     if changes and not any(row["term"] == "group:time" and row["p"] is not None for row in effects):
         harm = [DAMAGE.get(plain_measure(str(row["measure"])), 0) * float(row["estimate"] or 0) for row in changes]
-        odd = ", the more so as it goes against the way of damage" * (sum(np.sign(harm)) < 0)
+        odd = ", the more so as it goes against the way of damage" * bool(np.sign(harm).sum() < 0)
         alone = "No second group was followed to hold this change against"
         blocks.append(Text(f"{alone}. It may be a drift of the scanner or the processing{odd}.", "warning"))
     return blocks

@@ -84,10 +84,11 @@ def bundles_section(
     alike = [label for label, visit in visits.items() if visit.bval and is_comparable(notes[label], noddi=False)]
     times = dict(zip(visits, _times(visits, days)[0], strict=True))
     blocks += course_blocks({label: fixed[label] or alisa[label] for label in alike}, times)
-    blocks += _overview(fixed if any(fixed.values()) else alisa, alisa)
+    overview, pictures = _overview(fixed if any(fixed.values()) else alisa, alisa), []
     if any(len(one.shown) for bundles in alisa.values() for one in bundles):
-        blocks.append(_by_visit(template, alisa))
-        blocks += [_over_time(visits, days, name) for name in ("fa", "md", "volume_mm3") if len(visits) > 1]
+        pictures = [_over_time(visits, days, name) for name in ("fa", "md", "volume_mm3") if len(visits) > 1]
+        pictures.insert(1, _by_visit(template, alisa))
+    blocks += [*pictures, *overview] if len(alike) > 1 else [*overview, *pictures]
     methods = (
         "Tensors were fitted with RESTORE (Chang et al. 2005) and averaged into a template for each subject. "
         f"The whole brain was tracked at each visit {TRACKERS[tracker]}. Bundles were selected by gates that were "

@@ -56,7 +56,7 @@ SWEEP_COLUMNS = {
     "decrease": Column("Findings with decreased anisotropy"),
     "increase": Column("Findings with increased anisotropy"),
     "sham": Column("Decreases in the sham scan; without one, the increases"),
-    "fdr": Column("sham / decrease, at most 1; an upper bound without a sham scan"),
+    "fdr": Column("sham / decrease, at most 1; without a sham scan, the increases stand in"),
     **{
         f"{name}_volume_mm3": Column(f"Volume of the {name} findings", "mm^3")
         for name in ("decrease", "increase", "sham")

@@ -194,7 +194,7 @@ def _methods(result: Result, identity: PairIdentity) -> str:
         else "Both scans were resampled once into a subject space that favours neither, were matched by a smooth gain "
         "field, and had any shells balanced through spherical harmonics."
     )
-    sham = "a sham scan" if identity.sham else "the increased findings, which gives an upper bound"
+    sham = "a sham scan" if identity.sham else "the increased findings, in place of a sham scan"
     rule = (
         f" A change was declared when findings were seeded from at least {LEAST_SUPPORT_MM3:g} mm³ of deep white "
         f"matter, at a rate of at most {MAX_FDR:g}."

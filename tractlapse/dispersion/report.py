@@ -1,6 +1,6 @@
 """The report's part on Bingham-NODDI and ND-Track."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import nibabel as nib
 import numpy as np
@@ -66,6 +66,12 @@ REFERENCES = (
 
 def refusal(visit: str, reason: str) -> Section:
     return Section(_title(visit), [Text(f"Not fitted. {reason}", "warning")])
+
+
+def course_section(rows: Mapping[str, Row]) -> Section:
+    cells: list[list[Cell]] = [[label, *map(row.get, HEADINGS)] for label, row in rows.items()]
+    caption = "Medians in white matter, over the same voxels at every visit"
+    return Section(TITLE, [Table(caption, ["Visit", *HEADINGS.values()], cells)])
 
 
 def visit_section(

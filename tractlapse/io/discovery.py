@@ -160,6 +160,8 @@ def _roles(folder: Path, labels: list[str], settings: Settings, skipped: list[Sk
     if baseline not in labels:
         raise bad_file(folder, f"has no usable scan at {baseline}", "Run this subject with another --baseline")
     if sham and (sham not in labels or sham == baseline):
-        skipped.append(Skipped(f"{folder.name}/{sham}", "no sham comparison, so the FDR is an upper bound"))
+        skipped.append(
+            Skipped(f"{folder.name}/{sham}", "no sham comparison, so the increases stand in for it in the FDR")
+        )
         sham = None
     return baseline, sham

@@ -7,6 +7,7 @@ import numpy as np
 from tractlapse.arrays import FloatArray
 from tractlapse.io.tables import Cell, Column, Row
 from tractlapse.lesions.profiles import POSITIONS
+from tractlapse.stats.sandwich import Fit
 
 LEAST_PATIENTS = 3
 TOO_FEW = f"It needs at least {LEAST_PATIENTS} patients whose values differ."
@@ -103,20 +104,16 @@ def _t_test(differences: FloatArray) -> dict[str, Cell]:
 
 
 def _line(x: FloatArray, y: FloatArray) -> dict[str, Cell]:
-    from scipy import stats
-
+    """With sandwich errors, because patients with more damage also vary more."""
     x, y = x[both := np.isfinite(x + y)], y[both]
     if len(x) < LEAST_PATIENTS or np.ptp(x) == 0 or np.ptp(y) == 0:
         return {"patients": len(x), "note": TOO_FEW}
-    fit = stats.linregress(x, y)
-    width = float(stats.t.ppf(0.975, len(x) - 2))
-    intercept, margin = float(fit.intercept), width * float(fit.intercept_stderr)
-    row: dict[str, Cell] = {
-        "patients": len(x),
-        "slope": float(fit.slope),
-        "slope_low": float(fit.slope - width * fit.stderr),
-        "slope_high": float(fit.slope + width * fit.stderr),
-        "r": float(fit.rvalue),
-        "p": float(fit.pvalue),
-    }
-    return row | {"intercept": intercept, "intercept_low": intercept - margin, "intercept_high": intercept + margin}
+    row: dict[str, Cell] = {"patients": len(x), "r": float(np.corrcoef(x, y)[0, 1])}
+    for name, design in (("intercept", np.c_[x, np.ones_like(x)]), ("slope", np.c_[np.ones_like(x), x])):
+        fit = Fit.empty(len(x), 1, 2)
+        fit.fill(np.arange(1), design[:, None], y[:, None, None], np.abs(y).max(keepdims=True))
+        estimate, margin = float(fit.estimate[0]), float(fit.margin[0])
+        if np.isnan(estimate):
+            return {"patients": len(x), "note": "the line rests on one patient"}
+        row |= {name: estimate, f"{name}_low": estimate - margin, f"{name}_high": estimate + margin}
+    return row | {"p": float(fit.p[0])}

@@ -93,7 +93,7 @@ def _overview(tracts: Sequence[Tract], subject: SubjectProfiles) -> list[Block]:
         scores = profile.similarity[covered & np.isfinite(profile.similarity)]
         similarity = float(scores.mean()) if len(scores) else None
         outside = "some nodes lie outside the field of view or the mask" * (not covered.all())
-        unlike = "the directions match the atlas poorly" * (similarity is not None and similarity < POOR_SIMILARITY)
+        unlike = "the directions match the atlas poorly" * bool(similarity is not None and similarity < POOR_SIMILARITY)
         notes.append(joined(tract.note, outside, unlike))
         sizes = [arc_length(profile.centres)[-1], np.median(profile.shift_mm), profile.shift_mm.max()]
         rows.append([tract.title, tract.start, *map(float, sizes), similarity])

@@ -1,7 +1,7 @@
 """All the statistics of a table of measures: the group level's tests, tables and page, without any scan."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -38,7 +38,7 @@ def analyse_table(profiles: Collection, design: Design, settings: Settings, thre
         comparisons = compare_collection(profiles, design, permutations, seed, threads)
         rows = tables.node_test_rows(profiles.courses, comparisons, design)
         results.tables["profiles_tests.tsv"] = tables.TEST_COLUMNS, rows
-        blocks = along_blocks(profiles, comparisons, design)
+        blocks = along_blocks(profiles, comparisons, design, lead=False)
         results.sections.append(Section("Along the bundles", blocks, *along_methods(comparisons, permutations)))
     effects = _add_bundles(results, profiles, design, settings, along=along)
     departures = find_departures(profiles, design, seed, threads)
@@ -47,6 +47,7 @@ def analyse_table(profiles: Collection, design: Design, settings: Settings, thre
     blocks = controls_blocks(profiles.courses, departures, design)
     results.sections.append(Section("Each person against the controls", blocks, *controls_methods(departures)))
     summary = headlines(effects, {}) or [Text("No test of a whole bundle found a difference or a change.")]
+    results.sections[:] = [replace(section, layout="open") for section in results.sections]
     results.sections.insert(0, Section("Summary", [*_cohort(profiles, design), *summary]))
     return results
 
@@ -66,7 +67,7 @@ def _add_bundles(
         {k: v for k, v in RELIABILITY_COLUMNS.items() if k != "method"},
         reliability,
     )
-    blocks = change_blocks(Findings(means, effects, trials, "group/bundles_change.tsv"), design, {})
+    blocks = change_blocks(Findings(means, effects, trials, "group/bundles_change.tsv"), design, {}, lead=False)
     names = ("subjects", "cv", "cv_low", "cv_high", "icc", "icc_low", "icc_high")
     cells = [
         [row["bundle"], measure_label(str(row["measure"])), *map(row.get, names)] for row in reliability if "cv" in row

@@ -14,7 +14,7 @@ from tractlapse.profiles.inference import LEVEL, Comparison
 from tractlapse.profiles.report import ARC_LABEL
 from tractlapse.report.blocks import Block, Picture, Reference, Table, Text
 from tractlapse.report.drawing import literal, picture
-from tractlapse.report.effects import MODEL, SANDWICH, effect_name, units, untested_blocks
+from tractlapse.report.effects import MODEL, MOST_LEADING, SANDWICH, effect_name, units, untested_blocks
 from tractlapse.stats.cohort import Design
 
 CLUSTERS = Reference(
@@ -30,11 +30,13 @@ MOST_LISTED, MOST_EFFECTS = 60, 6
 FEWEST_FOR_A_BAND = 3
 
 
-def along_blocks(profiles: Collection, comparisons: Sequence[Comparison], design: Design) -> list[Block]:
+def along_blocks(
+    profiles: Collection, comparisons: Sequence[Comparison], design: Design, *, lead: bool = True
+) -> list[Block]:
     tested = [one for one in comparisons if one.tests]
     notable = {one.measure for one in tested if (one.p_bundles < LEVEL).any()}
     drawn = [name for name in profiles.measures if name in (*usual_measures(profiles.measures), *ALSO_DRAWN, *notable)]
-    blocks: list[Block] = [*_findings(profiles, tested, design)] if tested else []
+    blocks: list[Block] = [*_findings(profiles, tested, design, lead=lead)] if tested else []
     bands = [_bands(profiles, tested, design, measure) for measure in drawn]
     blocks += [*bands[:1], *([_effects(profiles, tested, design)] if tested else []), *bands[1:]]
     return [*blocks, *untested_blocks([vars(one) for one in comparisons])]
@@ -55,7 +57,7 @@ def axis_label(courses: Sequence[Course]) -> str:
     return "Node" if any(one.arc_mm is None for one in courses) else ARC_LABEL
 
 
-def _findings(profiles: Collection, tested: Sequence[Comparison], design: Design) -> list[Block]:
+def _findings(profiles: Collection, tested: Sequence[Comparison], design: Design, *, lead: bool) -> list[Block]:
     rows = [row for one in tested for row in _stretches(profiles.courses[one.bundle], one)]
     several, families = len(profiles.courses) > 1, len({one.question for one in tested})
     within = sum(bool(one.stretches()) for one in tested)
@@ -70,7 +72,9 @@ def _findings(profiles: Collection, tested: Sequence[Comparison], design: Design
     columns += ["p in the profile", "p across bundles"][: 1 + several]
     listed = [row[: len(columns)] for row in sorted(rows, key=lambda row: (row[-1], row[-2]))[:MOST_LISTED]]
     table = Table(f"Significant stretches; {units(design)}", columns, listed)
-    return [Text(f"{text}Every node is in group/profiles_tests.tsv."), *([table] if rows else [])]
+    held = listed[: min(sum(isinstance(p := row[-1], float) and p < LEVEL for row in listed), MOST_LEADING)]
+    strongest = [Table(f"The strongest stretches; {units(design)}", columns, held, lead=True)] if held and lead else []
+    return [*strongest, Text(f"{text}Every node is in group/profiles_tests.tsv."), *([table] if rows else [])]
 
 
 def _stretches(course: Course, one: Comparison) -> Iterator[list[Any]]:

@@ -7,9 +7,9 @@ from tractlapse.report.blocks import Block, Reference, Table, Text
 from tractlapse.stats.cohort import Design
 
 LEVEL = 0.05
-MOST_LISTED, NEAREST_LISTED = 60, 12
+MOST_LISTED, NEAREST_LISTED, MOST_LEADING = 60, 12, 5
 TERMS = {
-    "time": "change",
+    "time": "change over time",
     "group:time": "difference in change",
     "group": "difference at baseline",
     "score": "baseline against {}",
@@ -40,9 +40,18 @@ def effect_name(term: object, score: object = "") -> str:
 
 
 def effect_blocks(
-    rows: Sequence[Row], design: Design, labels: Mapping[str, str], places: Mapping[str, str], file: str
+    rows: Sequence[Row],
+    design: Design,
+    labels: Mapping[str, str],
+    places: Mapping[str, str],
+    file: str,
+    *,
+    lead: bool = True,
 ) -> list[Block]:
-    """The rows of `change_rows`. `labels` names the measures, `places` heads the columns `by`, `file` holds them."""
+    """The rows of `change_rows`. `labels` names the measures, `places` heads the columns `by`, `file` holds them.
+
+    With `lead`, the significant effects also stand at the top of the page.
+    """
     tested = [row for row in rows if row["p"] is not None]
     if not tested:
         return [Text(f"The model was {rows[0]['note'] if rows else 'not computed'}.", "note")]
@@ -63,7 +72,10 @@ def effect_blocks(
     ]
     columns = [*places.values(), "Measure", "Effect", "Group", "Subjects", "Estimate", "95 % from", "to", "Corrected p"]
     table = Table(f"The effects with the smallest p; {units(design)}", columns, cells)
-    return [Text(text), table, *untested_blocks(rows)]
+    strongest = Table(
+        f"The strongest effects; {units(design)}", columns, cells[: min(len(found), MOST_LEADING)], lead=True
+    )
+    return [*([strongest] if found and lead else []), Text(text), table, *untested_blocks(rows)]
 
 
 def untested_blocks(rows: Sequence[Row]) -> list[Text]:

@@ -7,6 +7,7 @@ from typing import Any
 
 PREPARATION = "preparation"
 TITLES = {PREPARATION: "Reading and correction"}
+LONG_TABLE = 10
 TROUBLES = ("warn", "fail")
 
 Stored = Mapping[str, Any]  # a section, as its file holds it
@@ -55,6 +56,7 @@ def _part(anchor: str, section: Stored, *, first: bool, brief: bool) -> Part:
     stays = section.get("layout") == "open" or (first and section.get("analysis") != PREPARATION)
     eventful = any(verdict["answer"] != "no-change" for verdict in widgets(section, "verdict"))
     shown = next((index for index, block in enumerate(blocks, 1) if block["kind"] == "picture"), len(blocks))
+    shown += any(block["kind"] == "picture" for block in blocks[shown : shown + 1])
     if not (brief and stays) or any(map(_warns, blocks[shown:])) or any(widgets(section, "verdict")):
         shown = len(blocks)
     return Part(anchor, section, not stays, warns or eventful, warns, shown)
@@ -65,6 +67,6 @@ def _warns(block: Stored) -> bool:
 
 
 def leading(found: Sequence[Chapter]) -> list[tuple[Chapter, Stored]]:
-    """The tables that stand at the top of the page."""
+    """The tables that stand at the top of the page, a cohort's few effects before a long list."""
     blocks = ((chapter, block) for chapter in found for part in chapter.parts for block in part.section["blocks"])
-    return [(chapter, block) for chapter, block in blocks if block.get("lead")]
+    return sorted((one for one in blocks if one[1].get("lead")), key=lambda one: len(one[1]["rows"]) > LONG_TABLE)

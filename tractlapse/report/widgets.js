@@ -126,7 +126,7 @@ widgets("sweep", (figure, { cells, chosen, bound }) => {
     maps.replaceChildren(
       heatMap("Decreased", 22, amount("decrease")),
       heatMap("Increased", 205, amount("increase")),
-      heatMap(`False discovery rate${bound ? ", upper bound" : ""}`, 275, rate),
+      heatMap(`False discovery rate${bound ? ", from the increases" : ""}`, 275, rate),
     );
   }
 
