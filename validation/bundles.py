@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from tractlapse.bundles.course import rescan_margin
 from tractlapse.bundles.summary import summarise
 from validation.common.cohorts import slope_study
 from validation.common.measuring import DATA, print_table
@@ -52,7 +53,9 @@ def steadiness(folder: Path, subject: str, *options: str) -> list[str]:
     pairs = np.triu_indices(len(CASES[subject]), 1)
     fa = pd.read_csv(out / "group/bundles.tsv", sep="\t").query("method == 'template'")
     visits = fa.pivot(index="bundle", columns="session_id", values="fa").to_numpy()
-    cells.append(f"{np.nanpercentile(100 * np.abs(visits[:, pairs[1]] / visits[:, pairs[0]] - 1), 95):.1f}")
+    changes = 100 * np.abs(visits[:, pairs[1]] / visits[:, pairs[0]] - 1)
+    changes = changes[np.isfinite(changes).all(1)]
+    cells += [f"{np.percentile(changes, 95):.1f}", f"{np.mean([one <= rescan_margin(one) for one in changes.T]):.0%}"]
     return [*cells, f"{np.median([one.corr().to_numpy()[pairs].mean() for one in curves if len(one) >= 10]):.3f}"]
 
 
@@ -62,6 +65,7 @@ def rescans(folder: Path) -> None:
     names = [
         *(f"CV of {measure}, {method}" for method, measure in FIGURES),
         "95th percentile of template's change of FA",
+        "Changes whose interval holds zero",
         "Correlation of FA profiles",
     ]
     print_table(["Median (mean) over bundles", *map(" ".join, runs)], *map(list, zip(names, *columns, strict=True)))

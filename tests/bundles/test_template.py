@@ -3,7 +3,7 @@ import dataclasses
 import numpy as np
 import pytest
 
-from tractlapse.bundles.course import percent_change
+from tractlapse.bundles.course import percent_change, rescan_margin
 from tractlapse.bundles.gates import place_protocols
 from tractlapse.bundles.measures import Coverage, Measured, VisitBundles, VisitView
 from tractlapse.bundles.summary import Measurements
@@ -48,3 +48,11 @@ def test_a_subjects_change_is_a_share_of_its_baseline():
     assert percent_change(np.array([10.0, 400]), np.array([0.5, 0.45])) == (pytest.approx(-10), None, None)
     change, low, high = percent_change(np.arange(5.0), 0.5 - 0.01 * np.arange(5) + np.array([1, -2, 2, -2, 1]) / 1000)
     assert change == pytest.approx(-8) and -10 < low < -8 < high < -6
+
+
+def test_the_other_bundles_give_two_visits_an_interval_that_an_injury_hardly_widens():
+    healthy = np.random.default_rng(0).normal(0, 2, (2000, 19))
+    margins = np.array([rescan_margin(one) for one in healthy])
+    assert 0.94 < np.mean(np.abs(healthy) <= margins[:, None]) < 0.98
+    assert np.median([rescan_margin(one - 30 * (np.arange(19) < 2)) for one in healthy]) < 1.2 * np.median(margins)
+    assert rescan_margin(healthy[0, :5]) is None

@@ -4,6 +4,8 @@ from hypothesis import strategies as st
 
 from tractlapse.errors import InputError
 from tractlapse.io.discovery import read_participants
+from tractlapse.io.long_tables import names_a_subject, read_frame
+from tractlapse.io.sheets import read_sheet
 from tractlapse.io.timing import read_timeline
 
 ROWS = [["participant_id", "group", "age"], ["sub-01", "contrôle", "31.5"], ["sub-02", "MS", "n/a"]]
@@ -120,3 +122,15 @@ def test_ages_stand_in_for_dates(tmp_path):
 def test_without_times_names_give_the_order(tmp_path, order):
     labels = [f"ses-{label}" for label in order]
     assert list(read_timeline(tmp_path, labels[::-1]).days.items()) == [(label, None) for label in labels]
+
+
+@pytest.mark.parametrize(
+    "read", [lambda path: read_sheet(path, "participant_id"), lambda path: read_frame(path, names_a_subject, "")]
+)
+def test_a_point_beside_decimal_commas_is_not_taken_for_a_decimal_point(tmp_path, read):
+    (path := tmp_path / "table.csv").write_text("participant_id;days;fa\n01;365;0,5\n02;1.400;0,4\n")
+    with pytest.raises(InputError, match=r"1\.400 in the column days may hold a thousands separator"):
+        read(path)
+    for plain in ("01;365;0.5\n02;1.400;0.4", "01;0.5;0,5\n02;1.400;0,4", "01;365;a, b\n02;1.400;0,4 or so"):
+        path.write_text(f"participant_id;days;fa\n{plain}\n")
+        assert len(read(path)) == 2

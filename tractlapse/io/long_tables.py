@@ -9,7 +9,14 @@ from typing import Any
 
 from tractlapse.errors import bad_file
 from tractlapse.io.frames import Frame, key_columns
-from tractlapse.io.sheets import DELIMITERS, MISSING_WORDS, clean_cell, column_name, normalise_numbers
+from tractlapse.io.sheets import (
+    DELIMITERS,
+    MISSING_WORDS,
+    clean_cell,
+    column_name,
+    normalise_numbers,
+    refuse_thousands_points,
+)
 from tractlapse.io.text import read_text
 
 HEADER_LINES, MOST_COLUMNS = 200, 20_000
@@ -41,8 +48,9 @@ def read_frame(path: Path, is_header: Header, wanted: str, *, keep_case: bool = 
         raise bad_file(path, f"has two columns named {repeated[0]}", "Rename one")
     if not rows:
         raise bad_file(path, "has no rows below its header", "Check that the file is whole")
-    cells = zip(names, zip(*rows, strict=True), strict=True)
-    return pd.DataFrame({name: _column(path, name, pd.Series(column, dtype=object)) for name, column in cells if name})
+    columns = {name: column for name, column in zip(names, zip(*rows, strict=True), strict=True) if name}
+    refuse_thousands_points(path, {name: column for name, column in columns.items() if name not in LABEL_COLUMNS})
+    return pd.DataFrame({name: _column(path, name, pd.Series(one, dtype=object)) for name, one in columns.items()})
 
 
 def names_a_subject(cells: list[str]) -> bool:

@@ -5,7 +5,7 @@ import io
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -17,6 +17,7 @@ DELIMITERS = ("\t", ";", ",", "|", " ")
 MISSING_WORDS = frozenset({"", "n/a", "na", "nan", "#n/a", "null"})
 DECIMAL = re.compile(r"[+-]?(\d++([.,]\d*+)?|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([,. '’])\d{3}(\1\d{3})*(?!\1)([.,]\d+)?", re.ASCII)
+WHOLE_OR_GROUPED = re.compile(r"[+-]?(\d+|[1-9]\d{0,2}\.\d{3})", re.ASCII)
 
 MAX_COLUMNS, MAX_CELLS = 10_000, 3_000_000
 HEADER_LINES, HEADER_CHARACTERS = 200, 1 << 20  # the header is looked for within these
@@ -71,9 +72,10 @@ def _read(path: Path, prefixes: dict[str, str]) -> Sheet:
                 list(prefixes) == ["participant_id"]
             )
             raise bad_file(path, f"line {line} lists {label} a second time, with other values", remedy)
-    for name in names:
-        if name and name not in prefixes:
-            normalise_numbers(path, name, sheet)
+    values = [name for name in names if name and name not in prefixes]
+    refuse_thousands_points(path, {name: [row[name] for row in sheet.values()] for name in values})
+    for name in values:
+        normalise_numbers(path, name, sheet)
     return sheet
 
 
@@ -144,6 +146,24 @@ def _reader(text: str, delimiter: str) -> Any:
     # Spaces before a closing delimiter are common; an unclosed quotation mark would swallow the following rows.
     text = re.sub(r'" +(?=[\t;,|\n]|$)', '"', text)
     return csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=text.count('"') % 2 == 1)
+
+
+def refuse_thousands_points(path: Path, columns: Mapping[str, Sequence[str]]) -> None:
+    """Beside a column of decimal commas, a column that holds 365 and 1.400 may well mean 1400."""
+
+    def numbers(cells: Sequence[str]) -> Iterator[str]:
+        return (cell for cell in map(str.strip, cells) if cell.lower() not in MISSING_WORDS)
+
+    def has_decimal_commas(cells: Sequence[str]) -> bool:
+        commas = any("," in cell and _decimal_mark(cell) == "," for cell in numbers(cells))
+        return commas and all(DECIMAL.fullmatch(cell) or GROUPED.fullmatch(cell) for cell in numbers(cells))
+
+    for name, cells in columns.items():
+        if all(map(WHOLE_OR_GROUPED.fullmatch, numbers(cells))):
+            doubtful = next((cell for cell in cells if "." in cell), None)
+            if doubtful and any(map(has_decimal_commas, columns.values())):
+                cause = f"{doubtful} in the column {name} may hold a thousands separator, as others have decimal commas"
+                raise bad_file(path, cause, "Write numbers as 1250 or 1,25")
 
 
 def normalise_numbers(path: Path, name: str, sheet: Sheet) -> None:
