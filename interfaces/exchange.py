@@ -80,8 +80,9 @@ def export_peaks(folder: Path, scan: AlignedScan, balanced: bool, mni: MniMap | 
 @export
 def export_sweep(folder: Path, cells: list[Cell], result: Result) -> None:
     mark = {"qc": "fail" if result.failed_quality else "pass"}
-    write_table(folder / "sweep.tsv", SWEEP_COLUMNS, [{**row, **mark} for row in sweep_rows(cells, result.cell)])
-    chosen = {**sweep_rows([], result.cell)[0], **mark, "fdr_is_upper_bound": result.cell.sham is None}
+    rows = [{**row, **mark} for row in sweep_rows(cells, result.cell, result.recipe)]
+    write_table(folder / "sweep.tsv", SWEEP_COLUMNS, rows)
+    chosen = {**sweep_rows([], result.cell, result.recipe)[0], **mark, "fdr_is_upper_bound": result.cell.sham is None}
     write_json(folder / "fdr.json", chosen)
 
 

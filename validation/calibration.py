@@ -37,7 +37,7 @@ def rates(protocol):
         ]
         for name, field in {"substitute": "increase", **({"true": "sham"} if sham else {})}.items():
             reported = [min(1, getattr(cell, field).count / cell.decrease.count) for cell in cells]
-            bounds = [fdr_interval(cell if name == "true" else replace(cell, sham=None)) for cell in cells]
+            bounds = [fdr_interval(cell if name == "true" else replace(cell, sham=None), recipe) for cell in cells]
             counts = [cell.decrease.count for cell in cells]
             sweeps[recipe, name].append(np.c_[reported, truth, counts, np.reshape(bounds, (-1, 2))])
     return sweeps

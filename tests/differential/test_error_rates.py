@@ -50,6 +50,12 @@ def test_no_false_finding_is_no_rate_of_zero_and_more_findings_narrow_it():
     assert fdr_interval(Cell(30, 40, none, none, None)) is None
 
 
+def test_the_papers_recipe_needs_a_sham_to_bound_its_false_findings():
+    found, none = Extent(20_000, 80_000.0), Extent(0, 0.0)
+    assert fdr_interval(Cell(30, 40, found, none, None), "paper") == (0, 1)
+    assert fdr_interval(Cell(30, 40, found, none, none), "paper")[1] < 0.5
+
+
 def test_the_terminal_never_says_no_change_without_the_limit():
     test = {"p": 0.4, "regions": [], "detectable_loss": 12.3}
     line = terminal_line({"followup": "ses-2", "verdict": "no-change", "test": test, "decrease": {"count": 0}})

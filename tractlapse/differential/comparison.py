@@ -29,6 +29,7 @@ class Comparison:
     checks: tuple[Check, ...]
     grids: tuple[Grid, Grid]  # of the two scans as acquired
     change: FibreChange | None  # None when quality control stopped it
+    recipe: Recipe = "default"
 
     def require_change(self) -> FibreChange:
         if self.change is None:
@@ -62,7 +63,7 @@ def compare(baseline: Side, other: Side, recipe: Recipe, *, stop: bool, threads:
         change = fibre_change(baseline.scan, other.scan, recipe, threads)
         joint.append(shift_check(change))
     checks += [replace(check, scan="sham" if other.role == "sham" else "pair") for check in joint]
-    return Comparison(tuple(checks), (protocols[0].grid, protocols[1].grid), change)
+    return Comparison(tuple(checks), (protocols[0].grid, protocols[1].grid), change, recipe)
 
 
 def _compare_correlations(baseline: Side, other: Side, recipe: Recipe) -> Check:

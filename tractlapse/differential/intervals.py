@@ -5,6 +5,7 @@ import scipy
 
 from tractlapse.arrays import FloatArray
 from tractlapse.differential.sweep import Cell, Extent
+from tractlapse.settings.differential import Recipe
 
 Interval = tuple[float, float]
 # Findings come in clumps about as long as the threshold, so the clumps are what is counted.
@@ -12,10 +13,12 @@ CLUMP_ASPECT = 0.05  # a clump's volume over the cube of that length
 SITTINGS = 2.0  # the factor by which one sitting's false findings can exceed another's
 
 
-def fdr_interval(cell: Cell) -> Interval | None:
+def fdr_interval(cell: Cell, recipe: Recipe = "default") -> Interval | None:
     """For the share of the decreases that are false. The sham and the increases are each one draw of the false ones."""
     if not cell.decrease.count:
         return None
+    if recipe == "paper" and not cell.sham:
+        return 0.0, 1.0  # interpolating one scan alone gives false decreases, of which the increases say nothing
     clump = CLUMP_ASPECT * cell.length_threshold**3
     bounds = [_bounds(one, cell.decrease, clump) for one in (cell.increase, cell.sham) if one]
     return min(1.0, min(low for low, _ in bounds) / SITTINGS), min(1.0, max(high for _, high in bounds) * SITTINGS)

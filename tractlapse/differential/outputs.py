@@ -24,6 +24,7 @@ from tractlapse.io.files import write_json, write_text
 from tractlapse.io.names import Naming
 from tractlapse.io.tables import Column, Row, write_table
 from tractlapse.registration.space import SubjectSpace
+from tractlapse.settings.differential import Recipe
 from tractlapse.streamlines import Streamlines
 
 CONVENTIONAL_SEEDS = 10_000
@@ -123,7 +124,7 @@ def summarise(
         "increase": _sign_summary(result.increase) | {"support_mm3": verdict.increase.found},
         "sham_findings": dataclasses.asdict(result.cell.sham) if result.cell.sham else None,
         "fdr": result.cell.fdr,
-        **_interval(result.cell),
+        **_interval(result.cell, result.recipe),
         "fdr_is_upper_bound": result.cell.sham is None,
         "median_change": result.median_change,
         "qc": "fail" if result.failed_quality else "pass",
@@ -137,8 +138,8 @@ def warnings_of(result: Result, identity: PairIdentity, test: Conclusion | None)
     return [*checks, *(test.warnings if test else ()), *filter(None, [identity.scanner_note])]
 
 
-def _interval(cell: Cell) -> dict[str, float | None]:
-    low, high = fdr_interval(cell) or (None, None)
+def _interval(cell: Cell, recipe: Recipe) -> dict[str, float | None]:
+    low, high = fdr_interval(cell, recipe) or (None, None)
     return {"fdr_low": low, "fdr_high": high}
 
 
@@ -149,14 +150,14 @@ def _sign_summary(findings: Findings) -> dict[str, Any]:
     }
 
 
-def sweep_rows(cells: Sequence[Cell], headline: Cell) -> list[Row]:
+def sweep_rows(cells: Sequence[Cell], headline: Cell, recipe: Recipe = "default") -> list[Row]:
     """The grid, and after it the chosen thresholds if they are not on it."""
     return [
         {
             "change_threshold": cell.change_threshold,
             "length_threshold": cell.length_threshold,
             "fdr": cell.fdr,
-            **_interval(cell),
+            **_interval(cell, recipe),
             **{name: extent.count for name, extent in extents.items()},
             **{f"{name}_volume_mm3": extent.volume_mm3 for name, extent in extents.items()},
         }
@@ -178,7 +179,7 @@ def write_tables(
     summary = summarise(result, pathways, identity, test, scale)
     mark = {"qc": summary["qc"]}
     write_json(output_path(folder, naming, "summary.json"), summary)
-    rows = [{**row, **mark} for row in sweep_rows(cells, result.cell)]
+    rows = [{**row, **mark} for row in sweep_rows(cells, result.cell, result.recipe)]
     write_table(output_path(folder, naming, "sweep.tsv"), SWEEP_COLUMNS, rows)
     rows = [
         {"pathway": one.name, **dataclasses.asdict(one), **one.flags, **mark}

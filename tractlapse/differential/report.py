@@ -76,7 +76,7 @@ def answer_section(
 
 
 def _at_thresholds(result: Result, pathways: Sequence[Pathway]) -> list[Block]:
-    cell, interval = result.cell, fdr_interval(result.cell)
+    cell, interval = result.cell, fdr_interval(result.cell, result.recipe)
     told = (
         f"The published method, which tracks a fall of {-_plain(-cell.change_threshold):.0f} % from baseline over "
         f"{cell.length_threshold:.3g} mm, says: "
@@ -148,7 +148,10 @@ def _plain(change: float) -> float:
 def _fdr_note(result: Result) -> str:
     if result.cell.fdr is not None and result.verdict.decrease.found < LEAST_SUPPORT_MM3:
         return "too few decreases to mean anything"
-    source, interval = "from the sham scan" if result.cell.sham else "from the increases", fdr_interval(result.cell)
+    source, interval = (
+        "from the sham scan" if result.cell.sham else "from the increases",
+        fdr_interval(result.cell, result.recipe),
+    )
     return source + (f"; 95 % interval {interval[0]:.2g} to {interval[1]:.2g}" if interval else "")
 
 
@@ -228,7 +231,7 @@ def findings_section(
             else Text(f"There are no findings with {word} anisotropy at these thresholds.")
         )
     sweep = {
-        "cells": sweep_rows(cells, cells[0]),
+        "cells": sweep_rows(cells, cells[0], result.recipe),
         "chosen": [result.cell.change_threshold, result.cell.length_threshold],
         "bound": result.cell.sham is None,
     }

@@ -14,6 +14,7 @@ from tractlapse.differential.sweep import Cell
 from tractlapse.differential.verdict import Verdict, judge
 from tractlapse.quality.check import Check, failures
 from tractlapse.quality.registration import poorly_aligned
+from tractlapse.settings.differential import Recipe
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,7 @@ class Result:
     verdict: Verdict
     checks: tuple[Check, ...]
     scale: float = 1.0  # the brain's size, relative to an adult's
+    recipe: Recipe = "default"
 
     @property
     def failed_quality(self) -> bool:
@@ -38,7 +40,8 @@ def evaluate(followup: Comparison, sham: Comparison | None, thresholds: Threshol
     extents = (decrease.extent, increase.extent, false[0].extent if false else None)
     verdict, checks = judge(change, sham_change, thresholds.percent, thresholds.length_mm), all_checks(followup, sham)
     cell = Cell(thresholds.percent, thresholds.length_mm, *extents)
-    return Result(decrease, increase, cell, change.median, tempered(verdict, checks), tuple(checks), change.grid.scale)
+    verdict = tempered(verdict, checks)
+    return Result(decrease, increase, cell, change.median, verdict, tuple(checks), change.grid.scale, followup.recipe)
 
 
 def tempered(verdict: Verdict, checks: Sequence[Check]) -> Verdict:

@@ -23,7 +23,8 @@ from tractlapse.tracking.fibres import Fibres
 
 MEASURES = ("anisotropy", "diffusivity")
 FOUR_IN_FIVE = 0.84  # the normal quantile
-FILLED_SHARE = 0.8  # of a pool's weight, by an injury of 40 mm
+# Of a pool's weight, by an injury of 40 mm. Noise calls for wide pools, which it fills less than narrow ones.
+FILLED_WIDE, FILLED_NARROW = 0.66, 0.9
 Z_STEP = 0.25
 
 
@@ -166,8 +167,9 @@ def _at_fibres(values: FloatArray, pools: Pools) -> FloatArray:
 def _limits(outcome: Outcome, pools: Sequence[Pools], sign: int) -> FloatArray:
     """At each fibre, the size of a change over 40 mm that would be found four times in five, in percent of baseline."""
     null, tube = outcome.null, TUBES.index(PATHWAY)
-    precision = _at_fibres(1 / _by_tube(null.errors(outcome.pooled), pools)[tube], pools[tube])
-    needed = (null.tail.critical + FOUR_IN_FIVE) / np.maximum(precision, 1e-3) / FILLED_SHARE
+    errors = np.hypot(null.spreads * outcome.pooled.error / FILLED_WIDE, outcome.pooled.slack / FILLED_NARROW)
+    precision = _at_fibres(1 / _by_tube(errors, pools)[tube], pools[tube])
+    needed = (null.tail.critical + FOUR_IN_FIVE) / np.maximum(precision, 1e-3)
     return np.minimum(np.abs(of_baseline(sign * needed)), 100)
 
 
