@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 
 import disease
@@ -10,17 +11,18 @@ import scans as plain
 
 from tractlapse.differential.change import fibre_change
 from tractlapse.differential.verdict import judge
+from tractlapse.masking import find_head
 from tractlapse.report.drawing import COLOURS, panels
 from tractlapse.scan import AlignedScan
 from validation.common.measuring import print_table
-from validation.common.volunteers import Pair, region_at, tested, volumes_first
+from validation.common.volunteers import HELD_OUT, Pair, region_at, tested, volumes_first
 
 LOSSES, LENGTHS, SITES = (10, 15, 20, 30, 40, 50, 60), (10, 20, 40, 80), (1, 2)
 PROTOCOLS = {
     "canon": "12 directions, b 1500, 3 mm",
     "prisma": "20 directions, b 2000, 3 mm",
-    "philips": "16 directions, b 1000, 2 mm (held out)",
-    "sherbrooke": "32 directions, b 1000, 1.8 mm (held out)",
+    "philips": "16 directions, b 1000, 2 mm",
+    "sherbrooke": "32 directions, b 1000, 1.8 mm",
 }
 THRESHOLDS = {"Thresholds 20 %, 30 mm": (20, 30), "Thresholds 30 %, 40 mm": (30, 40)}
 METHODS = ("The test", *THRESHOLDS)
@@ -36,7 +38,9 @@ def mildest(found: Callable[[int], bool]) -> float:
 
 
 def at_site(pair: Pair, axis: int, length: int) -> list[float]:
-    region = disease.stretch(pair.plain, axis, length)
+    # The choice of a site takes muscle for a pathway, so it is shown only the brain.
+    brain = find_head(pair.visits.scans[pair.followup], None).mask
+    region = disease.stretch(replace(pair.plain, data=pair.plain.data * brain[..., None]), axis, length)
 
     @cache
     def scans(loss: int) -> list[AlignedScan]:
@@ -56,7 +60,7 @@ def draw(results: dict[str, np.ndarray], path: str) -> None:
         for method, (name, colour) in enumerate(zip(METHODS, COLOURS, strict=False)):
             panel.plot(LENGTHS, found[..., method].max(1) + 0.5 * method, "o-", color=colour, label=name)
         panel.set(xlabel="Length of the injury (mm)", xlim=(5, 85), ylim=(0, 65))
-        panel.set_title(PROTOCOLS[volunteer], fontsize=8)
+        panel.set_title(f"{volunteer}{', held out' * (volunteer in HELD_OUT)}\n{PROTOCOLS[volunteer]}", fontsize=8)
     axes[0, 0].set_ylabel("Mildest loss found (%)")
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
     figure.savefig(path)
