@@ -1,10 +1,11 @@
 """Today's command beside the last release's, in turn, so that a busy moment of the machine costs both alike."""
 
+import compileall
 from dataclasses import dataclass
 from pathlib import Path
 
 from validation.common.measuring import Usage, measured
-from validation.common.releases import RELEASES, Release
+from validation.common.releases import RELEASES, ROOT, Release
 
 HEAD = ["Release, seconds", "Today", "Ratio", "Release, GB", "Today"]
 SIDES = ("release", "today")
@@ -16,6 +17,9 @@ class Versus:
 
     @classmethod
     def last_release(cls, folder: Path) -> "Versus":
+        # pip gives the release its bytecode, which a checkout may lack.
+        for layer in ("tractlapse", "interfaces", "workflows", "cli"):
+            compileall.compile_dir(ROOT / layer, quiet=1)
         return cls(Release.install(RELEASES[-1], folder / "site"))
 
     def run(self, *arguments: object) -> tuple[Usage, Usage]:

@@ -16,7 +16,7 @@ from tractlapse.bundles.tracking import Tracker
 from tractlapse.geometry import Volume
 from tractlapse.interfaces.base import export, step
 from tractlapse.interfaces.tensors import usable
-from tractlapse.io.derivatives import write_tracts, write_volume
+from tractlapse.io.derivatives import BUNDLE_GAP, write_tracts, write_volume
 from tractlapse.io.names import Naming
 from tractlapse.io.tables import VISIT_COLUMNS, Column, Row, read_table, write_table
 from tractlapse.models.tensor import TensorField
@@ -129,7 +129,7 @@ def export_bundles(
     tracker = _tracker(field, coverage, dispersion, random_seed).only([one.seeds for one in wanted])
     for one, selection in zip(wanted, tracker.select([gates[one.method, one.bundle] for one in wanted]), strict=True):
         stem = naming.path(folder, f"space-subject_tract-{one.bundle}_desc-{one.method}_tractogram")
-        write_tracts(stem, selection.lines, field.grid, formats, compact=True)
+        write_tracts(stem, selection.lines, field.grid, formats, gap=BUNDLE_GAP)
 
 
 @export
@@ -145,7 +145,7 @@ def export_template_bundles(
         tracker = _tracker(template, coverage, None, 0).only([one.found.seeds for one in wanted])
         for one, selection in zip(wanted, tracker.select([one.gating for one in wanted]), strict=True):
             stem = naming.path(folder, f"space-subject_tract-{one.gating.name}_desc-{METHOD}_tractogram")
-            write_tracts(stem, selection.lines, template.grid, formats, compact=True)
+            write_tracts(stem, selection.lines, template.grid, formats, gap=BUNDLE_GAP)
 
 
 @export

@@ -13,7 +13,7 @@ from tractlapse.dispersion.tracks import visitation as visit_counts
 from tractlapse.errors import InputError
 from tractlapse.geometry import Volume, inverse, transform
 from tractlapse.interfaces.base import export, step
-from tractlapse.io.derivatives import write_tracts, write_volume
+from tractlapse.io.derivatives import FINDING_GAP, write_tracts, write_volume
 from tractlapse.io.files import write_json
 from tractlapse.io.names import Naming
 from tractlapse.io.tables import Cell, Row, read_table, write_table
@@ -189,7 +189,7 @@ def export_ndtrack(
             one.seeding.track(field, threads),
             field.grid,
             formats,
-            compact=True,
+            gap=FINDING_GAP,
         )
 
 

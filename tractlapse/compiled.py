@@ -1,13 +1,13 @@
 """Compiled kernels, and threads whose number cannot change a result."""
 
 import hashlib
+import importlib
 import sys
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property, update_wrapper
 from pathlib import Path
 from typing import Any, TypeVar, cast
-
-import numba
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Item = TypeVar("Item")
@@ -32,22 +32,53 @@ def inline_kernel(function: Function) -> Function:
     return _compile(function, inline="always")
 
 
+def intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:
+    """`numba.extending.intrinsic`: code that kernels can call, and that is written in LLVM's instructions."""
+    return _Deferred(definition, lambda: importlib.import_module("numba.extending").intrinsic(definition))
+
+
 def _compile(function: Function, **options: object) -> Function:
     # numba watches only a kernel's own file. The name is part of its cache key, so put the callees' files there.
     sources = sorted(_callee_files(function.__module__, set()))
     function.__qualname__ += "_" + hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:8]
-    compiler = numba.njit(cache=True, nogil=True, fastmath=set(FAST_MATH), error_model="numpy", **options)
-    return cast(Function, compiler(function))
+    options |= {"cache": True, "nogil": True, "fastmath": set(FAST_MATH), "error_model": "numpy"}
+    return cast(Function, _Deferred(function, lambda: importlib.import_module("numba").njit(**options)(function)))
+
+
+class _Deferred:
+    """Stands for what numba makes of a function. A run whose steps are all cached then never imports numba."""
+
+    def __init__(self, function: Callable[..., Any], make: Callable[[], Any]) -> None:
+        self.py_func, self._make = function, make
+        update_wrapper(self, function)
+
+    @cached_property
+    def _made(self) -> Any:
+        return self._make()
+
+    def __call__(self, *arguments: object, **named: object) -> Any:
+        return self._made(*arguments, **named)
+
+    @property
+    def targetoptions(self) -> dict[str, object]:
+        """Where numba looks to see whether to merge a callee."""
+        return dict(getattr(self._made, "targetoptions", {}))
+
+    @property
+    def _numba_type_(self) -> Any:
+        from numba.core.registry import cpu_target
+
+        made = self._made
+        cpu_target.typing_context.refresh()  # a new intrinsic is unknown until then
+        return cpu_target.typing_context.resolve_value_type(made)
 
 
 def _callee_files(module: str, seen: set[str]) -> set[Path]:
     seen.add(module)
     files = {Path(__file__)}
     for value in list(vars(sys.modules[module]).values()):
-        if isinstance(value, numba.core.dispatcher.Dispatcher) and (home := value.py_func.__module__) not in seen:
+        if isinstance(value, _Deferred) and (home := value.py_func.__module__) not in seen:
             files |= {Path(value.py_func.__code__.co_filename)} | _callee_files(home, seen)
-        elif isinstance(value, numba.core.extending._Intrinsic):
-            files.add(Path(value._defn.__code__.co_filename))
     return files
 
 

@@ -7,24 +7,44 @@ from typing import Literal
 import numpy as np
 
 from tractlapse.arrays import Array, BoolArray, FloatArray
-from tractlapse.compiled import bare_kernel
+from tractlapse.compiled import bare_kernel, chunks
 
 Edge = Literal["constant", "nearest", "reflect"]
 FAR = 1e30
+BAND_ROWS = 16
 
 
 def blurred(image: Array, sigma: Sequence[float] | FloatArray, edge: Edge, truncate: float = 4.0) -> FloatArray:
     """A Gaussian filter over the first three axes, with σ in voxels, as three matrix products."""
-    x, y, z = (_gaussian(size, float(width), edge, truncate) for size, width in zip(image.shape, sigma, strict=False))
+    x, y, z = (_bands(size, float(width), edge, truncate) for size, width in zip(image.shape, sigma, strict=False))
     result = np.empty(image.shape, np.float32)
+    one, other = np.empty(image.shape[:3], np.float32), np.empty(image.shape[:3], np.float32)
     for channel in np.ndindex(image.shape[3:]):
-        data: FloatArray = np.ascontiguousarray(image[(..., *channel)], np.float32)
-        data = y @ (x @ data.reshape(len(x), -1)).reshape(data.shape)
-        result[(..., *channel)] = (data.reshape(-1, len(z)) @ z.T).reshape(data.shape)
+        data = np.ascontiguousarray(image[(..., *channel)], np.float32)
+        last = one if channel else result
+        for rows, columns, block in x:
+            np.matmul(block, data.reshape(len(data), -1)[columns], out=last.reshape(len(data), -1)[rows])
+        for rows, columns, block in y:
+            np.matmul(block, last[:, columns], out=other[:, rows])
+        for rows, columns, block in z:
+            lines = (-1, image.shape[2])
+            np.matmul(other.reshape(lines)[:, columns], block.T, out=last.reshape(lines)[:, rows])
+        if channel:
+            result[(..., *channel)] = last
     return result
 
 
 @lru_cache(64)
+def _bands(size: int, sigma: float, edge: Edge, truncate: float) -> list[tuple[slice, slice, FloatArray]]:
+    """The filter's matrix in blocks of rows, each cut to the columns in which it is not zero."""
+    matrix, bands = _gaussian(size, sigma, edge, truncate), []
+    for rows in chunks(size, BAND_ROWS):
+        used = np.flatnonzero(matrix[rows].any(0))
+        columns = slice(used[0], used[-1] + 1)
+        bands.append((rows, columns, matrix[rows, columns].copy()))
+    return bands
+
+
 def _gaussian(size: int, sigma: float, edge: Edge, truncate: float) -> FloatArray:
     radius = int(truncate * sigma + 0.5)
     offsets = np.arange(-radius, radius + 1)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tractlapse.arrays import Array, BoolArray, FloatArray, IntArray, even_choice, unit
-from tractlapse.compiled import kernel
+from tractlapse.compiled import inline_kernel, kernel
 from tractlapse.geometry import Grid, Volume, inverse, transform
 
 MOST_SAG = 0.1
@@ -72,10 +72,10 @@ class Streamlines:
         steps[last] = steps[last - 1]
         return unit(steps)
 
-    def needed(self) -> BoolArray:
-        """The points without which a line would move by over `MOST_SAG` of a step, or have a gap of over two."""
-        kept = np.ones(len(self.points), bool)
-        _drop_straight(self.points, self.offsets, kept)
+    def needed(self, gap: int) -> BoolArray:
+        """The points without which a line would move by over `MOST_SAG` of a step, or have over `gap` steps in one."""
+        kept = np.zeros(len(self.points), bool)
+        _keep_bends(self.points, self.offsets, gap, kept)
         return kept
 
     def only(self, points: BoolArray) -> "Streamlines":
@@ -105,12 +105,25 @@ def _count_visits(points: FloatArray, offsets: IntArray, to_voxel: FloatArray, c
 
 
 @kernel
-def _drop_straight(points: FloatArray, offsets: IntArray, kept: BoolArray) -> None:
+def _keep_bends(points: FloatArray, offsets: IntArray, gap: int, kept: BoolArray) -> None:
     for line in range(len(offsets) - 1):
-        for index in range(offsets[line] + 1, offsets[line + 1] - 1):
-            sag, chord = 0.0, 0.0
-            for axis in range(3):
-                before, after = points[index - 1, axis], points[index + 1, axis]
-                sag += (2 * points[index, axis] - before - after) ** 2
-                chord += (after - before) ** 2
-            kept[index] = not kept[index - 1] or sag > MOST_SAG**2 * chord
+        first, last = offsets[line], offsets[line + 1] - 1
+        while first <= last:
+            kept[first] = True
+            steps = max(min(gap, last - first), 1)
+            while steps > 1 and _sags(points, first, steps):
+                steps -= 1
+            first += steps
+
+
+@inline_kernel
+def _sags(points: FloatArray, first: int, steps: int) -> bool:
+    for step in range(1, steps):
+        sag, stride = 0.0, 0.0
+        for axis in range(3):
+            along = (points[first + steps, axis] - points[first, axis]) / steps
+            sag += (points[first + step, axis] - points[first, axis] - step * along) ** 2
+            stride += along**2
+        if sag > MOST_SAG**2 * stride:
+            return True
+    return False

@@ -4,22 +4,26 @@ from itertools import product
 from typing import Any
 
 from llvmlite import ir  # type: ignore[import-untyped]
-from numba import types
-from numba.extending import intrinsic
+
+from tractlapse.compiled import intrinsic
 
 LANE = ir.IntType(32)
 
 
-@intrinsic  # type: ignore[untyped-decorator]
+@intrinsic
 def spline_line(_context: Any, spline: Any, start: Any, along_x: Any, along_y: Any) -> Any:
     """Σᵢⱼ along_x[i] · along_y[j] · c[i, j, 0:4] for the block c of coefficients that begins at flat index `start`."""
+    from numba import types
+
     four = types.UniTuple(types.float32, 4)
     return four(spline, types.intp, four, four), _separable_sum
 
 
-@intrinsic  # type: ignore[untyped-decorator]
+@intrinsic
 def trilinear_channels(_context: Any, image: Any, start: Any, along_x: Any, along_y: Any, along_z: Any) -> Any:
     """The eight channels of `image`, summed over the 2 × 2 × 2 voxels that begin at flat index `start`."""
+    from numba import types
+
     two = types.UniTuple(types.float32, 2)
     return types.UniTuple(types.float32, 8)(image, types.intp, two, two, two), _separable_sum
 

@@ -104,24 +104,25 @@ def test_mrtrix_puts_the_streamlines_on_the_same_voxels(written):
     np.testing.assert_array_equal(theirs.get_fdata(), ours.get_fdata())
 
 
+@pytest.mark.parametrize("gap", [2, 3])
 @pytest.mark.parametrize("origin", [0, 600])
-def test_compact_streamlines_stay_within_the_stated_error_in_every_format(tmp_path, origin):
+def test_compact_streamlines_stay_within_the_stated_error_in_every_format(tmp_path, origin, gap):
     random, grid = np.random.default_rng(0), Grid((9, 9, 9), np.diag([2.0, 2, 2, 1]))
     turns = [random.normal(0, bend, (random.integers(2, 80), 3)) for bend in np.geomspace(0.005, 0.1, 200)]
     lines = Streamlines.from_list([origin + np.cumsum(unit(1 + np.cumsum(turn, 0)), 0) for turn in turns])
-    for name, compact in (("full", False), ("compact", True)):
-        write_tracts(tmp_path / name, lines, grid, ("tck", "trk", "trx"), {"x": lines.points[:, 0]}, compact=compact)
+    for name, steps in (("full", 1), ("compact", gap)):
+        write_tracts(tmp_path / name, lines, grid, ("tck", "trk", "trx"), {"x": lines.points[:, 0]}, gap=steps)
     tck, trk, trx = (read_tracts(tmp_path / f"compact.{ending}") for ending in ("tck", "trk", "trx"))
     np.testing.assert_array_equal(tck.points, trx.points)
     np.testing.assert_allclose(tck.points, trk.points, atol=1e-3)
     for line, short in zip(lines, tck, strict=True):
         dense = np.linspace(short[:-1], short[1:], 201).reshape(-1, 3)
         assert cKDTree(dense).query(line)[0].max() < 0.1 + np.sqrt(3) * 2 / 32
-        assert np.linalg.norm(np.diff(short, axis=0), axis=1).max() < 2.1
+        assert np.linalg.norm(np.diff(short, axis=0), axis=1).max() < gap + 0.1
         np.testing.assert_allclose(short[[0, -1]], line[[0, -1]], atol=2 / 32)
     values = trx_file_memmap.load(str(tmp_path / "compact.trx")).data_per_vertex["x"].get_data()
     np.testing.assert_allclose(values.ravel(), tck.points[:, 0], rtol=1e-3, atol=1e-3)
     sizes = {
         name: sum(path.stat().st_size for path in tmp_path.glob(f"{name}.t[cr][kx]")) for name in ("full", "compact")
     }
-    assert sizes["compact"] < 0.6 * sizes["full"]
+    assert sizes["compact"] < 1.2 / gap * sizes["full"]

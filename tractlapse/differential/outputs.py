@@ -19,7 +19,7 @@ from tractlapse.differential.pathways import Pathway
 from tractlapse.differential.result import Result
 from tractlapse.differential.sweep import Cell
 from tractlapse.geometry import Grid, Volume, inverse
-from tractlapse.io.derivatives import write_tracts, write_volume
+from tractlapse.io.derivatives import FINDING_GAP, write_tracts, write_volume
 from tractlapse.io.files import write_json, write_text
 from tractlapse.io.names import Naming
 from tractlapse.io.tables import Column, Row, write_table
@@ -213,10 +213,10 @@ def write_findings(
     for name, findings in (("decrease", result.decrease), ("increase", result.increase)):
         streamlines, values = findings.traced(change, threads=threads)
         streamlines = in_baseline(streamlines)
-        write_tracts(path(name), streamlines, grid, formats, {"change": values}, compact=True)
+        write_tracts(path(name), streamlines, grid, formats, {"change": values}, gap=FINDING_GAP)
         write_volume(path(f"{name}_density.nii.gz"), streamlines.density(grid))
     write_tracts(
-        path("conventional"), in_baseline(conventional(change, CONVENTIONAL_SEEDS)), grid, formats, compact=True
+        path("conventional"), in_baseline(conventional(change, CONVENTIONAL_SEEDS)), grid, formats, gap=FINDING_GAP
     )
     percent = change.first_fibre_map().sample(baseline.from_scan(grid.points()), order=0)
     write_volume(path("change.nii.gz"), Volume(percent.reshape(grid.shape), grid.affine))

@@ -14,6 +14,7 @@ from tractlapse.streamlines import Streamlines
 
 TCK_HEADER_BYTES = 128
 TCK_BLOCK = 2000  # streamlines converted at a time, to stay in the processor's cache
+FINDING_GAP, BUNDLE_GAP = 2, 3  # steps; bundles are most of a subject's output
 MOST_ROUNDING = 1 / 32  # of a voxel
 
 
@@ -31,14 +32,14 @@ def write_tracts(
     formats: Sequence[str],
     per_point: Mapping[str, FloatArray] | None = None,
     *,
-    compact: bool = False,
+    gap: int = 1,
 ) -> None:
     """`stem.trx`, `.tck` or `.trk` in `reference`'s world. A .tck cannot hold `per_point` values.
 
-    `compact` leaves out every other point where a line is nearly straight, and rounds to half precision.
+    A `gap` above one joins up to that many steps where a line is nearly straight, and rounds to half precision.
     """
-    if compact:
-        needed = streamlines.needed()
+    if gap > 1:
+        needed = streamlines.needed(gap)
         streamlines = streamlines.only(needed)
         streamlines = Streamlines(_halved(streamlines.points, reference), streamlines.offsets)
         per_point = {name: values[needed].astype(np.float16) for name, values in (per_point or {}).items()}

@@ -14,7 +14,7 @@ POINTS_AT_ONCE = 4096
 
 
 def align_weighted(
-    level: Level, images: list[FloatArray], predictor: Predictor, poses: FloatArray, rounds: int, threads: int
+    level: Level, images: FloatArray, predictor: Predictor, poses: FloatArray, rounds: int, threads: int
 ) -> Measured:
     """Newton's method on Σ yᵀ P y, with y the volumes at a point and P the predictor's inverse covariance.
 
@@ -46,7 +46,7 @@ def align_weighted(
 
 
 def _sample_all(
-    level: Level, images: list[FloatArray], placements: FloatArray, trust: FloatArray, threads: int
+    level: Level, images: FloatArray, placements: FloatArray, trust: FloatArray, threads: int
 ) -> FloatArray:
     """(volumes, 4, points): values and slopes times each point's trust, and zero at points that are not in view."""
     inside = (trust * level.in_view(placements)).astype(np.float32)

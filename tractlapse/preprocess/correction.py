@@ -67,9 +67,8 @@ class Weighting:
     def factors(self, points: FloatArray, volumes: slice = slice(None)) -> FloatArray:
         """(points, volumes)"""
         terms = self.terms[volumes].astype(np.float32)
-        return np.asarray(
-            np.clip(1 + terms[:, 0] + (points - self.centre).astype(np.float32) @ terms[:, 1:].T, *FACTORS)
-        )
+        at_origin = 1 + terms[:, 0] - terms[:, 1:] @ self.centre.astype(np.float32)
+        return np.asarray(np.clip(at_origin + np.asarray(points, np.float32) @ terms[:, 1:].T, *FACTORS))
 
     def evened(self, values: FloatArray, baseline: FloatArray, points: FloatArray, index: int) -> FloatArray:
         """One volume's values as they would be at the nominal b-value: the log attenuation over its factor."""

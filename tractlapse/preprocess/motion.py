@@ -34,7 +34,7 @@ class MotionFit:
     def refine(self, repairs: Repairs) -> Motion:
         weighted = self.gradients.weighted
         for level in self.levels:
-            edges = map_threads(partial(self._edges, level, repairs), self.volumes[weighted], self.threads)
+            edges = self._edges(level, repairs, self.volumes[weighted])
             measured = align_weighted(level, edges, self.predictor, self.poses, MOST_ROUNDS, self.threads)
             self.poses = measured.poses
             del edges
@@ -43,8 +43,16 @@ class MotionFit:
         runs = run_numbers(self.scan)[self.volumes]
         return self.frame.motion(*head_course(measured, self.gradients, runs, self.frame.phase_axis))
 
-    def _edges(self, level: Level, repairs: Repairs, volume: int) -> FloatArray:
-        return level.edges(repairs.volume(self.scan, volume))
+    def _edges(self, level: Level, repairs: Repairs, volumes: IntArray) -> FloatArray:
+        """In one array, which the system supplies in far fewer and larger pages."""
+        first = level.edges(repairs.volume(self.scan, volumes[0]))
+        edges = np.empty((len(volumes), *first.shape), np.float32)
+
+        def fill(row: int) -> None:
+            edges[row] = level.edges(repairs.volume(self.scan, volumes[row])) if row else first
+
+        map_threads(fill, range(len(volumes)), self.threads)
+        return edges
 
     def _with_baselines(self, weighted: Measured, repairs: Repairs) -> Measured:
         """No weighted volume predicts a baseline, so the baselines' mean is matched to theirs across contrasts."""

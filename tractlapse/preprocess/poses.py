@@ -12,6 +12,7 @@ import numpy as np
 import scipy
 
 from tractlapse.arrays import Array, BoolArray, FloatArray
+from tractlapse.filters import blurred
 from tractlapse.geometry import Grid, inverse, nearest_rotation, rotation_matrix, rotation_vector, transform
 from tractlapse.preprocess import splines
 from tractlapse.preprocess.correction import Motion
@@ -120,6 +121,9 @@ class Level:
         a change is odd about the edge while a shift is even, so the two are not mistaken for each other.
         """
         cropped, sigma = volume[self.crop].astype(np.float32), self.sigma_mm / self.grid.voxel_mm
+        if self.stride.max() == 1:
+            fine, broad = (blurred(cropped, width, "nearest") for width in (sigma, BACKGROUND * sigma))
+            return splines.coefficients(np.subtract(fine, broad, out=fine))
         fine, broad = (splines.coefficients(cropped, width, self.stride) for width in (sigma, BACKGROUND * sigma))
         return np.subtract(fine, broad, out=fine)
 

@@ -13,6 +13,7 @@ from tractlapse.vectors import spline_line
 PAD = 2  # coefficients beyond each face, enough for positions up to the outer edge of the last voxel
 NEGLIGIBLE = 1e-9  # smaller weights would become denormal numbers, which processors handle slowly
 FLOOR = np.float32(1e-25)  # added to every sample, for the same reason
+LOWEST = np.float32(PAD - 0.5)
 BLOCK = 128  # points whose weights are found together
 HALF, ONE, SIX, SIXTH, TWO_THIRDS = (np.float32(value) for value in (1 / 2, 1, 6, 1 / 6, 2 / 3))
 
@@ -105,17 +106,24 @@ def _combine(row: Array, own: Any, other: Array, less: Any) -> None:
 
 @inline_kernel
 def _locate(spline: Array, affine: Array, points: Array, starts: Array, offsets: Array) -> None:
-    """For a block of flat points, each one's first coefficient, and its place between the middle two on each axis."""
-    starts[:] = 0
+    """For a block of flat points, each one's first coefficient, and its place between the middle two on each axis.
+
+    The last three rows of `offsets` are scratch. All is in 32 bits, of which a vector instruction takes eight.
+    """
+    count = len(points) // 3
+    xs, ys, zs = offsets[3], offsets[4], offsets[5]
+    for n in range(count):
+        xs[n], ys[n], zs[n], starts[n] = points[3 * n], points[3 * n + 1], points[3 * n + 2], 0
     for axis in range(3):
-        x, y, z, shift, size = affine[axis, 0], affine[axis, 1], affine[axis, 2], affine[axis, 3], spline.shape[axis]
-        fractions, highest = offsets[axis], size - PAD - 0.5
-        for n in range(len(points) // 3):
-            position = x * points[3 * n] + y * points[3 * n + 1] + z * points[3 * n + 2] + shift
-            position = position + PAD if position > -0.5 else PAD - 0.5  # also catches NaN
+        x, y, z = np.float32(affine[axis, 0]), np.float32(affine[axis, 1]), np.float32(affine[axis, 2])
+        fractions, size = offsets[axis], np.int32(spline.shape[axis])
+        shift, highest = np.float32(affine[axis, 3] + PAD), np.float32(size - PAD - 0.5)
+        for n in range(count):
+            position = x * xs[n] + y * ys[n] + z * zs[n] + shift
+            position = position if position > LOWEST else LOWEST  # also catches NaN
             position = position if position < highest else highest
             whole = np.int32(position)
-            starts[n], fractions[n] = starts[n] * size + whole - 1, position - whole
+            starts[n], fractions[n] = starts[n] * size + whole - 1, position - np.float32(whole)
 
 
 @inline_kernel
@@ -157,7 +165,7 @@ def _dot(a: Any, b: Any) -> Any:
 
 @kernel
 def _values(spline: Array, affine: Array, points: Array, values: Array) -> None:
-    starts, offsets = np.zeros(BLOCK, np.int64), np.zeros((3, BLOCK), np.float32)
+    starts, offsets = np.zeros(BLOCK, np.int32), np.zeros((6, BLOCK), np.float32)
     weights, flat = np.empty(12 * BLOCK, np.float32), points.reshape(-1)
     for first in range(0, len(points), BLOCK):
         _locate(spline, affine, flat[3 * first : 3 * (first + BLOCK)], starts, offsets)
@@ -170,7 +178,7 @@ def _values(spline: Array, affine: Array, points: Array, values: Array) -> None:
 
 @kernel
 def _slopes(spline: Array, affine: Array, points: Array, rows: Array) -> None:
-    starts, offsets = np.zeros(BLOCK, np.int64), np.zeros((3, BLOCK), np.float32)
+    starts, offsets = np.zeros(BLOCK, np.int32), np.zeros((6, BLOCK), np.float32)
     weights, slopes, flat = np.empty(12 * BLOCK, np.float32), np.empty(12 * BLOCK, np.float32), points.reshape(-1)
     for first in range(0, len(points), BLOCK):
         _locate(spline, affine, flat[3 * first : 3 * (first + BLOCK)], starts, offsets)

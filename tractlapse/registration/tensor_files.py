@@ -17,6 +17,7 @@ from tractlapse.registration.standard import MniMap
 from tractlapse.registration.warp import Warp
 
 MAPS = {name: name for name in ("fa", "md", "ad", "rd", "mode", "norm", "v1")} | {"colorfa": "colour_fa"}
+COLOUR_LEVELS = 256  # all that a screen shows, and the file is a third the size
 STORED_ORDER = [0, 3, 4, 1, 5, 2]  # xx, xy, xz, yy, yz, zz
 SUBJECT_SPACE = "space-subject_"
 TEMPLATE = "space-subject_desc-template_"
@@ -33,7 +34,10 @@ def map_ending(prefix: str, name: str) -> str:
 
 def write_maps(folder: Path, naming: Naming, prefix: str, field: TensorField, names: Sequence[str]) -> None:
     for name in names:
-        write_volume(naming.path(folder, map_ending(prefix, name)), getattr(field, MAPS[name]))
+        image = getattr(field, MAPS[name])
+        if name == "colorfa":
+            image = Volume(np.rint(image.data * COLOUR_LEVELS) / COLOUR_LEVELS, image.affine)
+        write_volume(naming.path(folder, map_ending(prefix, name)), image)
 
 
 def write_tensors(path: Path, field: TensorField) -> None:

@@ -7,27 +7,32 @@ from functools import reduce
 from typing import Any
 
 from llvmlite import ir  # type: ignore[import-untyped]
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
+
+from tractlapse.compiled import intrinsic
 
 CORNERS, RANKS = 8, 3  # corner c lies (c >> 2, c >> 1 & 1, c & 1) voxels from the cell's first
-THREE = types.UniTuple(types.float32, 3)
 
 
-@intrinsic  # type: ignore[untyped-decorator]
+@intrinsic
 def nearest_fibres(_context: Any, cells: Any, cell: Any, heading: Any, place: Any, least_cosine: Any) -> Any:
     """The trilinear sum, at `place` within a cell, of each corner's fibre nearest the heading; and its weight.
 
     `cells` is C-ordered float32 (cells, ranks, 3, corners), zero where there is no fibre. No bounds check.
     """
-    return types.UniTuple(types.float32, 4)(cells, types.intp, THREE, THREE, types.float32), _sum_of_directions
+    return _signature(cells, 4), _sum_of_directions
 
 
-@intrinsic  # type: ignore[untyped-decorator]
+@intrinsic
 def nearest_values(_context: Any, cells: Any, cell: Any, heading: Any, place: Any, least_cosine: Any) -> Any:
     """Likewise for cells whose fibres have a value after their direction: the sum of those values, and its weight."""
-    return types.UniTuple(types.float32, 2)(cells, types.intp, THREE, THREE, types.float32), _sum_of_values
+    return _signature(cells, 2), _sum_of_values
+
+
+def _signature(cells: Any, results: int) -> Any:
+    from numba import types
+
+    three = types.UniTuple(types.float32, 3)
+    return types.UniTuple(types.float32, results)(cells, types.intp, three, three, types.float32)
 
 
 def _sum_of_directions(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -79,6 +84,8 @@ class _Lanes:
         return self.builder.fmul(one, other, flags=("contract",))
 
     def call(self, name: str, *vectors: Any) -> Any:
+        from numba.core import cgutils
+
         kind = ir.FunctionType(self.vector, [self.vector] * len(vectors))
         function = cgutils.get_or_insert_function(self.builder.module, kind, f"llvm.{name}.v8f32")
         return self.builder.call(function, vectors)

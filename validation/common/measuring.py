@@ -14,6 +14,7 @@ from validation.common.running import command
 
 SHARED = ROOT.parent / "shared"
 DATA = SHARED / "data"
+LEAST_PAUSE, WATCHING_SHARE = 0.25, 0.02  # adding up pages takes a core from the command, so it is rationed
 
 
 @dataclass(frozen=True)
@@ -25,13 +26,15 @@ class Usage:
 def measured(*arguments: object, release: Release | None = None) -> Usage:
     """Of today's command, unless a release is given."""
     where = {"cwd": release.site, "env": release.environment} if release else {}
-    start, peak = time.perf_counter(), 0
+    start, peak, pause = time.perf_counter(), 0, LEAST_PAUSE
     process = psutil.Popen(command(*arguments), stdout=subprocess.DEVNULL, **where)
     while True:
         try:
-            status = process.wait(0.25)
+            status = process.wait(pause)
         except psutil.TimeoutExpired:
+            asked = time.process_time()
             peak = max(peak, _memory(process))
+            pause = max(LEAST_PAUSE, (time.process_time() - asked) / WATCHING_SHARE)
         else:
             assert status == 0, f"exit {status}: {arguments}"
             return Usage(time.perf_counter() - start, peak / 2**30)

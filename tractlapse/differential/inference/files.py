@@ -12,7 +12,7 @@ from tractlapse.differential.inference.conclusion import HEALTHY_PERCENT, Conclu
 from tractlapse.differential.inference.evidence import MEASURES, Evidence
 from tractlapse.differential.inference.names import Names, region_streamlines
 from tractlapse.geometry import Grid, Volume
-from tractlapse.io.derivatives import write_tracts, write_volume
+from tractlapse.io.derivatives import FINDING_GAP, write_tracts, write_volume
 from tractlapse.io.tables import Cell, Column, write_table
 from tractlapse.registration.space import Placement
 from tractlapse.streamlines import Streamlines
@@ -96,7 +96,7 @@ def write_test(
     lines = Streamlines.joined(parts)
     labels = np.repeat(np.arange(1, len(parts) + 1, dtype=np.float32), [len(part.points) for part in parts])
     in_baseline = Streamlines(baseline.to_scan(lines.points).astype(np.float32), lines.offsets)
-    write_tracts(path("regions"), in_baseline, grid, formats, {"label": labels}, compact=True)
+    write_tracts(path("regions"), in_baseline, grid, formats, {"label": labels}, gap=FINDING_GAP)
 
 
 def _maps(evidence: Evidence | None, points: FloatArray) -> dict[str, Any]:
