@@ -9,10 +9,12 @@ from dipy.denoise.localpca import mppca
 
 from tractlapse.preprocess.mppca import denoised, patch_radius
 from tractlapse.preprocess.ringing import unringed
+from tractlapse.simulate.samples import scan_of
+from tractlapse.simulate.schemes import multi_shell
 from validation.common.measuring import DATA, print_table, seconds
 from validation.common.simulated import rescan
 
-SCANS = rescan(DATA, "prisma", 1), DATA / "clinical/sherbrooke_64dir.nii.gz", DATA / "multishell/b1k_b2k.nii.gz"
+SCANS = rescan(DATA, "prisma", 1), DATA / "clinical/sherbrooke_64dir.nii.gz"
 SIDE = 18  # voxels of the cube that is denoised
 
 
@@ -25,9 +27,6 @@ def compared(name, ours, theirs, original):
 
 def denoising(series):
     cube = series[tuple(slice(max(0, (size - SIDE) // 2), (size + SIDE) // 2) for size in series.shape[:3])]
-    if min(cube.shape[:3]) < SIDE:
-        cube = np.pad(cube, [(0, SIDE - size) for size in cube.shape[:3]] + [(0, 0)], mode="symmetric")
-        cube += np.random.default_rng(0).normal(0, 0.02 * cube.mean(), cube.shape)
     data, radius = np.ascontiguousarray(np.moveaxis(cube, -1, 0)), patch_radius(cube.shape[3])
     return compared(
         f"MP-PCA, {len(data)} volumes",
@@ -50,5 +49,7 @@ def unringing(series):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     scans = [nib.load(path).get_fdata(dtype=np.float32) for path in SCANS]
+    shells = [scan_of(gradients=multi_shell({1000: count, 2000: count})).data for count in (50, 128)]
+    simulated = [np.moveaxis(data, 0, -1).astype(np.float32) for data in shells]
     head = ["Work", "Seconds", "dipy", "Ratio", "RMS difference over the RMS removed"]
-    print_table(head, *map(denoising, scans), *map(unringing, scans[:2]))
+    print_table(head, *map(denoising, scans + simulated), *map(unringing, scans))

@@ -34,20 +34,30 @@ def _along_first_axis(image: FloatArray) -> FloatArray:
     image = np.ascontiguousarray(image)
     # In an even length the highest frequency has no partner, and shifting it leaves an imaginary part.
     highest = (image[::2].sum(0) - image[1::2].sum(0)) / len(image) if len(image) % 2 == 0 else 0 * image[0]
-    (ahead, forwards), (behind, backwards) = (_calmest(image, highest, _shifters(len(image), way)) for way in (1, -1))
+    mixtures, filters = _shifters(len(image))
+    filtered = (filters @ image).reshape(mixtures.shape[2], -1)
+    (ahead, forwards), (behind, backwards) = (
+        _calmest(image, highest, (mixture @ filtered).reshape(-1, *image.shape)) for mixture in mixtures
+    )
     span = forwards + backwards
     return np.asarray(behind + (ahead - behind) * backwards / np.where(span > 0, span, 1))
 
 
 @lru_cache(8)
-def _shifters(size: int, way: int) -> FloatArray:
-    """For each shift, sinc interpolation as a matrix, which BLAS applies faster than a transform runs."""
-    kernels = scipy.fft.ifft(np.exp(2j * np.pi * way * SHIFTS[:, None] * scipy.fft.fftfreq(size))).real
-    return np.ascontiguousarray(kernels[:, (np.arange(size)[:, None] - np.arange(size)) % size])
+def _shifters(size: int) -> tuple[FloatArray, FloatArray]:
+    """Sinc interpolation at every shift, either way, is to rounding a mixture of under 20 filters.
+
+    Gives the mixtures, and the filters as stacked matrices, which BLAS applies faster than a transform runs.
+    """
+    kernels = scipy.fft.ifft(np.exp(2j * np.pi * np.r_[SHIFTS, -SHIFTS][:, None] * scipy.fft.fftfreq(size))).real
+    _, strengths, filters = np.linalg.svd(kernels, full_matrices=False)
+    filters = filters[strengths > 1e-13]
+    matrices = filters[:, (np.arange(size)[:, None] - np.arange(size)) % size]
+    return (kernels @ filters.T).reshape(2, len(SHIFTS), -1), np.ascontiguousarray(matrices.reshape(-1, size))
 
 
 @kernel
-def _calmest(image: FloatArray, highest: FloatArray, shifters: FloatArray) -> tuple[FloatArray, FloatArray]:
+def _calmest(image: FloatArray, highest: FloatArray, shifted: FloatArray) -> tuple[FloatArray, FloatArray]:
     """At each pixel, the value and the size of the shift under which the image oscillates least."""
     rows, columns = image.shape
     values, shifts, least = image.copy(), np.zeros_like(image), np.full_like(image, 1e300)
@@ -55,11 +65,10 @@ def _calmest(image: FloatArray, highest: FloatArray, shifters: FloatArray) -> tu
     for index in range(-1, len(SHIFTS)):
         shift = SHIFTS[index] if index >= 0 else 0.0
         if index >= 0:
-            np.dot(shifters[index], image, moved)
             imaginary = (np.sin(np.pi * shift) * highest) ** 2
             for row in range(rows):
                 for column in range(columns):
-                    moved[row, column] = np.sqrt(moved[row, column] ** 2 + imaginary[column])
+                    moved[row, column] = np.sqrt(shifted[index, row, column] ** 2 + imaginary[column])
         for row in range(len(steps)):
             here, after = moved[(row - WINDOW) % rows], moved[(row - WINDOW + 1) % rows]
             for column in range(columns):
