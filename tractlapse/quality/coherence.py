@@ -5,8 +5,8 @@ from itertools import permutations, product
 
 import numpy as np
 
-from tractlapse.arrays import BoolArray, FloatArray, IntArray, ratio
-from tractlapse.compiled import kernel
+from tractlapse.arrays import Array, BoolArray, FloatArray, IntArray, ratio
+from tractlapse.compiled import chunks, kernel
 from tractlapse.geometry import inverse
 from tractlapse.io.gradients import bvec_to_world
 from tractlapse.masking import shrunk
@@ -16,6 +16,7 @@ from tractlapse.scan import Gradients, Scan
 
 REACHES_MM = (-9.0, -6.0, -3.5, 3.5, 6.0, 9.0)
 MOST_VOXELS = 6000
+VOXELS_AT_ONCE = 8192
 CLEAR_MARGIN = 0.03  # of the coherence
 CLEAR_Z = 8.0  # standard errors, a high bar because neighbouring voxels are not independent
 FRAME_MARGIN = 0.005
@@ -111,15 +112,16 @@ def _coherence(fibres: FloatArray, sources: IntArray, fibre_to_voxel: FloatArray
     return scores
 
 
-def principal_directions(signal: FloatArray, gradients: Gradients) -> tuple[FloatArray, FloatArray]:
+def principal_directions(signal: Array, gradients: Gradients) -> tuple[FloatArray, FloatArray]:
     """Directions and FA from a plain tensor fit of (volumes, voxels)."""
     bvals, (x, y, z) = gradients.bvals, gradients.directions.T
     used = np.flatnonzero(bvals <= max(TENSOR_MAX_BVAL, 1.1 * np.sort(bvals[bvals > 0])[5]))
     design = np.c_[
         -bvals[:, None] / 1000 * np.c_[x * x, y * y, z * z, 2 * x * y, 2 * x * z, 2 * y * z], np.ones(len(x))
     ]
-    signal = signal if len(used) == len(signal) else signal[used]
-    fit = np.linalg.pinv(design[used]).astype(np.float32) @ np.log(np.maximum(signal, 1e-3 * signal.mean()))
+    solver, floor = np.linalg.pinv(design[used]).astype(np.float32), np.float32(1e-3 * signal.mean(1)[used].mean())
+    parts = chunks(signal.shape[1], VOXELS_AT_ONCE)
+    fit = np.hstack([solver @ np.log(np.maximum(signal[used, part], floor, dtype=np.float32)) for part in parts])
     values, vectors = eigen(fit[:6].T)
     return vectors[..., 0], np.sqrt(ratio(4.5 * values.var(1), (values**2).sum(1))) * (values[:, 2] > 0)
 
@@ -129,7 +131,7 @@ def _fibre_vectors(scan: Scan, mask: BoolArray) -> tuple[FloatArray, IntArray]:
     inner = shrunk(mask, scan.grid, 4.0)
     inner = inner if inner.any() else mask
     voxels = np.flatnonzero(inner)
-    signal = np.array([volume.take(voxels) for volume in scan.data], np.float32)
+    signal = scan.data.reshape(len(scan.data), -1).take(voxels, axis=1)
     directions, fa = principal_directions(signal, scan.gradients)
     fibres = np.zeros((*mask.shape, 3), np.float32)
     fibres[inner] = directions * fa[:, None] ** 0.25
