@@ -18,8 +18,8 @@ RESCANS = (
 )
 OWN_VISITS = "Each interval comes from the scatter of that bundle's visits, and is not corrected for the other bundles."
 OTHER_BUNDLES = (
-    f"With under {FEWEST_FOR_AN_INTERVAL} visits, the interval is what the typical bundle's change says of these "
-    f"scans' noise. It takes {FEWEST_BUNDLES} bundles, and one healthy bundle in 15 falls outside it."
+    f"With fewer than {FEWEST_FOR_AN_INTERVAL} visits, the noise is judged from how much the typical bundle changed, "
+    f"which needs at least {FEWEST_BUNDLES} bundles. For one healthy bundle in 15, the interval then excludes zero."
 )
 
 

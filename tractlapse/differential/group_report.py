@@ -130,7 +130,7 @@ def _rates(cohort: CohortChange, group: Cell) -> Picture:
     panel.set(xlabel="Length threshold (mm)", ylabel="Change threshold (%)", title=literal(str(group)))
     return picture(
         figure,
-        f"The mean volume of decrease in {rows[0]['controls']} controls over that in {rows[0]['subjects']} subjects of "
-        f"{group}. Blank cells have no findings. With few controls a rate of zero says little: see the intervals in "
-        "group/differential_fdr.tsv.",
+        f"The controls' mean volume of decrease (n = {rows[0]['controls']}) over that of the group {group} "
+        f"(n = {rows[0]['subjects']}). Blank cells have no findings. With few controls a rate of zero says little: "
+        "see the intervals in group/differential_fdr.tsv.",
     )
