@@ -91,7 +91,7 @@ def test_a_planted_slope_is_recovered_and_none_is_found_elsewhere():
     assert -0.02 < effects["Left", "time", "patient"]["estimate"] < -0.014  # the rim of so thin a tube dilutes it
     assert next(row for row in summary.reliability if (row["bundle"], row["measure"]) == ("Right", "fa"))["icc"] > 0.75
     held = next(block for block in group_section(rows, summary, design, {}).blocks if hasattr(block, "rows"))
-    assert ["Left", "FA", "change", "patient"] in [row[:4] for row in held.rows]
+    assert ["Left", "FA", "change over time", "patient"] in [row[:4] for row in held.rows]
 
 
 def test_a_change_of_b_value_is_not_taken_for_a_change_of_tissue(field):

@@ -13,7 +13,8 @@ def test_the_demo_finds_what_it_planted_and_warns_of_nothing(tmp_path):
     assert (region["measure"], region["pathway"]) == ("anisotropy", "Left corticospinal tract")
     assert float(region["low"]) < -100 * INJURY.loss < float(region["high"])
     assert read_record(next(results.glob("sub-02/ses-2/dwi/*summary.json")))["verdict"] == "no-change"
-    cores = [float(row["axonal_loss"]) for row in table(results / "group/lesions.tsv") if row["position"] == "core"]
+    lesions = [row for row in table(results / "group/lesions.tsv") if row["participant_id"] == "sub-01"]
+    cores = [float(row["axonal_loss"]) for row in lesions if row["position"] == "core"]
     assert cores == pytest.approx([100 * PLAQUE.loss] * 2, abs=5)
     assert said.stdout.count("Planted:") == said.stdout.count("Found:") == 3
     assert "warning" not in (said.stdout + said.stderr).lower()

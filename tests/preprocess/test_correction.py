@@ -7,6 +7,7 @@ from tractlapse.errors import QualityStop
 from tractlapse.geometry import inverse, transform
 from tractlapse.io import store
 from tractlapse.masking import find_head, shrunk
+from tractlapse.preprocess import splines
 from tractlapse.preprocess.denoising import clean
 from tractlapse.preprocess.drift import steady_gains
 from tractlapse.preprocess.estimation import estimate_correction
@@ -151,6 +152,13 @@ def test_a_blank_volume_is_replaced_and_moves_nothing(still):
     correction = corrected(replace(still, data=data))
     assert set(correction.repairs.places[:, 0]) == {5}
     assert error(still, correction, Artefacts()) < 0.15
+
+
+def test_a_blank_image_samples_as_exactly_zero():
+    """Later steps tell a blank volume, or a masked background, by its zeros."""
+    spline, points = splines.coefficients(np.zeros((9, 8, 7))), np.random.default_rng(0).uniform(-1, 9, (300, 3))
+    assert not splines.sample(spline, np.eye(4), points).any()
+    assert not splines.sample_with_slopes(spline, np.eye(4), points).any()
 
 
 def test_what_is_ignored_or_cannot_be_estimated_is_left(still):

@@ -13,6 +13,7 @@ from tractlapse.vectors import spline_line
 PAD = 2  # coefficients beyond each face, enough for positions up to the outer edge of the last voxel
 NEGLIGIBLE = 1e-9  # smaller weights would become denormal numbers, which processors handle slowly
 FLOOR = np.float32(1e-25)  # added to every sample, for the same reason
+BLANK = np.float32(1e-22)  # smaller results are that floor, and are returned as zero
 LOWEST = np.float32(PAD - 0.5)
 BLOCK = 128  # points whose weights are found together
 HALF, ONE, SIX, SIXTH, TWO_THIRDS = (np.float32(value) for value in (1 / 2, 1, 6, 1 / 6, 2 / 3))
@@ -163,6 +164,12 @@ def _dot(a: Any, b: Any) -> Any:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2] + a[3] * b[3]
 
 
+@inline_kernel
+def _result(line: Any, weights: Any) -> Any:
+    value = _dot(line, weights)
+    return np.float32(0) if abs(value) < BLANK else value
+
+
 @kernel
 def _values(spline: Array, affine: Array, points: Array, values: Array) -> None:
     starts, offsets = np.zeros(BLOCK, np.int32), np.zeros((6, BLOCK), np.float32)
@@ -173,7 +180,7 @@ def _values(spline: Array, affine: Array, points: Array, values: Array) -> None:
         block = values[first : first + BLOCK]
         for n in range(len(block)):
             line = spline_line(spline, starts[n], _four(weights, 0, n), _four(weights, 1, n))
-            block[n] = _dot(line, _four(weights, 2, n))
+            block[n] = _result(line, _four(weights, 2, n))
 
 
 @kernel
@@ -190,5 +197,5 @@ def _slopes(spline: Array, affine: Array, points: Array, rows: Array) -> None:
             by_x = spline_line(spline, starts[n], _four(slopes, 0, n), along_y)
             by_y = spline_line(spline, starts[n], along_x, _four(slopes, 1, n))
             row = np.uint64(first + n)
-            rows[0, row], rows[1, row] = _dot(line, along_z), _dot(by_x, along_z)
-            rows[2, row], rows[3, row] = _dot(by_y, along_z), _dot(line, _four(slopes, 2, n))
+            rows[0, row], rows[1, row] = _result(line, along_z), _result(by_x, along_z)
+            rows[2, row], rows[3, row] = _result(by_y, along_z), _result(line, _four(slopes, 2, n))
