@@ -5,10 +5,10 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
-from isal import igzip
 
 from tractlapse.arrays import FloatArray
 from tractlapse.geometry import Grid, Volume
+from tractlapse.io.compression import compressed
 from tractlapse.io.files import atomic
 from tractlapse.streamlines import Streamlines
 
@@ -22,7 +22,7 @@ def write_volume(path: Path, volume: Volume) -> None:
     """A compressed NIfTI; masks become uint8 and floats float32."""
     dtype = {"b": np.uint8, "f": np.float32}.get(volume.data.dtype.kind, volume.data.dtype)
     with atomic(path) as partial:
-        partial.write_bytes(igzip.compress(_image(volume.data.astype(dtype), volume.affine).to_bytes(), 1, mtime=0))
+        partial.write_bytes(compressed(_image(volume.data.astype(dtype), volume.affine).to_bytes()))
 
 
 def write_tracts(

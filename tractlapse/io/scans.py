@@ -2,16 +2,18 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from io import BytesIO
+from itertools import chain
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
-from isal import igzip
 
 from tractlapse.arrays import Array, BoolArray, FloatArray
 from tractlapse.compiled import bare_kernel
 from tractlapse.errors import bad_file
 from tractlapse.geometry import Grid, inverse, nearest_rotation, transform
+from tractlapse.io.compression import compressed_parts
 from tractlapse.io.files import atomic
 from tractlapse.io.gradients import EXPORT_AGAIN, Table, read_gradients, write_gradients
 from tractlapse.io.images import CONVERT_AGAIN, ImageHeader, image_stem, read_header, read_volumes
@@ -104,12 +106,10 @@ def write_series(
     header.set_sform(grid.affine, "scanner")
     header.set_xyzt_units("mm")
     header.set_dim_info(slice=slice_axis)
-    with atomic(path) as partial, partial.open("wb") as plain:
-        file = igzip.IGzipFile("", "wb", 1, plain, mtime=0) if path.suffix == ".gz" else plain
-        with file:
-            header.write_to(file)
-            for volume in volumes:
-                file.write(np.asarray(volume, dtype).tobytes("F"))
+    header.write_to(opening := BytesIO())
+    parts = chain([opening.getvalue()], (np.asarray(volume, dtype).tobytes("F") for volume in volumes))
+    with atomic(path) as partial, partial.open("wb") as file:
+        file.writelines(compressed_parts(parts) if path.suffix == ".gz" else parts)
     stem = image_stem(path)
     write_gradients(path.with_name(f"{stem}.bval"), path.with_name(f"{stem}.bvec"), gradients, grid.affine)
 

@@ -15,6 +15,7 @@ import numpy as np
 from isal import isal_zlib
 
 from tractlapse.arrays import Array
+from tractlapse.io.compression import ZLIB, compressed
 from tractlapse.io.files import atomic
 
 # Large arrays are memory-mapped and others compressed. Wide types are mapped later, as they outgrow the input.
@@ -82,14 +83,14 @@ def _write_array(array: Array, file: BinaryIO) -> dict[str, Any]:
     if mapped := array.nbytes >= (MAPPED_BYTES if array.itemsize <= 2 else WIDE_MAPPED_BYTES) or _is_dense(raw, array):
         file.write(raw.data)
     else:
-        file.write(_compressed(raw, array.itemsize))
+        file.write(_packed(raw, array.itemsize))
     entry = {"dtype": array.dtype.str, "shape": array.shape, "start": start, "bytes": file.tell() - start}
     return entry | {"mapped": mapped}
 
 
-def _compressed(raw: Array, itemsize: int) -> bytes:
+def _packed(raw: Array, itemsize: int) -> bytes:
     """Bytes of equal significance compress better side by side."""
-    return isal_zlib.compress(np.concatenate(list(raw.reshape(-1, itemsize).T)).data, 1)
+    return compressed(np.concatenate(list(raw.reshape(-1, itemsize).T)).data, ZLIB)
 
 
 def _is_dense(raw: Array, array: Array) -> bool:
@@ -97,7 +98,7 @@ def _is_dense(raw: Array, array: Array) -> bool:
     if array.nbytes < 16 * SAMPLE_BYTES:
         return False
     sample = raw[: len(raw) // 4096 * 4096].reshape(-1, 4096)[:: len(raw) // SAMPLE_BYTES].ravel()
-    return len(_compressed(sample, array.itemsize)) > LEAST_SHRINKING * len(sample)
+    return len(_packed(sample, array.itemsize)) > LEAST_SHRINKING * len(sample)
 
 
 def _read_array(entry: dict[str, Any], file: BinaryIO) -> Array:

@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 
 import nibabel as nib
 import numpy as np
-from isal import igzip
 
 from tractlapse.arrays import FloatArray, unmask
 from tractlapse.compiled import chunks
 from tractlapse.geometry import Grid, Volume, grid_around
+from tractlapse.io.compression import compressed
 from tractlapse.masking import local_mean
 from tractlapse.models.restore import design_matrix, tensor_volumes
 from tractlapse.models.tensor import anisotropy
@@ -30,7 +30,7 @@ CAPTION = (
 def packed(volume: Volume) -> str:
     """Values from 0 to 255 as a compressed NIfTI, in base 64."""
     image = nib.Nifti1Image(np.asarray(volume.data, np.uint8), volume.affine)
-    return base64.b64encode(igzip.compress(image.to_bytes(), 2, mtime=0)).decode()
+    return base64.b64encode(compressed(image.to_bytes())).decode()
 
 
 def viewing_grid(space: SubjectSpace, visits: int) -> Grid:
