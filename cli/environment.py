@@ -1,11 +1,9 @@
 """Environment variables that must be set before the numerical libraries are imported."""
 
-import gc
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 
 THREAD_CAPS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
@@ -22,17 +20,6 @@ def prepare_environment() -> None:
     os.environ.setdefault("MPLCONFIGDIR", str(cache / "matplotlib"))
     os.environ.setdefault("PYDRA_HASH_CACHE", str(cache / "pydra"))
     os.environ.setdefault("NUMBA_CACHE_DIR", str(cache / "numba"))
-
-
-@contextmanager
-def imports_uncollected() -> Iterator[None]:
-    """Modules live for ever, so searching them for garbage, now and at the exit, only takes time."""
-    gc.disable()
-    try:
-        yield
-    finally:
-        gc.freeze()
-        gc.enable()
 
 
 def _use_image_cache(image_cache: Path, cache: Path) -> Path:

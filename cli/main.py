@@ -5,10 +5,11 @@ import sys
 import traceback
 from collections.abc import Sequence
 
-from tractlapse.cli.environment import imports_uncollected, prepare_environment
+from tractlapse.cli.environment import prepare_environment
 from tractlapse.cli.parser import parse
 from tractlapse.cli.stats import run_stats
 from tractlapse.errors import TractlapseError
+from tractlapse.imports import imports_uncollected
 
 INTERRUPTED = 130
 

@@ -1,4 +1,4 @@
-"""Blurs, distances, lookups and transforms against scipy and numpy, on random shapes."""
+"""Blurs, distances, closings, lookups and transforms against scipy and numpy, on random shapes."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from tractlapse.filters import blurred, distance_to
+from tractlapse.filters import blurred, closed, distance_to
 from tractlapse.geometry import Volume, transform
 
 SHAPES, SEEDS = st.tuples(*[st.integers(1, 14)] * 3), st.integers(0, 999)
@@ -28,6 +28,13 @@ def test_distances_within_reach_are_scipys(shape, seed, reach):
     ours, exact = distance_to(mask, sizes, reach), ndimage.distance_transform_edt(~mask, sizes)
     np.testing.assert_array_equal(ours <= reach, exact <= reach)
     np.testing.assert_allclose(ours[exact <= reach], exact[exact <= reach])
+
+
+@given(SHAPES, SEEDS, st.integers(1, 3))
+def test_a_closing_is_scipys(shape, seed, steps):
+    mask = np.random.default_rng(seed).random(shape) < 0.05
+    grown = ndimage.binary_dilation(mask, iterations=steps)
+    np.testing.assert_array_equal(closed(mask, steps), ndimage.binary_erosion(grown, iterations=steps, border_value=1))
 
 
 @given(SHAPES, SEEDS, st.sampled_from([0, 1]))

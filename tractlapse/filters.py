@@ -1,4 +1,4 @@
-"""Blurs, distances and lookups on voxel arrays. scipy.ndimage gives the same, and is several times slower."""
+"""Blurs, distances, closings and lookups on voxel arrays. scipy.ndimage gives the same, and is several times slower."""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -89,6 +89,19 @@ def _nearest_along(squares: FloatArray, costs: FloatArray, stride: int, nearer: 
 def _lower(target: FloatArray, source: FloatArray, cost: float) -> None:
     for n in range(min(len(target), len(source))):
         target[n] = source[n] + cost if source[n] + cost < target[n] else target[n]
+
+
+def closed(mask: BoolArray, steps: int) -> BoolArray:
+    """Grown by `steps` voxels across faces, then shrunk as far. The edge of the array is no surface."""
+    for _ in range(2):
+        for _ in range(steps):
+            before, mask = mask, mask.copy()
+            for axis in range(3):
+                source, target = before.swapaxes(0, axis), mask.swapaxes(0, axis)
+                target[1:] |= source[:-1]
+                target[:-1] |= source[1:]
+        mask = ~mask
+    return mask
 
 
 def looked_up(image: Array, voxels: FloatArray, *, nearest: bool) -> FloatArray:

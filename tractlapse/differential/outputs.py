@@ -220,10 +220,8 @@ def write_findings(
     )
     percent = change.first_fibre_map().sample(baseline.from_scan(grid.points()), order=0)
     write_volume(path("change.nii.gz"), Volume(percent.reshape(grid.shape), grid.affine))
-    passed = Volume(result.decrease.density.data > 0, space.grid.affine).resampled(
-        MNI_GRID, inverse(space.space_to_mni)
-    )
-    write_volume(path("decrease_mni.nii.gz"), Volume(passed.data > 0.5, MNI_GRID.affine))
+    passed = Volume(result.decrease.density.data > 0, space.grid.affine)
+    write_volume(path("decrease_mni.nii.gz"), _in_mni(passed, space))
     for name, from_space in (
         ("followup", space.placements[identity.followup].linear),
         ("mni", space.space_to_mni),
@@ -233,8 +231,11 @@ def write_findings(
 
 
 def write_regions_in_mni(folder: Path, naming: Naming, evidence: Evidence | None, space: SubjectSpace) -> None:
-    inside = np.zeros(MNI_GRID.shape, bool)
-    if evidence and evidence.regions:
-        regions = Volume(evidence.labels().data > 0, evidence.grid.affine)
-        inside = regions.resampled(MNI_GRID, inverse(space.space_to_mni)).data > 0.5
-    write_volume(output_path(folder, naming, "regions_mni.nii.gz"), Volume(inside, MNI_GRID.affine))
+    regions = Volume(evidence.labels().data > 0, evidence.grid.affine) if evidence and evidence.regions else None
+    write_volume(output_path(folder, naming, "regions_mni.nii.gz"), _in_mni(regions, space))
+
+
+def _in_mni(mask: Volume | None, space: SubjectSpace) -> Volume:
+    if mask is None or not mask.data.any():
+        return Volume(np.zeros(MNI_GRID.shape, bool), MNI_GRID.affine)
+    return Volume(mask.resampled(MNI_GRID, inverse(space.space_to_mni)).data > 0.5, MNI_GRID.affine)

@@ -24,14 +24,20 @@ def half_sphere() -> HalfSphere:
         points = np.r_[points, unit(points[_edges(points)].sum(1))]
     axes = points[points @ [1e-4, 1e-2, 1] > 0]
     pairs = np.abs(points @ axes.T).argmax(1)[_edges(points)]
-    pairs = np.r_[pairs, pairs[:, ::-1]]
-    neighbours = [np.resize(np.unique(pairs[pairs[:, 0] == axis, 1]), 6) for axis in range(len(axes))]
-    return HalfSphere(axes, np.array(neighbours))
+    own, other = _distinct(np.r_[pairs, pairs[:, ::-1]]).T
+    counts = np.bincount(own)[:, None]
+    return HalfSphere(axes, other[counts.cumsum(0) - counts + np.arange(6) % counts])
 
 
 def _edges(points: FloatArray) -> IntArray:
     faces = np.sort(scipy.spatial.ConvexHull(points).simplices, axis=1)
-    return np.unique(faces[:, list(combinations(range(3), 2))].reshape(-1, 2), axis=0)
+    return _distinct(faces[:, list(combinations(range(3), 2))].reshape(-1, 2))
+
+
+def _distinct(pairs: IntArray) -> IntArray:
+    """As `np.unique` over rows, which is slow."""
+    base = int(pairs.max()) + 1
+    return np.stack(np.divmod(np.unique(pairs @ [base, 1]), base), 1)
 
 
 def even_harmonics(directions: FloatArray, order: int) -> tuple[FloatArray, IntArray]:

@@ -9,6 +9,7 @@ import numpy as np
 import scipy
 
 from tractlapse.arrays import Array, BoolArray
+from tractlapse.filters import closed
 from tractlapse.geometry import Volume
 from tractlapse.io.images import read_header, read_volumes
 from tractlapse.registration.heads import COARSE, MIDDLE, Likeness
@@ -30,7 +31,7 @@ class TissueMaps:
     @cached_property
     def brain(self) -> BoolArray:
         tissue = self.grey.data + self.white.data > 0.4
-        spaces = scipy.ndimage.label(~scipy.ndimage.binary_closing(tissue, iterations=3))[0]
+        spaces = scipy.ndimage.label(~closed(tissue, 3))[0]
         return np.asarray(spaces != spaces[0, 0, 0])
 
 

@@ -137,7 +137,8 @@ def draw_streamlines(
     # matplotlib's cost is in the number of paths, so each group is one, broken by NaN.
     broken = np.pad(ends[..., PLANES[view]], ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)
     paths: Sequence[Any] = [broken[members].reshape(-1, 2) for _, members in groups]
-    panel.add_collection(LineCollection(paths, colors=[colour for colour, _ in groups], linewidths=0.6), autolim=False)
+    inks = colours if isinstance(colours, str) else np.array([colour for colour, _ in groups])
+    panel.add_collection(LineCollection(paths, colors=inks, linewidths=0.6), autolim=False)
 
 
 def _alike(shades: FloatArray) -> list[tuple[Any, Any]]:

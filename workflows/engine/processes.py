@@ -1,6 +1,5 @@
 """Worker processes: forked on Linux, where that saves the imports, and spawned elsewhere."""
 
-import gc
 import importlib
 import multiprocessing
 import os
@@ -15,6 +14,7 @@ import numpy as np
 
 from tractlapse.errors import InputError
 from tractlapse.geometry import Grid
+from tractlapse.imports import imports_uncollected
 from tractlapse.streamlines import Streamlines
 
 INTERRUPTIONS = (signal.SIGINT, signal.SIGTERM)
@@ -37,11 +37,11 @@ class Processes:
     def start(self, work: Callable[..., bool], *arguments: object) -> Any:
         """A process whose exit code is 0 if `work` returns true."""
         if self._cold:
-            for module in SHARED_IMPORTS:
-                importlib.import_module(module)
-            # numba sets itself up at the first kernel call; do that once, and not in every worker.
-            Streamlines.from_list([]).density(Grid((1, 1, 1), np.eye(4)))
-            gc.freeze()  # or each worker's collector would touch, and so copy, every page of this process
+            with imports_uncollected():
+                for module in SHARED_IMPORTS:
+                    importlib.import_module(module)
+                # numba sets itself up at the first kernel call; do that once, and not in every worker.
+                Streamlines.from_list([]).density(Grid((1, 1, 1), np.eye(4)))
             self._cold = False
         sys.stdout.flush()
         process = self._context.Process(target=_work, args=(work, *arguments))

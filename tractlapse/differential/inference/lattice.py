@@ -43,6 +43,10 @@ class Lattice:
         return np.asarray(scipy.ndimage.distance_transform_edt(self.mask)[self.mask])
 
     @cached_property
+    def _flat(self) -> IntArray:
+        return np.flatnonzero(self.mask)
+
+    @cached_property
     def _neighbours(self) -> IntArray:
         """(2, 3, voxels): the row before and after along each axis, or at the edge the voxel's own."""
         steps = np.stack([-np.eye(3, dtype=int), np.eye(3, dtype=int)])
@@ -51,23 +55,24 @@ class Lattice:
 
     def slopes(self, values: FloatArray) -> FloatArray:
         """Central differences, with the three axes first."""
-        return np.asarray((values[self._neighbours[1]] - values[self._neighbours[0]]) / 2)
+        return np.asarray((values.take(self._neighbours[1], 0) - values.take(self._neighbours[0], 0)) / 2)
 
     def curvatures(self, values: FloatArray) -> FloatArray:
         """The six second derivatives, first. Any small difference of sharpness is a sum of them."""
-        straight = values[self._neighbours[0]] + values[self._neighbours[1]] - 2 * values
+        straight = values.take(self._neighbours[0], 0) + values.take(self._neighbours[1], 0) - 2 * values
         mixed = self.slopes(np.moveaxis(self.slopes(values), 0, 1))
         return np.concatenate([straight, np.stack([mixed[0, :, 1], mixed[0, :, 2], mixed[1, :, 2]])])
 
     def blurred(self, values: Array, sigma: float) -> FloatArray:
         """Gaussian-weighted sums, as three products with small matrices, which beats filtering several times over."""
-        image = unmask(np.asarray(values, np.float32).reshape(len(values), -1), self.mask)
-        shape = image.shape
-        for axis, size in enumerate(shape[:3]):
+        shape, rows = self.mask.shape, values.reshape(len(values), -1)
+        image = np.zeros((self.mask.size, rows.shape[1]), np.float32)
+        image[self._flat] = rows
+        for axis, size in enumerate(shape):
             offsets = (np.arange(size)[:, None] - np.arange(size)) / sigma
             weights = np.exp(-(np.minimum(np.abs(offsets), 5) ** 2) / 2) * (np.abs(offsets) < 4) / (sigma * 2.5066)
             image = weights.astype(np.float32) @ image.reshape(int(np.prod(shape[:axis])), size, -1)
-        return np.asarray(image.reshape(shape)[self.mask].reshape(values.shape))
+        return np.asarray(image.reshape(self.mask.size, -1).take(self._flat, 0).reshape(values.shape))
 
     def smoothed(self, values: FloatArray, sigma: float) -> FloatArray:
         """Gaussian-weighted means over the mask."""
