@@ -12,6 +12,7 @@ from tests.engine import toys
 from tractlapse.cli.terminal import Terminal
 from tractlapse.geometry import Grid
 from tractlapse.interfaces.base import step
+from tractlapse.io import store
 from tractlapse.io.derivatives import write_tracts
 from tractlapse.streamlines import Streamlines
 
@@ -37,6 +38,18 @@ def test_a_killed_worker_costs_only_its_subject_and_progress_is_live(tmp_path, e
     lost = {name: status for name, status in toys.statuses(outcomes).items() if status != "ran"}
     assert lost == {"killed/first": "failed", "killed/second": "skipped"}
     assert "killed for memory" in outcomes["killed/first"].error
+
+
+@pytest.mark.parametrize(("lengths", "threads"), [((4, 1), 2), ((4, 3), 1)])
+def test_cores_are_shared_only_with_a_step_that_has_nearly_as_much_after_it(tmp_path, lengths, threads):
+    def two_chains(graph):
+        for chain, length in zip(("long", "short"), lengths, strict=True):
+            node = graph.nodes["second"]
+            for link in range(length):
+                node = graph.add(toys.follow, f"{chain}{link}", earlier=node)
+
+    toys.run(tmp_path, "a", extend=two_chains, nprocs=2, mem="8G")
+    assert store.load(tmp_path / "work/steps/a/long0_follow/result.bin") == threads
 
 
 @pytest.mark.slow

@@ -32,7 +32,12 @@ def second(earlier):
     return earlier.upper()
 
 
-def run(here, subjects, progress=None, **values):
+@step()
+def follow(earlier, threads):
+    return threads
+
+
+def run(here, subjects, progress=None, *, extend=None, **values):
     from tests.engine import toys  # not __main__, which a worker could not import
     from tractlapse.cli.terminal import Terminal
     from tractlapse.cli.values import settings_from
@@ -44,6 +49,8 @@ def run(here, subjects, progress=None, **values):
     graphs = [Graph(subject, settings, folders) for subject in subjects]
     for graph in graphs:
         graph.add(toys.second, earlier=graph.add(toys.first, subject=graph.name, here=str(here)))
+        if extend:
+            extend(graph)
     outcomes = Session(settings, folders, progress or Terminal(verbose=False)).execute(graphs)
     return {f"{one.graph}/{one.step}": one for one in outcomes}
 

@@ -92,9 +92,11 @@ class LocalPlugin(PluginBase):
 
     def _share(self, node: StepNode) -> int:
         """Processes scale better than threads, so subjects, and the steps that can use threads, divide the cores."""
-        active = [*self._frontier.ready, *(job.node for job in self._jobs)]
-        subjects = len({other.graph_name for other in active})
-        alike = sum(other.interface.cost.threaded for other in active)
+        running, ready = [job.node for job in self._jobs], self._frontier.ready
+        subjects = len({other.graph_name for other in running + ready})
+        # A step with much less after it can wait; it would soon end, and leave its share idle.
+        pressing = [other for other in ready if 2 * self._ahead[other] >= self._ahead[node]]
+        alike = sum(other.interface.cost.threaded for other in running + pressing)
         side_by_side = max(1, min(max(subjects, alike), int(self._resources.memory_gb / node.mem_gb)))
         return min(self._resources.step_threads, max(1, self._resources.cores // side_by_side))
 
