@@ -10,7 +10,7 @@ import nibabel as nib
 import numpy as np
 
 from tractlapse.arrays import Array, BoolArray, FloatArray
-from tractlapse.compiled import bare_kernel
+from tractlapse.compiled import kernel
 from tractlapse.errors import bad_file
 from tractlapse.geometry import Grid, inverse, nearest_rotation, transform
 from tractlapse.io.compression import compressed_parts
@@ -270,13 +270,17 @@ def _load(parts: Sequence[_Part]) -> Scan:
     return Scan(data, header.grid.affine, header.gradients, header.runs, header.slice_axis, notes)
 
 
-@bare_kernel
+@kernel
 def _reorder(stored: Array, volume: Array) -> None:
-    """The axes reversed, a plane at a time, so that the processor's cache holds both sides."""
+    """The axes reversed, through a copy of each plane: at the usual sizes its rows share a few lines of the cache."""
+    plane = np.empty((volume.shape[2], volume.shape[0] + 8), volume.dtype)
     for j in range(volume.shape[1]):
+        for k in range(volume.shape[2]):
+            for i in range(volume.shape[0]):
+                plane[k, i] = stored[k, j, i]
         for i in range(volume.shape[0]):
             for k in range(volume.shape[2]):
-                volume[i, j, k] = stored[k, j, i]
+                volume[i, j, k] = plane[k, i]
 
 
 def _fits_int16(volume: Array) -> bool:
