@@ -21,10 +21,11 @@ def main():
         amico = amico_maps(scan, Path(folder))
     many = noisy_scan(np.tile(scan.signal(), (REPEATS, 1)), scan.gradients, np.inf)
     print("| NODDI fit, 103 volumes | Threads | Voxels a second |\n|---|---|---|")
-    for threads in (1, 2):
+    for crossings, threads in ((True, 1), (True, 2), (False, 1)):
         start = time.perf_counter()
-        fit_noddi(many, threads=threads)
-        print(f"| tractlapse, Bingham | {threads} | {REPEATS * voxels / (time.perf_counter() - start):,.0f} |")
+        fit_noddi(many, threads=threads, crossings=crossings)
+        rate = REPEATS * voxels / (time.perf_counter() - start)
+        print(f"| tractlapse, Bingham{' and crossings' * crossings} | {threads} | {rate:,.0f} |")
     print(f"| AMICO, Watson | 1 | {voxels / amico['seconds']:,.0f} |")
     print(f"\n| Against AMICO, {voxels} voxels | r | Median difference |\n|---|---|---|")
     for name in ("ndi", "fwf", "odi"):

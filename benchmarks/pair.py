@@ -13,7 +13,7 @@ from validation.common.measuring import DATA, SHARED, megabytes, print_table
 from validation.common.running import table
 from validation.common.simulated import rescan
 
-REPEATS = 2
+REPEATS = 4
 
 
 def step_seconds(out: Path) -> dict[str, float]:
