@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, cast
 import nibabel as nib
 import numpy as np
 
-from tractlapse.arrays import Array, FloatArray, unit
+from tractlapse.arrays import Array, FloatArray, IntArray, unit
 from tractlapse.geometry import Volume, grid_around, transform
 from tractlapse.report.blocks import Picture
 from tractlapse.streamlines import Streamlines
@@ -129,27 +129,28 @@ def draw_streamlines(
     starts = np.flatnonzero(shown[:-stride] & (owners[:-stride] == owners[stride:]))[::stride]
     starts = starts[np.argsort(streamlines.points[starts, view])]
     ends = streamlines.points[np.c_[starts, starts + stride]]
+    inks: FloatArray | str
+    groups: Sequence[IntArray]
     if isinstance(colours, str):
-        groups: list[tuple[Any, Any]] = [(colours, slice(None))]
+        inks, groups = colours, [np.arange(len(ends))]
     else:
         shades = np.abs(unit(ends[:, 1] - ends[:, 0])) if colours is None else np.clip(colours[starts], 0, 1)
-        groups = _alike(shades)
+        inks, groups = _alike(shades)
     # matplotlib's cost is in the number of paths, so each group is one, broken by NaN.
     broken = np.pad(ends[..., PLANES[view]], ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)
-    paths: Sequence[Any] = [broken[members].reshape(-1, 2) for _, members in groups]
-    inks = colours if isinstance(colours, str) else np.array([colour for colour, _ in groups])
+    paths: Sequence[Any] = [broken[members].reshape(-1, 2) for members in groups]
     panel.add_collection(LineCollection(paths, colors=inks, linewidths=0.6), autolim=False)
 
 
-def _alike(shades: FloatArray) -> list[tuple[Any, Any]]:
-    """A colour and its segments, for those of like colour and depth, from back to front."""
+def _alike(shades: FloatArray) -> tuple[FloatArray, Sequence[IntArray]]:
+    """The colour and the segments of each group of like colour and depth, from back to front."""
     levels = np.rint(shades * SHADES).astype(int)
     keys = np.arange(len(shades)) * LAYERS // max(len(shades), 1)
     for channel in levels.T:
         keys = keys * (SHADES + 1) + channel
     order = np.argsort(keys, kind="stable")
-    members = np.split(order, np.flatnonzero(np.diff(keys[order])) + 1)
-    return [(levels[some[0]] / SHADES, some) for some in members if len(some)]
+    groups = [some for some in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1) if len(some)]
+    return levels[[some[0] for some in groups]] / SHADES, groups
 
 
 def mark_sides(panel: "Axes", view: int, title: str = "") -> None:
