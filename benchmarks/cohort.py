@@ -5,8 +5,8 @@ import tempfile
 from pathlib import Path
 
 from benchmarks.versus import SIDES, Versus
-from tractlapse.io.names import Naming
-from tractlapse.scan import Scan
+from tractlapse.core.scan import Scan
+from tractlapse.io.results.naming import Naming
 from tractlapse.simulate.dataset import write_study, write_visit
 from tractlapse.simulate.samples import scan_of
 from tractlapse.simulate.schemes import single_shell

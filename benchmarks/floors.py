@@ -9,11 +9,11 @@ from pathlib import Path
 import numpy as np
 from isal import igzip
 
+from tractlapse.change.evidence import examine
+from tractlapse.core.masking import find_head
 from tractlapse.differential.change import fibre_change
-from tractlapse.differential.inference.evidence import examine
-from tractlapse.io.scans import read_scan
-from tractlapse.io.sidecars import run_beside
-from tractlapse.masking import find_head
+from tractlapse.io.imaging.scans import read_scan
+from tractlapse.io.imaging.sidecars import run_beside
 from tractlapse.models.gqi import SpinModel
 from tractlapse.models.sphere import half_sphere
 from tractlapse.preprocess.correction import Correction

@@ -7,10 +7,10 @@ import numpy as np
 
 from benchmarks.pair import step_seconds
 from benchmarks.versus import HEAD, SIDES, Versus, cells
-from tractlapse.compiled import map_threads
-from tractlapse.geometry import Grid
-from tractlapse.io.files import read_record
-from tractlapse.io.scans import write_scan
+from tractlapse.core.compiled import map_threads
+from tractlapse.core.geometry import Grid
+from tractlapse.io.imaging.scans import write_scan
+from tractlapse.io.storage.files import read_record
 from tractlapse.simulate.acquisition import Acquisition, pose, simulate
 from tractlapse.simulate.phantom import Phantom
 from tractlapse.simulate.samples import ARCUATE

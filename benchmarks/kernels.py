@@ -8,7 +8,7 @@ from dipy.core.sphere import HemiSphere
 from dipy.direction import peaks_from_model
 from dipy.reconst.gqi import GeneralizedQSamplingModel
 
-from tractlapse.compiled import chunks, map_threads
+from tractlapse.core.compiled import chunks, map_threads
 from tractlapse.differential.change import fibre_change
 from tractlapse.differential.sweep import sweep
 from tractlapse.models.gqi import VOXELS_A_BLOCK, SpinModel, find_peaks

@@ -8,7 +8,7 @@ import numpy as np
 from dipy.align import motion_correction
 from dipy.core.gradients import gradient_table
 
-from tractlapse.masking import find_head
+from tractlapse.core.masking import find_head
 from tractlapse.preprocess.estimation import estimate_correction
 from tractlapse.preprocess.resample import Target, resample_to
 from tractlapse.simulate.acquisition import Acquisition, head_grid

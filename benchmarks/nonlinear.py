@@ -4,7 +4,7 @@ import time
 
 import numpy as np
 
-from tractlapse.geometry import Volume, grid_around
+from tractlapse.core.geometry import Volume, grid_around
 from tractlapse.models.restore import fit_restore
 from tractlapse.registration.nonlinear import STIFF, SUPPLE, register
 from tractlapse.simulate.samples import random_warp

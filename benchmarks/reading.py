@@ -9,12 +9,12 @@ import numpy as np
 from bids import BIDSLayout
 from scipy import ndimage
 
-from tractlapse.io.discovery import find_study
-from tractlapse.io.scans import read_scan, write_scan
-from tractlapse.io.sidecars import run_beside
+from tractlapse.core.scan import Scan
+from tractlapse.io.imaging.scans import read_scan, write_scan
+from tractlapse.io.imaging.sidecars import run_beside
+from tractlapse.io.studies.discovery import find_study
 from tractlapse.preprocess.correction import Correction
 from tractlapse.preprocess.resample import resample
-from tractlapse.scan import Scan
 from tractlapse.settings import Settings
 from tractlapse.settings.inputs import Reading, Selection
 from tractlapse.simulate.schemes import single_shell

@@ -11,10 +11,10 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
-from tractlapse.arrays import unmask
-from tractlapse.geometry import Volume, transform
-from tractlapse.io.derivatives import write_tracts, write_volume
-from tractlapse.io.tracts import read_tracts
+from tractlapse.core.arrays import unmask
+from tractlapse.core.geometry import Volume, transform
+from tractlapse.io.imaging.tracts import read_tracts
+from tractlapse.io.results.derivatives import write_tracts, write_volume
 from tractlapse.models.restore import fit_restore
 from tractlapse.tracking.core import Walk
 from tractlapse.tracking.fact import track_fact

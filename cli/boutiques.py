@@ -9,8 +9,8 @@ from typing import Any
 
 from tractlapse.cli.parser import DESCRIPTION, describe
 from tractlapse.cli.values import Setting, every_setting
+from tractlapse.core.version import VERSION
 from tractlapse.settings.options import flag
-from tractlapse.version import VERSION
 
 PLACES: tuple[dict[str, Any], ...] = (
     {"id": "bids_dir", "type": "File", "description": "a BIDS dataset, or QSIPrep's output"},

@@ -9,12 +9,12 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from tractlapse.cli.terminal import Terminal, print_endings, print_plan
-from tractlapse.errors import InputError, bad_file
-from tractlapse.io.discovery import find_study
-from tractlapse.io.files import read_record
-from tractlapse.io.pairs import PairExtras, find_pair
+from tractlapse.core.errors import InputError, bad_file
+from tractlapse.core.subjects import Study
+from tractlapse.io.storage.files import read_record
+from tractlapse.io.studies.discovery import find_study
+from tractlapse.io.studies.pairs import PairExtras, find_pair
 from tractlapse.settings import Settings
-from tractlapse.study import Study
 from tractlapse.workflows.cohort import Ending, Run
 from tractlapse.workflows.engine.graph import Folders
 from tractlapse.workflows.engine.members import call_roll, subject_labels

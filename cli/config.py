@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from tractlapse.cli.values import every_setting
-from tractlapse.errors import InputError, bad_file
-from tractlapse.io.text import MAX_TOML_BYTES, parse_toml, read_text
+from tractlapse.core.errors import InputError, bad_file
+from tractlapse.io.storage.text import MAX_TOML_BYTES, parse_toml, read_text
 
 # Three digits after a comma could be thousands, so those are left to fail.
 DECIMAL_COMMA = re.compile(r"""(?m)(=\s*["']?\d+),(\d{1,2}|\d{4,})(["']?\s*(?:#.*)?)$""")

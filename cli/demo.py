@@ -5,11 +5,11 @@ from pathlib import Path
 
 from tractlapse.cli.commands import run_level
 from tractlapse.cli.values import settings_from
+from tractlapse.core.errors import bad_file
 from tractlapse.differential.outputs import output_path
-from tractlapse.errors import bad_file
-from tractlapse.io.files import read_record, write_text
-from tractlapse.io.names import Naming
-from tractlapse.io.tables import read_table
+from tractlapse.io.results.naming import Naming
+from tractlapse.io.storage.files import read_record, write_text
+from tractlapse.io.tabular.tables import read_table
 from tractlapse.report.wording import format_cell
 from tractlapse.settings import Settings
 from tractlapse.settings.analysis import ANALYSES

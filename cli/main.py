@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from tractlapse.cli.environment import prepare_environment
 from tractlapse.cli.parser import parse
 from tractlapse.cli.stats import run_stats
-from tractlapse.errors import TractlapseError
-from tractlapse.imports import imports_uncollected
+from tractlapse.core.errors import TractlapseError
+from tractlapse.core.imports import imports_uncollected
 
 INTERRUPTED = 130
 

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from tractlapse.cli.values import Setting, every_setting, settings_from
+from tractlapse.core.version import VERSION
 from tractlapse.settings import Settings
 from tractlapse.settings.options import flag
-from tractlapse.version import VERSION
 
 USAGE = """tractlapse BIDS_DIR OUT participant|group [options]
        tractlapse pair BASELINE FOLLOWUP -o OUT [--sham SHAM] [options]

@@ -12,10 +12,10 @@ from typing import Any
 
 from tractlapse.cli.parser import EPILOG, describe, placeholder
 from tractlapse.cli.values import every_setting, settings_from
-from tractlapse.errors import InputError, bad_file
+from tractlapse.core.errors import InputError, bad_file
+from tractlapse.core.version import FORMAT_VERSION, VERSION
 from tractlapse.settings import Settings
 from tractlapse.settings.options import flag
-from tractlapse.version import FORMAT_VERSION, VERSION
 
 DESCRIPTION = "Test groups, change and single people in a table of profiles or bundle measures, and write a group page."
 SHARED = ("permutations", "random_seed", "nprocs")  # besides the settings of grouping
@@ -59,10 +59,10 @@ def _parser() -> argparse.ArgumentParser:
 
 def _run(given: argparse.Namespace, settings: Settings) -> Path:
     # These are slow to import, and --help does not need them.
-    from tractlapse.io.files import write_json, write_text
-    from tractlapse.io.outputs import Ledger
-    from tractlapse.io.tables import write_table
-    from tractlapse.io.tractometry import read_tractometry
+    from tractlapse.io.results.ledger import Ledger
+    from tractlapse.io.storage.files import write_json, write_text
+    from tractlapse.io.tabular.tables import write_table
+    from tractlapse.io.tools.tractometry import read_tractometry
     from tractlapse.profiles.frames import study_of
     from tractlapse.profiles.table_study import analyse_table
     from tractlapse.report.page import Page, render

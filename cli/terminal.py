@@ -9,7 +9,7 @@ from rich.table import Table
 from rich.text import Text
 
 from tractlapse.differential.wording import terminal_line
-from tractlapse.io.files import read_record
+from tractlapse.io.storage.files import read_record
 from tractlapse.quality.protocol import describe_table
 from tractlapse.settings import Settings
 from tractlapse.workflows.cohort import Ending

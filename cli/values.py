@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
-from tractlapse.errors import InputError
+from tractlapse.core.errors import InputError
 from tractlapse.settings import Settings
 from tractlapse.settings.options import Option, flag
 

@@ -12,7 +12,7 @@ from typing import Any, Literal, NewType
 
 from nipype.interfaces.base import BaseInterfaceInputSpec, Directory, File, InputMultiObject, isdefined, traits
 
-from tractlapse.interfaces.fingerprint import code_fingerprint, digest_of
+from tractlapse.interfaces.steps.fingerprint import code_fingerprint, digest_of
 from tractlapse.settings import Settings
 from tractlapse.settings.analysis import ANALYSES
 

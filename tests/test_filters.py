@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from tractlapse.filters import blurred, closed, distance_to
-from tractlapse.geometry import Volume, transform
+from tractlapse.core.filters import blurred, closed, distance_to
+from tractlapse.core.geometry import Volume, transform
 
 SHAPES, SEEDS = st.tuples(*[st.integers(1, 14)] * 3), st.integers(0, 999)
 

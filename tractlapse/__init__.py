@@ -4,10 +4,10 @@ The command line, and the names in `__all__` here and in `tractlapse.interfaces`
 """
 
 from tractlapse.api import PairResult, compare_bundles, compare_profiles, compare_with_controls, read_pair, run_pair
-from tractlapse.errors import InputError, QualityStop, TractlapseError
+from tractlapse.api.studies import StudyResult, read_study, run_study
+from tractlapse.core.errors import InputError, QualityStop, TractlapseError
+from tractlapse.core.version import VERSION as __version__
 from tractlapse.moved import keep_old_paths
-from tractlapse.studies import StudyResult, read_study, run_study
-from tractlapse.version import VERSION as __version__
 
 __all__ = [
     "InputError",

@@ -5,20 +5,20 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from tractlapse.arrays import FloatArray
-from tractlapse.geometry import Volume, inverse, transform
-from tractlapse.io.images import read_volume
-from tractlapse.io.scans import read_scan
-from tractlapse.io.sidecars import run_beside
+from tractlapse.core.arrays import FloatArray
+from tractlapse.core.geometry import Volume, inverse, transform
+from tractlapse.core.masking import find_head
+from tractlapse.core.scan import Head
+from tractlapse.io.imaging.images import read_volume
+from tractlapse.io.imaging.scans import read_scan
+from tractlapse.io.imaging.sidecars import run_beside
 from tractlapse.lesions.analysis import measure_lesions
 from tractlapse.lesions.hypointensity import T1Scale
 from tractlapse.lesions.model import DamageModel
 from tractlapse.lesions.placing import around_brain
 from tractlapse.lesions.tables import tabulate
 from tractlapse.lesions.visit import Masks, View, occupancy
-from tractlapse.masking import find_head
 from tractlapse.registration.multimodal import Anatomy, register_anatomy
-from tractlapse.scan import Head
 from tractlapse.settings.inputs import Reading
 from validation.common.lesion_shapes import DAMAGE, Real, balls, fitted_scan, sites, view_of
 from validation.common.measuring import DATA

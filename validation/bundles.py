@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from tractlapse.bundles.course import rescan_margin
+from tractlapse.bundles.subject_change import rescan_margin
 from tractlapse.bundles.summary import summarise
 from validation.common.cohorts import slope_study
 from validation.common.measuring import DATA, print_table

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from tractlapse.arrays import FloatArray
 from tractlapse.bundles.methods import compare_cohort, compare_rescans
+from tractlapse.core.arrays import FloatArray
 from tractlapse.lesions.statistics import _line, _t_test
 from tractlapse.profiles.inference import slopes_of
 from tractlapse.stats.cohort import Design

@@ -14,9 +14,9 @@ import numpy as np
 from dipy.core.gradients import gradient_table
 from dipy.reconst.dti import TensorModel
 
-from tractlapse.io.scans import read_scan
-from tractlapse.io.sidecars import run_beside
-from tractlapse.masking import find_head, shrunk
+from tractlapse.core.masking import find_head, shrunk
+from tractlapse.io.imaging.scans import read_scan
+from tractlapse.io.imaging.sidecars import run_beside
 from tractlapse.preprocess.correction import Correction
 from tractlapse.preprocess.estimation import estimate_correction
 from tractlapse.preprocess.resample import Target, correct_head, resample_to

@@ -7,7 +7,7 @@ from itertools import combinations, permutations
 
 import numpy as np
 
-from tractlapse.differential.inference.conclusion import Conclusion
+from tractlapse.change.conclusion import Conclusion
 from tractlapse.differential.verdict import judge
 from tractlapse.quality.check import failures
 from validation.common.measuring import print_table

@@ -13,17 +13,17 @@ from dipy.reconst.csdeconv import ConstrainedSphericalDeconvModel, response_from
 from dipy.tracking.stopping_criterion import BinaryStoppingCriterion
 from dipy.tracking.tracker import probabilistic_tracking
 
-from tractlapse.arrays import FloatArray
+from tractlapse.core.arrays import FloatArray
+from tractlapse.core.geometry import Grid
+from tractlapse.core.streamlines import Streamlines
 from tractlapse.dispersion.pico import pico_field
 from tractlapse.dispersion.tracks import bingham_field
-from tractlapse.geometry import Grid
 from tractlapse.models.bingham import bingham_matrices
 from tractlapse.models.noddi import fit_noddi
 from tractlapse.report.drawing import COLOURS, panels
 from tractlapse.settings.dispersion import Dispersion
 from tractlapse.simulate import fan
 from tractlapse.simulate.neurites import degrees_between
-from tractlapse.streamlines import Streamlines
 from tractlapse.tracking.core import Walk
 from tractlapse.tracking.ndtrack import PAPER_CANDIDATES, BinghamField, track_dispersion
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from tractlapse.arrays import FloatArray
-from tractlapse.geometry import Volume
+from tractlapse.core.arrays import FloatArray
+from tractlapse.core.geometry import Volume
 from tractlapse.lesions.analysis import measure_lesions
-from tractlapse.lesions.course import course
+from tractlapse.lesions.cohort_model import course
 from tractlapse.lesions.model import DamageModel
 from tractlapse.lesions.statistics import regressions
 from tractlapse.lesions.tables import tabulate

@@ -7,8 +7,8 @@ import numpy as np
 import scans as plain
 from scipy.spatial import cKDTree
 
-from tractlapse.arrays import BoolArray, FloatArray
-from tractlapse.geometry import inverse, transform
+from tractlapse.core.arrays import BoolArray, FloatArray
+from tractlapse.core.geometry import inverse, transform
 from validation.common.measuring import print_table
 from validation.common.volunteers import DEVELOPMENT, HELD_OUT, Pair, region_at, tested, volumes_first
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from tractlapse.dispersion.tracks import Seeding, bingham_field
-from tractlapse.io.tracts import read_tracts
+from tractlapse.io.imaging.tracts import read_tracts
 from tractlapse.models.noddi import fit_noddi
 from tractlapse.settings.dispersion import Dispersion
 from tractlapse.simulate import atlas

@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from tractlapse.bundles.protocols import load_protocols
-from tractlapse.io.tables import read_table
+from tractlapse.core.subjects import Source
+from tractlapse.io.tabular.tables import read_table
 from tractlapse.profiles.centreline import find_tracts
 from tractlapse.profiles.files import BrainFiles, find_atlas
 from tractlapse.profiles.sampling import SubjectProfiles, sample_profiles
 from tractlapse.profiles.tables import spread_rows
 from tractlapse.registration.warp import Warp
-from tractlapse.study import Source
 from validation.common.cohorts import matching_study, null_rejections
 from validation.common.measuring import DATA
 from validation.common.running import tractlapse as run

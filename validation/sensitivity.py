@@ -9,11 +9,11 @@ import disease
 import numpy as np
 import scans as plain
 
+from tractlapse.core.masking import find_head
+from tractlapse.core.scan import AlignedScan
 from tractlapse.differential.change import fibre_change
 from tractlapse.differential.verdict import judge
-from tractlapse.masking import find_head
 from tractlapse.report.drawing import COLOURS, panels
-from tractlapse.scan import AlignedScan
 from validation.common.measuring import print_table
 from validation.common.volunteers import HELD_OUT, Pair, region_at, tested, volumes_first
 

@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
+from tractlapse.core.scan import AlignedScan
 from tractlapse.differential.change import fibre_change
-from tractlapse.scan import AlignedScan
 from validation.common.injuries import REAL, SIMULATED, injuries_for, score
 from validation.common.measuring import print_table
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tractlapse.masking import find_head
+from tractlapse.core.masking import find_head
 from tractlapse.preprocess.estimation import estimate_correction
 from validation.common.measuring import DATA, print_table
 from validation.common.simulated import real_scan, rescan

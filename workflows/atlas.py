@@ -1,8 +1,8 @@
 """The graph of the population atlas. Its batches of subjects spread over the cores, or over a cluster."""
 
-from tractlapse.compiled import chunks
-from tractlapse.interfaces import atlas as steps
-from tractlapse.interfaces.profiles import build_population_atlas
+from tractlapse.core.compiled import chunks
+from tractlapse.interfaces.steps import atlas as steps
+from tractlapse.interfaces.steps.profiles import build_population_atlas
 from tractlapse.profiles.atlas import ROUNDS
 from tractlapse.workflows.engine.graph import GroupGraph
 from tractlapse.workflows.engine.node import StepNode

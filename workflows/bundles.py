@@ -4,10 +4,10 @@ from typing import Any
 
 from tractlapse.bundles.protocols import Protocol, load_protocols
 from tractlapse.bundles.rois import DrawnGate, find_drawn_gates
-from tractlapse.interfaces import bundles as steps
-from tractlapse.interfaces import bundles_report as report
-from tractlapse.interfaces.tensors import export_native_maps
-from tractlapse.study import Visit
+from tractlapse.core.subjects import Visit
+from tractlapse.interfaces.steps import bundles as steps
+from tractlapse.interfaces.steps import bundles_report as report
+from tractlapse.interfaces.steps.tensors import export_native_maps
 from tractlapse.workflows import tensors as shared
 from tractlapse.workflows.design import study_design as study_design
 from tractlapse.workflows.design import visit_rows

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 
-from tractlapse.errors import InputError
-from tractlapse.io.dataset import describe_dataset
+from tractlapse.core.errors import InputError
+from tractlapse.core.subjects import VISIT_ORDER, Subject
+from tractlapse.io.results.dataset import describe_dataset
 from tractlapse.moved import moved_names
 from tractlapse.settings import Settings
 from tractlapse.stats.scanners import scanner_warning
-from tractlapse.study import VISIT_ORDER, Subject
 from tractlapse.workflows.engine import provenance
 from tractlapse.workflows.engine.graph import Folders, GroupGraph, SubjectGraph
 from tractlapse.workflows.engine.members import Roll

@@ -4,20 +4,20 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from tractlapse.change.trend import FEWEST_VISITS, SUMMARY
+from tractlapse.core.subjects import Source, Visit
 from tractlapse.differential.findings import Thresholds
 from tractlapse.differential.outputs import BIDS_ENDINGS, PairIdentity
 from tractlapse.differential.report import pair_title
-from tractlapse.differential.trend import FEWEST_VISITS, SUMMARY
-from tractlapse.interfaces import differential as steps
-from tractlapse.interfaces import differential_group as group
-from tractlapse.interfaces import differential_inference as tests
-from tractlapse.interfaces import differential_report as report
-from tractlapse.interfaces.slices import report_slices
-from tractlapse.interfaces.space import build_paper_space
-from tractlapse.io.tracts import find_tracts
+from tractlapse.interfaces.steps import differential as steps
+from tractlapse.interfaces.steps import differential_group as group
+from tractlapse.interfaces.steps import differential_inference as tests
+from tractlapse.interfaces.steps import differential_report as report
+from tractlapse.interfaces.steps.slices import report_slices
+from tractlapse.interfaces.steps.space import build_paper_space
+from tractlapse.io.imaging.tracts import find_tracts
 from tractlapse.stats.cohort import resolve_groups
 from tractlapse.stats.scanners import scanner_warning
-from tractlapse.study import Source, Visit
 from tractlapse.workflows.engine.graph import GroupGraph, Member, SubjectGraph
 from tractlapse.workflows.engine.node import StepNode
 from tractlapse.workflows.space import aligned, heads, space

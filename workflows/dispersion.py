@@ -1,9 +1,9 @@
 """Bingham-NODDI and ND-Track. A single visit needs the subject space only for MNI seeds and bundles."""
 
-from tractlapse.errors import bad_file
-from tractlapse.interfaces import dispersion as steps
-from tractlapse.io.masks import find_seeds
-from tractlapse.study import Visit
+from tractlapse.core.errors import bad_file
+from tractlapse.core.subjects import Visit
+from tractlapse.interfaces.steps import dispersion as steps
+from tractlapse.io.imaging.masks import find_seeds
 from tractlapse.workflows import masks
 from tractlapse.workflows.design import study_design
 from tractlapse.workflows.engine.graph import GroupGraph, SubjectGraph

@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
-from tractlapse.errors import InputError
-from tractlapse.interfaces import lesions as steps
-from tractlapse.io.masks import Anatomical, MaskFile, find_mask, require_any
+from tractlapse.core.errors import InputError
+from tractlapse.core.subjects import Source, Visit
+from tractlapse.interfaces.steps import lesions as steps
+from tractlapse.io.imaging.masks import Anatomical, MaskFile, find_mask, require_any
 from tractlapse.lesions.tract_files import find_subject_tracts
-from tractlapse.study import Source, Visit
 from tractlapse.workflows import masks
 from tractlapse.workflows.design import study_design
 from tractlapse.workflows.engine.graph import GroupGraph, SubjectGraph

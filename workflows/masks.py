@@ -1,8 +1,8 @@
 """Users' masks, each brought to its visit's scan once."""
 
-from tractlapse.interfaces.masks import align_anatomy, place_mask
-from tractlapse.io.masks import Anatomical, MaskFile, find_tissue, require_any
-from tractlapse.study import Visit
+from tractlapse.core.subjects import Visit
+from tractlapse.interfaces.steps.masks import align_anatomy, place_mask
+from tractlapse.io.imaging.masks import Anatomical, MaskFile, find_tissue, require_any
 from tractlapse.workflows.engine.graph import SubjectGraph
 from tractlapse.workflows.engine.node import StepNode
 from tractlapse.workflows.space import objection

@@ -1,13 +1,13 @@
 """The graphs of the profiles analysis. Subjects may run apart, so all that needs the atlas is at the group level."""
 
-from tractlapse.interfaces import profiles as steps
-from tractlapse.interfaces import profiles_report as report
-from tractlapse.interfaces.bundles import export_visit_table
-from tractlapse.io.names import Naming
+from tractlapse.core.subjects import Source
+from tractlapse.interfaces.steps import profiles as steps
+from tractlapse.interfaces.steps import profiles_report as report
+from tractlapse.interfaces.steps.bundles import export_visit_table
+from tractlapse.io.results.naming import Naming
+from tractlapse.profiles.atlas_subjects import choose_founders, kept_note
 from tractlapse.profiles.files import NODDI, VISITS, BrainFiles, SubjectFiles, find_atlas
-from tractlapse.profiles.founders import choose_founders, kept_note
 from tractlapse.registration.tensor_files import FIELD_OF_VIEW, MNI_MAP, SUBJECT_SPACE, TEMPLATE, map_ending
-from tractlapse.study import Source
 from tractlapse.workflows.atlas import init_atlas_wf
 from tractlapse.workflows.bundles import noddi, protocols, shells
 from tractlapse.workflows.design import study_design, visit_rows

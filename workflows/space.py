@@ -1,8 +1,8 @@
 """Steps that the analyses share: the subject space, and each visit resampled into it."""
 
-from tractlapse.interfaces.quality import object_to_scan, stop_on_objection
-from tractlapse.interfaces.space import build_space, place_visit
-from tractlapse.study import Visit
+from tractlapse.core.subjects import Visit
+from tractlapse.interfaces.steps.quality import object_to_scan, stop_on_objection
+from tractlapse.interfaces.steps.space import build_space, place_visit
 from tractlapse.workflows.engine.graph import SubjectGraph
 from tractlapse.workflows.engine.node import StepNode
 from tractlapse.workflows.visit import corrected_head, quality, resampled

@@ -1,7 +1,7 @@
 """Tensor steps that the analyses share. Each function adds its node on first use."""
 
-from tractlapse.interfaces import tensors as steps
-from tractlapse.study import Visit
+from tractlapse.core.subjects import Visit
+from tractlapse.interfaces.steps import tensors as steps
 from tractlapse.workflows.engine.graph import SubjectGraph
 from tractlapse.workflows.engine.node import StepNode
 from tractlapse.workflows.space import aligned, objection, space

@@ -1,9 +1,9 @@
 """One visit: read, check, mask and correct. Each function adds its steps on first use."""
 
-from tractlapse.interfaces import correction as correcting
-from tractlapse.interfaces import reading
-from tractlapse.interfaces.quality import check_scan
-from tractlapse.study import Visit
+from tractlapse.core.subjects import Visit
+from tractlapse.interfaces.steps import correction as correcting
+from tractlapse.interfaces.steps import reading
+from tractlapse.interfaces.steps.quality import check_scan
 from tractlapse.workflows.engine.graph import SubjectGraph
 from tractlapse.workflows.engine.node import StepNode
 

@@ -2,8 +2,8 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from tractlapse.io.names import Naming
-from tractlapse.io.tracts import read_tracts
+from tractlapse.io.imaging.tracts import read_tracts
+from tractlapse.io.results.naming import Naming
 from tractlapse.simulate.dataset import write_study, write_visit
 from tractlapse.simulate.samples import small_scan
 from validation.common.running import steps, table, tractlapse

@@ -10,7 +10,7 @@ from tractlapse.bundles.measures import Coverage, Sampler, VisitBundles, VisitVi
 from tractlapse.bundles.summary import summarise
 from tractlapse.bundles.tables import bundle_rows
 from tractlapse.bundles.tracking import Tracker
-from tractlapse.geometry import Volume
+from tractlapse.core.geometry import Volume
 from tractlapse.simulate.neighbours import TUBE_MD, Neighbours, phantom_grid
 from tractlapse.simulate.tubes import TUBES, brain_of, two_groups
 from validation.common.cohorts import design_of, measure_tubes, slope_study

@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 
 from tractlapse.bundles.gates import between_gates, match_protocols, place_protocols
 from tractlapse.bundles.protocols import load_protocols, read_protocols
-from tractlapse.errors import InputError
-from tractlapse.geometry import grid_around
-from tractlapse.streamlines import Streamlines
+from tractlapse.core.errors import InputError
+from tractlapse.core.geometry import grid_around
+from tractlapse.core.streamlines import Streamlines
 from validation.common.named_bundles import score_protocols
 
 OWN = """

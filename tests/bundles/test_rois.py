@@ -5,9 +5,9 @@ from hypothesis import strategies as st
 
 from tractlapse.bundles.gates import place_protocols
 from tractlapse.bundles.rois import cover, find_drawn_gates, manual_gatings, redrawn
-from tractlapse.errors import InputError
-from tractlapse.geometry import Volume, transform
-from tractlapse.io.derivatives import write_volume
+from tractlapse.core.errors import InputError
+from tractlapse.core.geometry import Volume, transform
+from tractlapse.io.results.derivatives import write_volume
 from tractlapse.simulate.acquisition import pose
 from tractlapse.simulate.neighbours import phantom_grid
 from tractlapse.simulate.tubes import TUBES

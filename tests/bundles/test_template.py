@@ -3,9 +3,9 @@ import dataclasses
 import numpy as np
 import pytest
 
-from tractlapse.bundles.course import percent_change, rescan_margin
 from tractlapse.bundles.gates import place_protocols
 from tractlapse.bundles.measures import Coverage, Measured, VisitBundles, VisitView
+from tractlapse.bundles.subject_change import percent_change, rescan_margin
 from tractlapse.bundles.summary import Measurements
 from tractlapse.bundles.tables import bundle_rows
 from tractlapse.bundles.template import sample_template, template_bundles

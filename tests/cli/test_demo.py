@@ -1,6 +1,6 @@
 import pytest
 
-from tractlapse.io.files import read_record
+from tractlapse.io.storage.files import read_record
 from tractlapse.simulate.demo import INJURY, PLAQUE
 from validation.common.measuring import megabytes
 from validation.common.running import table, tractlapse

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from tractlapse.cli.parser import parse
 from tractlapse.cli.reference import with_options
 from tractlapse.cli.values import every_setting
-from tractlapse.errors import InputError
+from tractlapse.core.errors import InputError
 from tractlapse.settings.options import flag
 from validation.common.running import tractlapse
 

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from bids import BIDSLayout
 
-from tractlapse.io.names import Naming
+from tractlapse.io.results.naming import Naming
 from tractlapse.simulate.dataset import write_visit
 from tractlapse.simulate.samples import small_scan, write_cohort
 from validation.common.running import command, steps, table, tractlapse

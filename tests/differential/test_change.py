@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from scipy.spatial import cKDTree
 
+from tractlapse.core.geometry import Volume
 from tractlapse.differential.change import DECREASE, fibre_change
 from tractlapse.differential.findings import Thresholds, find
 from tractlapse.differential.gain import local_gains
 from tractlapse.differential.sweep import sweep
 from tractlapse.differential.verdict import judge
-from tractlapse.geometry import Volume
 from tractlapse.simulate.acquisition import head_grid, pose
 from tractlapse.simulate.phantom import BUNDLES, Bundle, Injury, Phantom, Shift
 from tractlapse.simulate.samples import ARCUATE, scan_of

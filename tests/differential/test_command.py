@@ -6,7 +6,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from tractlapse.io.names import Naming
+from tractlapse.io.results.naming import Naming
 from tractlapse.simulate.acquisition import pose
 from tractlapse.simulate.dataset import write_study, write_visit
 from tractlapse.simulate.phantom import Injury, Phantom

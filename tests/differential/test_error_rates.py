@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from tractlapse.differential.inference.regions import least_mean, of_baseline
-from tractlapse.differential.inference.tail import ALPHA, MEASURES, Tail
+from tractlapse.change.regions import least_mean, of_baseline
+from tractlapse.change.tail import ALPHA, MEASURES, Tail
 from tractlapse.differential.intervals import fdr_interval, ratio_interval
 from tractlapse.differential.sweep import Cell, Extent
 from tractlapse.differential.wording import terminal_line

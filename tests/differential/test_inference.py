@@ -6,14 +6,14 @@ from functools import cache
 import numpy as np
 import pytest
 
-from tractlapse.differential.inference.channels import SHAPE, reduce_scans
-from tractlapse.differential.inference.conclusion import conclude
-from tractlapse.differential.inference.evidence import examine
-from tractlapse.differential.inference.fibres import TooLittleWhiteMatter
-from tractlapse.differential.inference.names import Names, region_streamlines
-from tractlapse.geometry import Grid
+from tractlapse.change.channels import SHAPE, reduce_scans
+from tractlapse.change.conclusion import conclude
+from tractlapse.change.evidence import examine
+from tractlapse.change.fibres import TooLittleWhiteMatter
+from tractlapse.change.names import Names, region_streamlines
+from tractlapse.core.geometry import Grid
+from tractlapse.core.scan import AlignedScan
 from tractlapse.quality.check import Check
-from tractlapse.scan import AlignedScan
 from tractlapse.simulate.acquisition import Acquisition, head_grid, pose, simulate
 from tractlapse.simulate.phantom import Injury, Phantom, Shift
 from tractlapse.simulate.schemes import multi_shell, q_space_grid, single_shell

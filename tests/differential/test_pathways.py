@@ -1,13 +1,13 @@
 import numpy as np
 import pytest
 
+from tractlapse.core.geometry import Grid
+from tractlapse.core.streamlines import Streamlines
 from tractlapse.differential.artefacts import flag_artefacts
 from tractlapse.differential.pathways import name_findings, nearest_bundle
-from tractlapse.geometry import Grid
 from tractlapse.registration.space import Placement, SubjectSpace
 from tractlapse.simulate.acquisition import head_grid
 from tractlapse.simulate.phantom import Phantom
-from tractlapse.streamlines import Streamlines
 
 
 def lines(*ends):

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from tractlapse.arrays import unit
-from tractlapse.compiled import bare_kernel
+from tractlapse.core.arrays import unit
+from tractlapse.core.compiled import bare_kernel
+from tractlapse.core.geometry import Grid, Volume
 from tractlapse.differential.tracing import DifferenceTracker
-from tractlapse.geometry import Grid, Volume
 from tractlapse.tracking.core import Walk, random_seeds, trace_seeds, track
 from tractlapse.tracking.fibres import Fibres, follow_fibres, track_fibres
 

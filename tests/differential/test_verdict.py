@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
+from tractlapse.core.geometry import Grid
 from tractlapse.differential.change import FibreChange
 from tractlapse.differential.result import tempered
 from tractlapse.differential.verdict import Support, Verdict, decide, judge
-from tractlapse.geometry import Grid
 from tractlapse.quality.check import Check
 
 NOTHING = Support(0, 0, 0)

@@ -5,12 +5,12 @@ import shutil
 import numpy as np
 import pytest
 
+from tractlapse.core.geometry import Volume
 from tractlapse.dispersion.tracks import ball
-from tractlapse.geometry import Volume
-from tractlapse.io.derivatives import write_volume
-from tractlapse.io.images import read_volume
-from tractlapse.io.scans import write_scan
-from tractlapse.io.tracts import read_tracts
+from tractlapse.io.imaging.images import read_volume
+from tractlapse.io.imaging.scans import write_scan
+from tractlapse.io.imaging.tracts import read_tracts
+from tractlapse.io.results.derivatives import write_volume
 from tractlapse.simulate.acquisition import Acquisition, head_grid, simulate
 from tractlapse.simulate.phantom import Phantom
 from tractlapse.simulate.schemes import multi_shell, single_shell

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from tractlapse.core.geometry import Grid, Volume
 from tractlapse.dispersion import tables
-from tractlapse.dispersion.course import course, shared_white, tissue_classes
+from tractlapse.dispersion.over_time import course, shared_white, tissue_classes
 from tractlapse.dispersion.tracks import bingham_field
-from tractlapse.geometry import Grid, Volume
 from tractlapse.models.bingham import bingham_matrices
 from tractlapse.models.noddi import fit_noddi
 from tractlapse.models.noddi_shells import shells_note, shells_of

@@ -5,11 +5,11 @@ import pytest
 from scipy import stats
 from scipy.spatial.transform import Rotation
 
-from tractlapse.arrays import unit
+from tractlapse.core.arrays import unit
+from tractlapse.core.geometry import Grid, Volume
 from tractlapse.dispersion.pico import pico_field
 from tractlapse.dispersion.tracks import Seeding, ball, bingham_field, visitation
-from tractlapse.geometry import Grid, Volume
-from tractlapse.io.tracts import read_tracts
+from tractlapse.io.imaging.tracts import read_tracts
 from tractlapse.lesions.visit import lookup
 from tractlapse.models.bingham import bingham_matrices, sample_bingham
 from tractlapse.models.noddi import fit_noddi

@@ -5,10 +5,10 @@ import pytest
 from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
+from tractlapse.core.scan import Gradients
 from tractlapse.models import noddi_signal as model
 from tractlapse.models.noddi import Fitter, fit_noddi, unsuitable
 from tractlapse.models.noddi_solver import HIGH, LOW
-from tractlapse.scan import Gradients
 from tractlapse.simulate.neurites import Truths, degrees_between, noisy_scan, paper_protocol
 from tractlapse.simulate.schemes import multi_shell, q_space_grid, single_shell
 from validation.common.amico_oracle import amico_maps, real_white_matter

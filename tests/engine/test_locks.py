@@ -10,7 +10,7 @@ import time
 import pytest
 
 from tests.engine.toys import wait_until
-from tractlapse.io.files import write_json
+from tractlapse.io.storage.files import write_json
 from tractlapse.workflows.engine import locks
 from tractlapse.workflows.engine.locks import locked
 

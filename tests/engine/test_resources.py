@@ -1,6 +1,6 @@
 import pytest
 
-from tractlapse.errors import InputError
+from tractlapse.core.errors import InputError
 from tractlapse.workflows.engine.resources import granted_cores, granted_memory_gb, parse_memory
 
 

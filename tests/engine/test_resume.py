@@ -9,7 +9,7 @@ import subprocess
 
 import pytest
 
-from tractlapse.io.scans import write_scan
+from tractlapse.io.imaging.scans import write_scan
 from tractlapse.simulate.samples import small_scan
 from validation.common.running import command, steps, tractlapse
 

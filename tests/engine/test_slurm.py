@@ -10,7 +10,7 @@ import pytest
 import yaml
 
 from tests.engine import toys
-from tractlapse.errors import InputError
+from tractlapse.core.errors import InputError
 from tractlapse.workflows.engine import slurm
 from tractlapse.workflows.engine.slurm_commands import SlurmOptions
 

@@ -10,9 +10,9 @@ from pathlib import Path
 
 import pytest
 
-from tractlapse.interfaces.fingerprint import digest_of, imports_in
+from tractlapse.core.subjects import Source
+from tractlapse.interfaces.steps.fingerprint import digest_of, imports_in
 from tractlapse.settings.differential import Differential
-from tractlapse.study import Source
 
 pytestmark = pytest.mark.slow
 
@@ -20,7 +20,7 @@ ROOT = Path(__file__).resolve().parents[2]
 TOY_STEPS = """
     import os, signal, time
     from pathlib import Path
-    from tractlapse.interfaces.base import export, step
+    from tractlapse.interfaces.steps.base import export, step
     from tractlapse.toy import double
 
     @step()
@@ -46,7 +46,7 @@ TOY_RUN = """
     from pathlib import Path
     from tractlapse.cli.values import settings_from
     from tractlapse.interfaces import toy
-    from tractlapse.study import Source
+    from tractlapse.core.subjects import Source
     from tractlapse.workflows.engine.running import Engine
     from tractlapse.workflows.engine.graph import Folders, Graph
 
@@ -141,7 +141,7 @@ def test_keys_see_the_last_digit_of_a_float_but_not_where_a_file_lies():
 
 
 def test_a_compiled_kernel_notices_a_change_in_a_kernel_that_it_calls(tmp_path):
-    header = "from tractlapse.compiled import kernel\n"
+    header = "from tractlapse.core.compiled import kernel\n"
     (tmp_path / "outer.py").write_text(
         f"{header}from inner import value\n@kernel\ndef twice():\n    return 2 * value()\n"
     )

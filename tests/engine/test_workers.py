@@ -10,11 +10,11 @@ import pytest
 
 from tests.engine import toys
 from tractlapse.cli.terminal import Terminal
-from tractlapse.geometry import Grid
-from tractlapse.interfaces.base import step
-from tractlapse.io import store
-from tractlapse.io.derivatives import write_tracts
-from tractlapse.streamlines import Streamlines
+from tractlapse.core.geometry import Grid
+from tractlapse.core.streamlines import Streamlines
+from tractlapse.interfaces.steps.base import step
+from tractlapse.io.results.derivatives import write_tracts
+from tractlapse.io.storage import store
 
 ROOT = Path(__file__).resolve().parents[2]
 ENGINES = [{}, {"engine": "pydra"}, {"plugin": "Linear"}]

@@ -6,7 +6,7 @@ import sys
 import time
 from pathlib import Path
 
-from tractlapse.interfaces.base import step
+from tractlapse.interfaces.steps.base import step
 
 
 def wait_until(condition, seconds=120):

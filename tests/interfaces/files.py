@@ -1,6 +1,6 @@
 """Scans as the inputs of interfaces."""
 
-from tractlapse.io.scans import write_scan
+from tractlapse.io.imaging.scans import write_scan
 
 ENDINGS = {"file": ".nii.gz", "bval": ".bval", "bvec": ".bvec"}
 

@@ -12,10 +12,10 @@ from nipype.interfaces.base import isdefined
 
 from tests.interfaces.files import one, several, visits, written
 from tractlapse import InputError, QualityStop, interfaces
-from tractlapse.geometry import Volume, transform
+from tractlapse.core.geometry import Volume, transform
 from tractlapse.interfaces import tasks
-from tractlapse.io.derivatives import write_volume
-from tractlapse.io.tracts import read_tracts
+from tractlapse.io.imaging.tracts import read_tracts
+from tractlapse.io.results.derivatives import write_volume
 from tractlapse.simulate.acquisition import Acquisition, head_grid, pose, simulate
 from tractlapse.simulate.lesions import PLAQUE_SITES, Plaque, simulate_lesions
 from tractlapse.simulate.phantom import Phantom

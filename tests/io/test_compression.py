@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from isal import isal_zlib
 
-from tractlapse.io.compression import ZLIB, compressed, compressed_parts
+from tractlapse.io.storage.compression import ZLIB, compressed, compressed_parts
 
 
 @given(st.lists(st.binary(max_size=600), max_size=4))

@@ -4,9 +4,9 @@ import shutil
 import numpy as np
 import pytest
 
-from tractlapse.errors import InputError
-from tractlapse.io.discovery import find_pair, find_study
-from tractlapse.io.scans import inspect_scan
+from tractlapse.core.errors import InputError
+from tractlapse.io.imaging.scans import inspect_scan
+from tractlapse.io.studies.discovery import find_pair, find_study
 from tractlapse.settings import Settings
 from tractlapse.settings.inputs import Correcting, Reading, Selection
 from tractlapse.simulate.tiny import BVALS, BVECS, add_scan, beside, voxels, write_run

@@ -5,10 +5,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
-from tractlapse.errors import InputError
-from tractlapse.io.gradients import read_gradients, write_gradients
-from tractlapse.io.text import read_text
-from tractlapse.scan import Gradients
+from tractlapse.core.errors import InputError
+from tractlapse.core.scan import Gradients
+from tractlapse.io.imaging.gradients import read_gradients, write_gradients
+from tractlapse.io.storage.text import read_text
 from tractlapse.simulate.tiny import BVALS, BVECS, LAS
 
 WORLD = BVECS * [-1, 1, 1]  # what BVECS means for an image stored right to left

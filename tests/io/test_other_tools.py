@@ -6,12 +6,12 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from tractlapse.errors import InputError
-from tractlapse.io.discovery import find_study
-from tractlapse.io.images import read_header
-from tractlapse.io.pairs import PairExtras, find_pair
-from tractlapse.io.qsiprep import require_realigned
-from tractlapse.io.scans import inspect_scan, read_baselines, read_scan
+from tractlapse.core.errors import InputError
+from tractlapse.io.imaging.images import read_header
+from tractlapse.io.imaging.scans import inspect_scan, read_baselines, read_scan
+from tractlapse.io.studies.discovery import find_study
+from tractlapse.io.studies.pairs import PairExtras, find_pair
+from tractlapse.io.tools.qsiprep import require_realigned
 from tractlapse.settings import Settings
 from tractlapse.settings.inputs import Correcting, Reading
 from tractlapse.simulate.tiny import BVALS, BVECS, LAS, add_scan, beside, files, voxels, write_run

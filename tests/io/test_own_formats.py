@@ -11,15 +11,15 @@ from hypothesis.extra import numpy as arrays
 from scipy.spatial import cKDTree
 from trx import trx_file_memmap
 
-from tractlapse.arrays import unit
-from tractlapse.geometry import Grid, Volume
-from tractlapse.io import store
-from tractlapse.io.derivatives import write_tracts, write_volume
-from tractlapse.io.files import atomic, content_digest
-from tractlapse.io.tables import Column, read_table, write_table
-from tractlapse.io.tracts import read_tracts
+from tractlapse.core.arrays import unit
+from tractlapse.core.geometry import Grid, Volume
+from tractlapse.core.streamlines import Streamlines
+from tractlapse.io.imaging.tracts import read_tracts
+from tractlapse.io.results.derivatives import write_tracts, write_volume
+from tractlapse.io.storage import store
+from tractlapse.io.storage.files import atomic, content_digest
+from tractlapse.io.tabular.tables import Column, read_table, write_table
 from tractlapse.simulate.acquisition import pose
-from tractlapse.streamlines import Streamlines
 
 OBLIQUE = Grid((20, 30, 25), pose((20, -10, 95), (5, -40, 12)) @ np.diag([-2.0, 1.5, 3, 1]))
 

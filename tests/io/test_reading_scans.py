@@ -7,10 +7,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tractlapse.errors import InputError
-from tractlapse.io.images import read_volume
-from tractlapse.io.scans import inspect_scan, read_scan, write_scan
-from tractlapse.io.sidecars import run_beside
+from tractlapse.core.errors import InputError
+from tractlapse.io.imaging.images import read_volume
+from tractlapse.io.imaging.scans import inspect_scan, read_scan, write_scan
+from tractlapse.io.imaging.sidecars import run_beside
 from tractlapse.settings.inputs import Reading
 from tractlapse.simulate.acquisition import pose
 from tractlapse.simulate.tiny import BVALS, BVECS, LAS, beside, files, voxels, write_run

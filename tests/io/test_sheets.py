@@ -2,11 +2,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tractlapse.errors import InputError
-from tractlapse.io.discovery import read_participants
-from tractlapse.io.long_tables import names_a_subject, read_frame
-from tractlapse.io.sheets import read_sheet
-from tractlapse.io.timing import read_timeline
+from tractlapse.core.errors import InputError
+from tractlapse.io.studies.discovery import read_participants
+from tractlapse.io.studies.timing import read_timeline
+from tractlapse.io.tabular.long_tables import names_a_subject, read_frame
+from tractlapse.io.tabular.sheets import read_sheet
 
 ROWS = [["participant_id", "group", "age"], ["sub-01", "contrôle", "31.5"], ["sub-02", "MS", "n/a"]]
 

@@ -2,11 +2,11 @@ import pytest
 
 from tractlapse.bundles.protocols import read_protocols
 from tractlapse.cli.config import read_config
-from tractlapse.errors import InputError
-from tractlapse.io.discovery import find_study
-from tractlapse.io.numbers import read_words
-from tractlapse.io.sheets import read_sheet
-from tractlapse.io.text import read_json
+from tractlapse.core.errors import InputError
+from tractlapse.io.imaging.number_files import read_words
+from tractlapse.io.storage.text import read_json
+from tractlapse.io.studies.discovery import find_study
+from tractlapse.io.tabular.sheets import read_sheet
 from tractlapse.settings import Settings
 from tractlapse.simulate.tiny import add_scan
 

@@ -4,11 +4,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tractlapse.errors import InputError
-from tractlapse.geometry import Grid
-from tractlapse.io.derivatives import write_tracts
-from tractlapse.io.tracts import find_tracts, read_tracts
-from tractlapse.streamlines import Streamlines
+from tractlapse.core.errors import InputError
+from tractlapse.core.geometry import Grid
+from tractlapse.core.streamlines import Streamlines
+from tractlapse.io.imaging.tracts import find_tracts, read_tracts
+from tractlapse.io.results.derivatives import write_tracts
 
 OBLIQUE = Grid((30, 40, 20), np.array([[0, -2, 0.2, 50], [1.5, 0, 0, -20], [0, 0.2, 3, -9], [0, 0, 0, 1.0]]))
 FORMATS = ["tck", "trk", "trx"]

@@ -5,9 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tractlapse.cli.main import main
-from tractlapse.io.discovery import find_study, read_participants
-from tractlapse.io.files import write_json
-from tractlapse.io.labels import order_labels
+from tractlapse.io.storage.files import write_json
+from tractlapse.io.studies.discovery import find_study, read_participants
+from tractlapse.io.studies.visit_labels import order_labels
 from tractlapse.settings import Settings
 from tractlapse.settings.inputs import Selection
 from tractlapse.simulate.tiny import add_scan

@@ -5,15 +5,15 @@ import shutil
 import numpy as np
 import pytest
 
-from tractlapse.geometry import Volume, transform
-from tractlapse.io.derivatives import write_tracts, write_volume
-from tractlapse.io.images import read_volume
-from tractlapse.io.scans import write_scan
+from tractlapse.core.geometry import Volume, transform
+from tractlapse.core.streamlines import Streamlines
+from tractlapse.io.imaging.images import read_volume
+from tractlapse.io.imaging.scans import write_scan
+from tractlapse.io.results.derivatives import write_tracts, write_volume
 from tractlapse.simulate.acquisition import Acquisition, pose
 from tractlapse.simulate.lesions import PLAQUE_SITES, Plaque, simulate_lesions
 from tractlapse.simulate.phantom import Phantom
 from tractlapse.simulate.schemes import single_shell
-from tractlapse.streamlines import Streamlines
 from validation.common.running import steps, table, tractlapse
 
 pytestmark = pytest.mark.slow

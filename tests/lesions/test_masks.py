@@ -7,18 +7,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from tractlapse.errors import InputError
-from tractlapse.geometry import Volume, transform
-from tractlapse.io.masks import find_mask, find_seeds, find_tissue, marked, read_mask
+from tractlapse.core.errors import InputError
+from tractlapse.core.geometry import Volume, transform
+from tractlapse.core.masking import find_head
+from tractlapse.core.subjects import Source, Subject, Visit
+from tractlapse.io.imaging.masks import find_mask, find_seeds, find_tissue, marked, read_mask
 from tractlapse.lesions.placing import misplacement
 from tractlapse.lesions.tract_files import find_subject_tracts
-from tractlapse.masking import find_head
 from tractlapse.registration.multimodal import register_anatomy
 from tractlapse.simulate.acquisition import Acquisition, pose
 from tractlapse.simulate.lesions import PLAQUE_SITES, T1_POSE, Plaque, simulate_lesions
 from tractlapse.simulate.phantom import Phantom
 from tractlapse.simulate.schemes import single_shell
-from tractlapse.study import Source, Subject, Visit
 
 BALLS = np.zeros((30, 30, 30), bool)
 BALLS[8, 9, 10] = BALLS[21, 20, 19] = True

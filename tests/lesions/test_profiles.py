@@ -7,7 +7,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tractlapse.geometry import Volume, grid_around
+from tractlapse.core.geometry import Volume, grid_around
+from tractlapse.core.streamlines import Streamlines
 from tractlapse.lesions.analysis import measure_lesions
 from tractlapse.lesions.cutting import Fate, evenly_stepped
 from tractlapse.lesions.model import DamageModel
@@ -22,7 +23,6 @@ from tractlapse.registration.space import Placement
 from tractlapse.simulate.acquisition import pose
 from tractlapse.simulate.block import CORNERS, Block, patient
 from tractlapse.simulate.lesions import Plaque
-from tractlapse.streamlines import Streamlines
 
 MODEL = DamageModel()
 PLAQUE = Plaque((0.3, 0.2, 0.6), 6, 0.3)

@@ -7,18 +7,18 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tractlapse.geometry import Grid, Volume, transform
-from tractlapse.io.images import read_volume
-from tractlapse.io.scans import read_scan
-from tractlapse.io.sidecars import run_beside
+from tractlapse.core.geometry import Grid, Volume, transform
+from tractlapse.core.masking import find_head
+from tractlapse.io.imaging.images import read_volume
+from tractlapse.io.imaging.scans import read_scan
+from tractlapse.io.imaging.sidecars import run_beside
 from tractlapse.lesions.analysis import measure_lesions
-from tractlapse.lesions.course import course, followed_rows
+from tractlapse.lesions.cohort_model import course, followed_rows
 from tractlapse.lesions.crossings import planarity
 from tractlapse.lesions.model import DamageModel
-from tractlapse.lesions.settling import settled
+from tractlapse.lesions.outline_shift import settled
 from tractlapse.lesions.tables import tabulate
 from tractlapse.lesions.visit import Masks, View, fine_mask, lookup
-from tractlapse.masking import find_head
 from tractlapse.models.tensor import TensorField
 from tractlapse.registration.multimodal import Anatomy, register_anatomy
 from tractlapse.registration.shifts import Shifts, ShiftSolver

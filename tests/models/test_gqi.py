@@ -9,11 +9,11 @@ from dipy.data import get_fnames
 from dipy.reconst.gqi import GeneralizedQSamplingModel
 from scipy.spatial.transform import Rotation
 
-from tractlapse.arrays import unit
-from tractlapse.geometry import Grid
+from tractlapse.core.arrays import unit
+from tractlapse.core.geometry import Grid
+from tractlapse.core.scan import AlignedScan, Gradients
 from tractlapse.models.gqi import SpinModel, find_peaks, is_q_space_grid
 from tractlapse.models.sphere import even_harmonics, half_sphere
-from tractlapse.scan import AlignedScan, Gradients
 from tractlapse.simulate.neurites import degrees_between
 from tractlapse.simulate.schemes import multi_shell, q_space_grid, single_shell
 

@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from tractlapse.errors import InputError
-from tractlapse.geometry import Grid
-from tractlapse.io.gradients import bvec_to_world
+from tractlapse.core.errors import InputError
+from tractlapse.core.geometry import Grid
+from tractlapse.core.scan import AlignedScan, Gradients
+from tractlapse.io.imaging.gradients import bvec_to_world
 from tractlapse.models.restore import design_matrix, fit_restore, tensor_volumes
-from tractlapse.scan import AlignedScan, Gradients
 from tractlapse.simulate.neurites import degrees_between
 from tractlapse.simulate.schemes import multi_shell, q_space_grid, single_shell
 from validation.common.simulated import rescan

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import linalg
 from scipy.spatial.transform import Rotation
 
-from tractlapse.geometry import Grid
+from tractlapse.core.geometry import Grid
 from tractlapse.models import tensor
 from tractlapse.models.tensor import COLUMNS, ROWS, SQUARE, TensorField
 from tractlapse.registration.tensor_files import read_tensors, write_tensors

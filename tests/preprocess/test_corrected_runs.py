@@ -6,9 +6,9 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from tractlapse.io.scans import read_scan, write_scan
-from tractlapse.io.sidecars import run_beside
-from tractlapse.masking import find_head
+from tractlapse.core.masking import find_head
+from tractlapse.io.imaging.scans import read_scan, write_scan
+from tractlapse.io.imaging.sidecars import run_beside
 from tractlapse.preprocess.estimation import estimate_correction
 from tractlapse.settings.inputs import Reading
 from tractlapse.simulate.acquisition import Acquisition, head_grid

@@ -3,16 +3,16 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from tractlapse.errors import QualityStop
-from tractlapse.geometry import inverse, transform
-from tractlapse.io import store
-from tractlapse.masking import find_head, shrunk
+from tractlapse.core.errors import QualityStop
+from tractlapse.core.geometry import inverse, transform
+from tractlapse.core.masking import find_head, shrunk
+from tractlapse.core.scan import Gradients, Run, Scan
+from tractlapse.io.storage import store
 from tractlapse.preprocess import splines
 from tractlapse.preprocess.denoising import clean
 from tractlapse.preprocess.drift import steady_gains
 from tractlapse.preprocess.estimation import estimate_correction
 from tractlapse.preprocess.resample import Target, resample_to
-from tractlapse.scan import Gradients, Run, Scan
 from tractlapse.simulate.acquisition import Acquisition, head_grid, pose
 from tractlapse.simulate.artefacts import (
     Artefacts,

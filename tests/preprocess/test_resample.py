@@ -6,12 +6,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from tractlapse.geometry import Grid, Volume, inverse, transform
+from tractlapse.core.geometry import Grid, Volume, inverse, transform
+from tractlapse.core.scan import Head, Scan
 from tractlapse.preprocess import splines
 from tractlapse.preprocess.confounds import confounds
 from tractlapse.preprocess.correction import Correction, Distortion, Motion, Repairs
 from tractlapse.preprocess.resample import Target, resample_to
-from tractlapse.scan import Head, Scan
 from tractlapse.simulate.acquisition import pose
 from tractlapse.simulate.phantom import CENTRE
 from tractlapse.simulate.schemes import single_shell

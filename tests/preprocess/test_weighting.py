@@ -3,11 +3,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from tractlapse.geometry import Grid
-from tractlapse.masking import find_head
+from tractlapse.core.geometry import Grid
+from tractlapse.core.masking import find_head
+from tractlapse.core.scan import Gradients, Scan
 from tractlapse.preprocess.correction import Correction
 from tractlapse.preprocess.weighting import with_weighting
-from tractlapse.scan import Gradients, Scan
 from validation.common.simulated import real_scan, rescan
 from validation.common.weighting import injuries, kept_of_injury, tensor_maps, unevenly_weighted
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import tractlapse
 from tractlapse.cli.main import main
-from tractlapse.io.tractometry import read_tractometry
+from tractlapse.io.tools.tractometry import read_tractometry
 from tractlapse.profiles.frames import study_of
 from tractlapse.settings.analysis import Grouping
 from tractlapse.simulate.tubes import smooth_noise

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.spatial import cKDTree
 
-from tractlapse.geometry import Grid
+from tractlapse.core.geometry import Grid
 from tractlapse.models.tensor import TensorField, exponential, reoriented
 from tractlapse.profiles.atlas import Brain, LogTensors, mean_shape, register_to_atlas
 from tractlapse.registration.standard import MniMap

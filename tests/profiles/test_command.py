@@ -5,8 +5,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tractlapse.io.names import Naming
-from tractlapse.profiles.founders import choose_founders, write_founders
+from tractlapse.io.results.naming import Naming
+from tractlapse.profiles.atlas_subjects import choose_founders, write_founders
 from tractlapse.simulate.dataset import write_study, write_visit
 from tractlapse.simulate.samples import small_scan
 from validation.common.running import steps, table, tractlapse

@@ -6,8 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial import cKDTree
 
-from tractlapse.arrays import unit
-from tractlapse.geometry import Grid, transform
+from tractlapse.core.arrays import unit
+from tractlapse.core.geometry import Grid, transform
+from tractlapse.core.streamlines import Streamlines
 from tractlapse.models.tensor import TensorField, reoriented
 from tractlapse.profiles.atlas import LogTensors
 from tractlapse.profiles.centreline import find_tracts, fit_centreline
@@ -20,7 +21,6 @@ from tractlapse.settings.profiles import Profiles
 from tractlapse.simulate.acquisition import pose
 from tractlapse.simulate.neighbours import Neighbours, misregistered
 from tractlapse.simulate.tubes import IDENTITY, TUBES, brain_of, tube_atlas, two_groups
-from tractlapse.streamlines import Streamlines
 from validation.common.cohorts import design_of, matching_study, profiles_of
 
 pytestmark = pytest.mark.slow

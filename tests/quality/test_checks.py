@@ -3,8 +3,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from tractlapse.geometry import Grid
-from tractlapse.masking import find_head
+from tractlapse.core.geometry import Grid
+from tractlapse.core.masking import find_head
+from tractlapse.core.scan import Gradients, Run
 from tractlapse.quality.coherence import orientation_check
 from tractlapse.quality.dropout import dropout_check, dropout_slices
 from tractlapse.quality.neighbours import (
@@ -15,7 +16,6 @@ from tractlapse.quality.neighbours import (
 )
 from tractlapse.quality.protocol import Protocol, compare_phase_encoding, compare_protocols
 from tractlapse.quality.registration import registration_check
-from tractlapse.scan import Gradients, Run
 from tractlapse.simulate.acquisition import head_grid, pose
 from tractlapse.simulate.samples import scan_of
 from tractlapse.simulate.schemes import q_space_grid, single_shell

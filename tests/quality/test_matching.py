@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from tractlapse.geometry import Volume
-from tractlapse.io.discovery import find_study
-from tractlapse.io.scans import count_directions, write_scan
-from tractlapse.masking import find_head
+from tractlapse.core.geometry import Volume
+from tractlapse.core.masking import find_head
+from tractlapse.core.scan import Gradients, Run
+from tractlapse.io.imaging.scans import count_directions, write_scan
+from tractlapse.io.studies.discovery import find_study
 from tractlapse.preprocess.correction import Correction
 from tractlapse.preprocess.opposition import opposed, with_signs
 from tractlapse.preprocess.reversal import with_distortion
@@ -16,7 +17,6 @@ from tractlapse.quality.common import common_volumes
 from tractlapse.quality.directions import direction_check
 from tractlapse.quality.matching import read_matched
 from tractlapse.quality.neighbours import compare_correlations
-from tractlapse.scan import Gradients, Run
 from tractlapse.settings import Settings
 from tractlapse.settings.differential import Differential
 from tractlapse.settings.inputs import Reading

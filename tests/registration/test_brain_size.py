@@ -5,11 +5,11 @@ import pytest
 
 from tractlapse.bundles.gates import place_protocols
 from tractlapse.bundles.protocols import load_protocols
+from tractlapse.core.geometry import inverse, transform, zoom
+from tractlapse.core.masking import brain_scale, find_head
 from tractlapse.differential.change import fibre_change
 from tractlapse.differential.known import known_bundles
 from tractlapse.differential.verdict import judge
-from tractlapse.geometry import inverse, transform, zoom
-from tractlapse.masking import brain_scale, find_head
 from tractlapse.preprocess.estimation import estimate_correction
 from tractlapse.quality.registration import registration_check
 from tractlapse.registration.space import baseline_space

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from tractlapse.geometry import Grid, Volume, inverse, transform
+from tractlapse.core.geometry import Grid, Volume, inverse, transform
 from tractlapse.models.restore import fit_restore
 from tractlapse.models.tensor import TensorField
 from tractlapse.registration.nonlinear import STIFF, register

@@ -5,11 +5,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
-from tractlapse.geometry import Volume, grid_around, inverse, transform
-from tractlapse.masking import find_head
+from tractlapse.core.geometry import Volume, grid_around, inverse, transform
+from tractlapse.core.masking import find_head
+from tractlapse.core.scan import Head
 from tractlapse.registration.heads import Likeness, register_heads
 from tractlapse.registration.space import subject_space
-from tractlapse.scan import Head
 from tractlapse.simulate.acquisition import pose
 from tractlapse.simulate.phantom import CENTRE
 from tractlapse.simulate.samples import scan_of

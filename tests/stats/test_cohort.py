@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from tractlapse.errors import InputError
+from tractlapse.core.errors import InputError
 from tractlapse.settings.analysis import Grouping
 from tractlapse.stats.cohort import resolve_design, resolve_groups
 

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from tractlapse.arrays import unit
-from tractlapse.geometry import Grid
+from tractlapse.core.arrays import unit
+from tractlapse.core.geometry import Grid
 from tractlapse.models.tensor import COLUMNS, ROWS, TensorField
 from tractlapse.tracking.core import Walk
 from tractlapse.tracking.fact import track_fact

@@ -8,7 +8,7 @@ import numpy as np
 
 from tractlapse.bundles.report import finish_panel, label_panels, small_multiples
 from tractlapse.bundles.tables import DAMAGE, measure_label, plain_measure
-from tractlapse.io.tables import Cell, Row
+from tractlapse.io.tabular.tables import Cell, Row
 from tractlapse.report.blocks import Block, Heading, Picture, Table, Text
 from tractlapse.report.drawing import COLOURS, literal, panels, picture
 from tractlapse.report.effects import TERMS, effect_blocks, is_significant

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy
 
-from tractlapse.arrays import BoolArray, FloatArray
+from tractlapse.core.arrays import BoolArray, FloatArray
 from tractlapse.models.tensor import COLUMNS, ROWS, TensorField, eigen
 from tractlapse.registration.nonlinear import STIFF, register
 

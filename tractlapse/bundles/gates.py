@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tractlapse.arrays import Array, BoolArray, FloatArray, IntArray
 from tractlapse.bundles.protocols import Protocol, load_protocols
-from tractlapse.compiled import bare_kernel
-from tractlapse.geometry import Grid, Volume, grid_around, inverse
+from tractlapse.core.arrays import Array, BoolArray, FloatArray, IntArray
+from tractlapse.core.compiled import bare_kernel
+from tractlapse.core.geometry import Grid, Volume, grid_around, inverse
+from tractlapse.core.streamlines import Streamlines
 from tractlapse.registration.mni import TOO_SMALL
-from tractlapse.streamlines import Streamlines
 
 MNI_CORNERS = np.array([[-79.0, -111, -73], [79, 77, 89]])
 LEAST_SEEN = 0.5  # of an AND gate: with less of it in the field of view, the bundle would be another bundle

@@ -10,7 +10,7 @@ from tractlapse.bundles.measures import comparable
 from tractlapse.bundles.report import ALISA
 from tractlapse.bundles.summary import Measurements, Summary
 from tractlapse.bundles.tables import LABELS, LEADING_METHODS, METHODS
-from tractlapse.io.tables import Cell, Row
+from tractlapse.io.tabular.tables import Cell, Row
 from tractlapse.report.blocks import Block, Heading, Section, Table, Text
 from tractlapse.report.effects import MODEL, SANDWICH, design_blocks, is_significant
 from tractlapse.stats.cohort import Design

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from tractlapse.arrays import BoolArray, FloatArray, IntArray, ratio
 from tractlapse.bundles.gates import Gating
 from tractlapse.bundles.tracking import Selection, Tracker
-from tractlapse.geometry import Grid, Volume
-from tractlapse.io.tables import Cell
+from tractlapse.core.arrays import BoolArray, FloatArray, IntArray, ratio
+from tractlapse.core.geometry import Grid, Volume
+from tractlapse.core.streamlines import Streamlines
+from tractlapse.io.tabular.tables import Cell
 from tractlapse.models.tensor import TensorField
 from tractlapse.registration.warp import interpolate
-from tractlapse.streamlines import Streamlines
 
 TENSOR_MEASURES = ("fa", "md", "ad", "rd")
 FEWEST_STREAMLINES = 5

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tractlapse.arrays import FloatArray, ratio
+from tractlapse.core.arrays import FloatArray, ratio
 from tractlapse.stats.mixed import bonferroni as bonferroni
 
 FEWEST_RESCANS, FEWEST_SUBJECTS = 5, 5

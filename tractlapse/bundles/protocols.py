@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 import scipy
 
-from tractlapse.arrays import BoolArray, FloatArray, IntArray
-from tractlapse.errors import InputError, bad_file
-from tractlapse.geometry import Volume
-from tractlapse.io.images import read_volume
-from tractlapse.io.text import MAX_TOML_BYTES, parse_toml, read_text
-from tractlapse.study import Source
+from tractlapse.core.arrays import BoolArray, FloatArray, IntArray
+from tractlapse.core.errors import InputError, bad_file
+from tractlapse.core.geometry import Volume
+from tractlapse.core.subjects import Source
+from tractlapse.io.imaging.images import read_volume
+from tractlapse.io.storage.text import MAX_TOML_BYTES, parse_toml, read_text
 
 BUILT_IN = Path(__file__).with_name("protocols.toml")
 NAME = re.compile(r"[A-Za-z][A-Za-z0-9]{0,47}")  # names become parts of BIDS file names

@@ -7,14 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from tractlapse.arrays import FloatArray
-from tractlapse.bundles.course import course_blocks
 from tractlapse.bundles.deformation import BINS_MM, LIMIT_MM, Deformation
 from tractlapse.bundles.gates import Gating
 from tractlapse.bundles.measures import Measured, VisitBundles
+from tractlapse.bundles.subject_change import course_blocks
 from tractlapse.bundles.tables import LABELS, is_comparable, visit_notes
-from tractlapse.geometry import Volume
-from tractlapse.io.tables import Cell
+from tractlapse.core.arrays import FloatArray
+from tractlapse.core.geometry import Volume
+from tractlapse.core.streamlines import Streamlines
+from tractlapse.io.tabular.tables import Cell
 from tractlapse.models.tensor import TensorField
 from tractlapse.registration.standard import MniMap
 from tractlapse.report.blocks import Block, Picture, Reference, Section, Table, Text, by_remark, with_notes
@@ -30,7 +31,6 @@ from tractlapse.report.drawing import (
     panels,
     picture,
 )
-from tractlapse.streamlines import Streamlines
 
 ALISA = Reference(
     "aarnink2014",

@@ -7,13 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from tractlapse.arrays import BoolArray, FloatArray
 from tractlapse.bundles.gates import Gating, PlacedGate, voxels_of
 from tractlapse.bundles.protocols import NAME, RESERVED
-from tractlapse.errors import bad_file
-from tractlapse.geometry import Grid, Volume, inverse, transform
-from tractlapse.io.images import read_volume
-from tractlapse.study import Source
+from tractlapse.core.arrays import BoolArray, FloatArray
+from tractlapse.core.errors import bad_file
+from tractlapse.core.geometry import Grid, Volume, inverse, transform
+from tractlapse.core.subjects import Source
+from tractlapse.io.imaging.images import read_volume
 
 FILE_NAME = re.compile(
     rf"(?P<subject>sub-[^_]+)(_(?P<session>ses-[^_]+))?(?P<space>_space-subject)?"

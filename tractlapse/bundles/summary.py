@@ -6,7 +6,6 @@ from dataclasses import asdict, dataclass, field
 
 import numpy as np
 
-from tractlapse.arrays import FloatArray
 from tractlapse.bundles import methods
 from tractlapse.bundles.measures import comparable
 from tractlapse.bundles.tables import (
@@ -19,7 +18,8 @@ from tractlapse.bundles.tables import (
     is_comparable,
     noddi_columns,
 )
-from tractlapse.io.tables import Cell, Column, Row
+from tractlapse.core.arrays import FloatArray
+from tractlapse.io.tabular.tables import Cell, Column, Row
 from tractlapse.settings.analysis import Grouping
 from tractlapse.stats.cohort import Design
 from tractlapse.stats.mixed import EFFECT_COLUMNS, Series, change_rows, correct, series_of

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 from tractlapse.bundles.deformation import Deformation
 from tractlapse.bundles.measures import VisitBundles, comparable, joined
-from tractlapse.io.tables import VISIT_COLUMNS, Cell, Column, Row
+from tractlapse.io.tabular.tables import VISIT_COLUMNS, Cell, Column, Row
 from tractlapse.models.noddi_shells import shells_note
 
 DIFFUSIVITY = "um^2/ms"

@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tractlapse.arrays import FloatArray, IntArray
 from tractlapse.bundles.gates import Gating
 from tractlapse.bundles.measures import (
     TENSOR_MEASURES,
@@ -22,10 +21,11 @@ from tractlapse.bundles.measures import (
     unmeasured,
 )
 from tractlapse.bundles.tracking import Tracker
-from tractlapse.geometry import Volume, transform
-from tractlapse.io.tables import Cell
+from tractlapse.core.arrays import FloatArray, IntArray
+from tractlapse.core.geometry import Volume, transform
+from tractlapse.core.streamlines import Streamlines
+from tractlapse.io.tabular.tables import Cell
 from tractlapse.models.tensor import TensorField
-from tractlapse.streamlines import Streamlines
 
 METHOD = "template"
 # σ of the weights, which are the streamlines' density. Sharper ones make a slight misalignment look like change, and

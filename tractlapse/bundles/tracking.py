@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from tractlapse.arrays import BoolArray, FloatArray, IntArray
 from tractlapse.bundles.gates import Gating, Selector, between_gates
-from tractlapse.geometry import Grid
+from tractlapse.core.arrays import BoolArray, FloatArray, IntArray
+from tractlapse.core.geometry import Grid
+from tractlapse.core.streamlines import Streamlines
 from tractlapse.models.tensor import TensorField
-from tractlapse.streamlines import Streamlines
 from tractlapse.tracking.core import Walk, random_seeds, track_batches
 from tractlapse.tracking.fact import fact_batch, fact_table
 from tractlapse.tracking.ndtrack import BinghamField, dispersion_batch

@@ -4,11 +4,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from tractlapse.arrays import BoolArray, FloatArray
-from tractlapse.filters import distance_to
-from tractlapse.geometry import Grid, Volume, transform
+from tractlapse.core.arrays import BoolArray, FloatArray
+from tractlapse.core.filters import distance_to
+from tractlapse.core.geometry import Grid, Volume, transform
+from tractlapse.core.streamlines import Streamlines
 from tractlapse.registration.space import SubjectSpace
-from tractlapse.streamlines import Streamlines
 
 STRAIGHT = 0.95  # end-to-end distance over length
 SURFACE_MM = 8.0

@@ -4,15 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tractlapse.arrays import Array, BoolArray, FloatArray, otsu, unmask
-from tractlapse.compiled import chunks, map_threads
+from tractlapse.core.arrays import Array, BoolArray, FloatArray, otsu, unmask
+from tractlapse.core.compiled import chunks, map_threads
+from tractlapse.core.errors import QualityStop
+from tractlapse.core.filters import distance_to
+from tractlapse.core.geometry import Grid, Volume
+from tractlapse.core.scan import AlignedScan
 from tractlapse.differential.gain import global_gains, local_gains
-from tractlapse.errors import QualityStop
-from tractlapse.filters import distance_to
-from tractlapse.geometry import Grid, Volume
 from tractlapse.models.gqi import VOXELS_A_BLOCK, SpinModel, find_peaks
 from tractlapse.models.sphere import half_sphere
-from tractlapse.scan import AlignedScan
 from tractlapse.settings.differential import Recipe
 from tractlapse.tracking.fibres import Fibres
 

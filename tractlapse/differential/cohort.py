@@ -7,14 +7,14 @@ from typing import Any, Literal
 
 import numpy as np
 
-from tractlapse.arrays import Array
-from tractlapse.differential.inference.evidence import MEASURES
-from tractlapse.differential.inference.files import REGION_COLUMNS, region_row
+from tractlapse.change.evidence import MEASURES
+from tractlapse.change.files import REGION_COLUMNS, region_row
+from tractlapse.core.arrays import Array
+from tractlapse.core.geometry import Volume
 from tractlapse.differential.intervals import CLUMP_ASPECT, ratio_interval
 from tractlapse.differential.outputs import MNI_GRID, QC_COLUMN, SWEEP_COLUMNS
 from tractlapse.differential.sweep import CHANGE_THRESHOLDS, LENGTH_THRESHOLDS
-from tractlapse.geometry import Volume
-from tractlapse.io.tables import VISIT_COLUMNS, Cell, Column
+from tractlapse.io.tabular.tables import VISIT_COLUMNS, Cell, Column
 from tractlapse.quality.check import Check
 
 OUTLIER_Z = 3.5  # modified z-score (Iglewicz and Hoaglin 1993)

@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass, replace
 
+from tractlapse.core.errors import QualityStop
+from tractlapse.core.geometry import Grid
+from tractlapse.core.scan import AlignedScan
 from tractlapse.differential.change import FibreChange, fibre_change
-from tractlapse.errors import QualityStop
-from tractlapse.geometry import Grid
 from tractlapse.quality.check import Check, failures
 from tractlapse.quality.common import matched_scans
 from tractlapse.quality.directions import direction_check
@@ -12,7 +13,6 @@ from tractlapse.quality.neighbours import compare_correlations, corrected_correl
 from tractlapse.quality.protocol import compare_phase_encoding, compare_protocols
 from tractlapse.quality.registration import growth_checks, registration_check
 from tractlapse.quality.scan import ScanQuality
-from tractlapse.scan import AlignedScan
 from tractlapse.settings.differential import Recipe
 
 

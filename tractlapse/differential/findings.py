@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tractlapse.arrays import BoolArray, FloatArray, IntArray, even_choice
-from tractlapse.compiled import bare_kernel, chunks, inline_kernel, map_threads
+from tractlapse.core.arrays import BoolArray, FloatArray, IntArray, even_choice
+from tractlapse.core.compiled import bare_kernel, chunks, inline_kernel, map_threads
+from tractlapse.core.geometry import Volume, inverse
+from tractlapse.core.streamlines import Streamlines
 from tractlapse.differential.change import FibreChange
 from tractlapse.differential.sweep import Extent
 from tractlapse.differential.tracing import DifferenceTracker
-from tractlapse.geometry import Volume, inverse
-from tractlapse.streamlines import Streamlines
 from tractlapse.tracking.core import SEEDS_A_BATCH, Walk, random_seeds
 from tractlapse.tracking.corners import nearest_values
 from tractlapse.tracking.fibres import track_fibres

@@ -4,9 +4,9 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from tractlapse.arrays import BoolArray, FloatArray, unmask
-from tractlapse.geometry import Volume
-from tractlapse.masking import grown, local_mean
+from tractlapse.core.arrays import BoolArray, FloatArray, unmask
+from tractlapse.core.geometry import Volume
+from tractlapse.core.masking import grown, local_mean
 
 GAIN_MM = 20.0
 LEAST_OUTLIER = 0.12  # log ratio; smaller departures from a smooth field are never taken for a lesion

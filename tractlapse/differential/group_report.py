@@ -4,12 +4,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from tractlapse.core.geometry import Volume
 from tractlapse.differential.cohort import CohortChange
 from tractlapse.differential.pictures import colour_bar
 from tractlapse.differential.report import REFERENCES
 from tractlapse.differential.sweep import CHANGE_THRESHOLDS, LENGTH_THRESHOLDS
-from tractlapse.geometry import Volume
-from tractlapse.io.tables import Cell
+from tractlapse.io.tabular.tables import Cell
 from tractlapse.registration.mni import mni_map
 from tractlapse.report.blocks import Block, Heading, Picture, Section, Table, Text, Widget
 from tractlapse.report.drawing import AXIAL, CORONAL, SAGITTAL, SEQUENTIAL, draw_slice, literal, panels, picture

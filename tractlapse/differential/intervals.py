@@ -3,7 +3,7 @@
 import numpy as np
 import scipy
 
-from tractlapse.arrays import FloatArray
+from tractlapse.core.arrays import FloatArray
 from tractlapse.differential.sweep import Cell, Extent
 from tractlapse.settings.differential import Recipe
 

@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from tractlapse.arrays import FloatArray
 from tractlapse.bundles.gates import MNI_CORNERS, match_protocols
+from tractlapse.core.arrays import FloatArray
+from tractlapse.core.geometry import grid_around, inverse, transform
+from tractlapse.core.streamlines import Streamlines
 from tractlapse.differential.change import FibreChange
-from tractlapse.geometry import grid_around, inverse, transform
-from tractlapse.io.tracts import read_tracts
+from tractlapse.io.imaging.tracts import read_tracts
 from tractlapse.registration.space import SubjectSpace
-from tractlapse.streamlines import Streamlines
 from tractlapse.tracking.core import Walk
 from tractlapse.tracking.fibres import track_fibres
 

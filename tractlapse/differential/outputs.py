@@ -8,24 +8,24 @@ from typing import Any
 
 import numpy as np
 
+from tractlapse.change.conclusion import Conclusion
+from tractlapse.change.evidence import Evidence
+from tractlapse.change.files import bids_endings, summary_of
+from tractlapse.core.geometry import Grid, Volume, inverse
+from tractlapse.core.streamlines import Streamlines
 from tractlapse.differential.artefacts import FLAGS
 from tractlapse.differential.comparison import Comparison
 from tractlapse.differential.findings import Findings, conventional
-from tractlapse.differential.inference.conclusion import Conclusion
-from tractlapse.differential.inference.evidence import Evidence
-from tractlapse.differential.inference.files import bids_endings, summary_of
 from tractlapse.differential.intervals import fdr_interval
 from tractlapse.differential.pathways import Pathway
 from tractlapse.differential.result import Result
 from tractlapse.differential.sweep import Cell
-from tractlapse.geometry import Grid, Volume, inverse
-from tractlapse.io.derivatives import FINDING_GAP, write_tracts, write_volume
-from tractlapse.io.files import write_json, write_text
-from tractlapse.io.names import Naming
-from tractlapse.io.tables import Column, Row, write_table
+from tractlapse.io.results.derivatives import FINDING_GAP, write_tracts, write_volume
+from tractlapse.io.results.naming import Naming
+from tractlapse.io.storage.files import write_json, write_text
+from tractlapse.io.tabular.tables import Column, Row, write_table
 from tractlapse.registration.space import SubjectSpace
 from tractlapse.settings.differential import Recipe
-from tractlapse.streamlines import Streamlines
 
 CONVENTIONAL_SEEDS = 10_000
 MNI_GRID = Grid((91, 109, 91), np.array([[2.0, 0, 0, -90], [0, 2, 0, -126], [0, 0, 2, -72], [0, 0, 0, 1]]))

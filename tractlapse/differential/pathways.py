@@ -6,15 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from tractlapse.arrays import BoolArray, FloatArray, IntArray
+from tractlapse.core.arrays import BoolArray, FloatArray, IntArray
+from tractlapse.core.filters import distance_to
+from tractlapse.core.geometry import Grid, grid_around
+from tractlapse.core.streamlines import Streamlines
 from tractlapse.differential.artefacts import flag_artefacts
 from tractlapse.differential.change import DECREASE
 from tractlapse.differential.comparison import Comparison
 from tractlapse.differential.findings import Findings
-from tractlapse.filters import distance_to
-from tractlapse.geometry import Grid, grid_around
 from tractlapse.registration.space import SubjectSpace
-from tractlapse.streamlines import Streamlines
 
 UNNAMED = "Unnamed"
 MOST_FINDINGS = 5_000  # an even choice of this many stands for all

@@ -6,12 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from tractlapse.arrays import FloatArray, ratio
+from tractlapse.change.regions import of_baseline
+from tractlapse.core.arrays import FloatArray, ratio
+from tractlapse.core.geometry import Volume, transform
+from tractlapse.core.masking import local_mean
+from tractlapse.core.scan import AlignedScan
+from tractlapse.core.streamlines import Streamlines
 from tractlapse.differential.change import FibreChange
 from tractlapse.differential.findings import conventional
-from tractlapse.differential.inference.regions import of_baseline
-from tractlapse.geometry import Volume, transform
-from tractlapse.masking import local_mean
 from tractlapse.registration.space import SubjectSpace
 from tractlapse.report.blocks import Picture, Widget
 from tractlapse.report.drawing import (
@@ -27,8 +29,6 @@ from tractlapse.report.drawing import (
     picture,
     upright,
 )
-from tractlapse.scan import AlignedScan
-from tractlapse.streamlines import Streamlines
 
 if TYPE_CHECKING:
     from matplotlib.cm import ScalarMappable

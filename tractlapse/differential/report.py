@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from tractlapse.change import report as tested
+from tractlapse.change.conclusion import Conclusion
+from tractlapse.change.regions import of_baseline
+from tractlapse.core.scan import AlignedScan
 from tractlapse.differential import pictures
 from tractlapse.differential.artefacts import FLAGS
 from tractlapse.differential.comparison import Comparison, all_checks
-from tractlapse.differential.inference import report as tested
-from tractlapse.differential.inference.conclusion import Conclusion
-from tractlapse.differential.inference.regions import of_baseline
 from tractlapse.differential.intervals import fdr_interval
 from tractlapse.differential.outputs import PairIdentity, sweep_rows, warnings_of
 from tractlapse.differential.pathways import UNNAMED, Pathway
@@ -19,7 +20,6 @@ from tractlapse.differential.wording import HEADLINES, format_fdr, millilitres, 
 from tractlapse.registration.space import SubjectSpace
 from tractlapse.report.blocks import Block, Heading, Reference, Section, Table, Text, Widget
 from tractlapse.report.wording import format_cell
-from tractlapse.scan import AlignedScan
 
 FLAGGED_SHARE = 0.3
 PAPER_CAUTION = (

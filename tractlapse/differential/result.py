@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from tractlapse.compiled import map_threads
+from tractlapse.change.conclusion import Conclusion, conclude
+from tractlapse.change.evidence import Evidence
+from tractlapse.change.names import Names
+from tractlapse.core.compiled import map_threads
 from tractlapse.differential.change import DECREASE, INCREASE
 from tractlapse.differential.comparison import Comparison, all_checks
 from tractlapse.differential.findings import Findings, Thresholds, find
-from tractlapse.differential.inference.conclusion import Conclusion, conclude
-from tractlapse.differential.inference.evidence import Evidence
-from tractlapse.differential.inference.names import Names
 from tractlapse.differential.sweep import Cell
 from tractlapse.differential.verdict import Verdict, judge
 from tractlapse.quality.check import Check, failures

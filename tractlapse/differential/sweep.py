@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from itertools import product
 
-from tractlapse.compiled import map_threads
+from tractlapse.core.compiled import map_threads
 from tractlapse.differential.change import DECREASE, INCREASE, FibreChange
 from tractlapse.differential.tracing import DifferenceTracker
 

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from tractlapse.arrays import Array, BoolArray, FloatArray, IntArray
-from tractlapse.compiled import bare_kernel, chunks, kernel, map_threads
-from tractlapse.streamlines import Streamlines
+from tractlapse.core.arrays import Array, BoolArray, FloatArray, IntArray
+from tractlapse.core.compiled import bare_kernel, chunks, kernel, map_threads
+from tractlapse.core.streamlines import Streamlines
 from tractlapse.tracking.core import SEEDS_A_BATCH, Frame, Walk, reseed, uniform
 from tractlapse.tracking.fibres import Fibres, Table, copy_lines
 from tractlapse.tracking.wavefront import WAVE, Wave, new_wave, span, trace_wave

@@ -5,10 +5,10 @@ from typing import Literal
 
 import numpy as np
 
-from tractlapse.arrays import BoolArray, even_choice, unmask
+from tractlapse.core.arrays import BoolArray, even_choice, unmask
+from tractlapse.core.geometry import Volume
 from tractlapse.differential.change import DECREASE, INCREASE, FibreChange
 from tractlapse.differential.tracing import DifferenceTracker
-from tractlapse.geometry import Volume
 
 SEEDS_PER_MM3 = 2.0
 LEAST_SUPPORT_MM3 = 100.0

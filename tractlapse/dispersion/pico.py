@@ -5,9 +5,9 @@ It draws each step from the uncertainty that noise gives the tensor's main direc
 
 import numpy as np
 
-from tractlapse.arrays import FloatArray
+from tractlapse.core.arrays import FloatArray
+from tractlapse.core.scan import AlignedScan
 from tractlapse.models.bingham import bingham_matrices
-from tractlapse.scan import AlignedScan
 from tractlapse.tracking.ndtrack import BinghamField
 
 REPEATS = 30

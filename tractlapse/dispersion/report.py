@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 import nibabel as nib
 import numpy as np
 
-from tractlapse.dispersion.course import mixed_protocols
+from tractlapse.core.geometry import Volume
+from tractlapse.dispersion.over_time import mixed_protocols
 from tractlapse.dispersion.tracks import Visitation
-from tractlapse.geometry import Volume
-from tractlapse.io.tables import Cell, Row
+from tractlapse.io.tabular.tables import Cell, Row
 from tractlapse.models.noddi import Noddi
 from tractlapse.report.blocks import Block, Picture, Reference, Section, Table, Text
 from tractlapse.report.drawing import (

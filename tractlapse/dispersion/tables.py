@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from tractlapse.arrays import BoolArray
-from tractlapse.io.tables import VISIT_COLUMNS, Cell, Column
+from tractlapse.core.arrays import BoolArray
+from tractlapse.io.tabular.tables import VISIT_COLUMNS, Cell, Column
 from tractlapse.models.noddi import Noddi
 
 COLUMNS = {

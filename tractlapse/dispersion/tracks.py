@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tractlapse.arrays import BoolArray, FloatArray, IntArray
-from tractlapse.geometry import Grid, Volume
+from tractlapse.core.arrays import BoolArray, FloatArray, IntArray
+from tractlapse.core.geometry import Grid, Volume
+from tractlapse.core.streamlines import Streamlines
 from tractlapse.models.bingham import bingham_matrices
 from tractlapse.models.noddi import Noddi
 from tractlapse.models.tissue import fluid_from_noddi, grey_from_noddi
-from tractlapse.streamlines import Streamlines
 from tractlapse.tracking.core import Walk, random_seeds, track_batches
 from tractlapse.tracking.ndtrack import (
     PAPER_CANDIDATES,

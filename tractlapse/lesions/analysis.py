@@ -5,18 +5,18 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from tractlapse.geometry import Volume
+from tractlapse.core.geometry import Volume
+from tractlapse.core.streamlines import Streamlines
 from tractlapse.lesions.estimate import Profile as Profile
 from tractlapse.lesions.following import Follower
 from tractlapse.lesions.hypointensity import NoReference, T1Scale
+from tractlapse.lesions.outline_shift import settled
 from tractlapse.lesions.outlines import Lesion, Outlines, find_outlines
 from tractlapse.lesions.pairs import VisitPairs
 from tractlapse.lesions.reading import Bundles, Growth, Reader, shown, t1_loss
 from tractlapse.lesions.reading import Reading as Reading
-from tractlapse.lesions.settling import settled
 from tractlapse.lesions.tracking import fibre_field
 from tractlapse.lesions.visit import Masks, View, lookup
-from tractlapse.streamlines import Streamlines
 
 OUTGROWN = 3.0  # times its first volume: the first core then says little of the lesion
 SAME_B = 0.1

@@ -1,6 +1,6 @@
 """The columns of the lesion tables."""
 
-from tractlapse.io.tables import VISIT_COLUMNS, Column
+from tractlapse.io.tabular.tables import VISIT_COLUMNS, Column
 from tractlapse.lesions.cutting import Fate
 
 UNITS = "µm²/ms"

@@ -7,7 +7,7 @@ eigenvalue λ₃, and their own AD is λ₁ + (λ₂ − λ₃). Damage that is 
 import numpy as np
 from scipy import ndimage
 
-from tractlapse.arrays import FloatArray, ratio, unmask
+from tractlapse.core.arrays import FloatArray, ratio, unmask
 from tractlapse.models.tensor import TensorField, composed, norm
 
 NEIGHBOURHOOD_MM = 2.5

@@ -6,9 +6,9 @@ from enum import IntEnum
 
 import numpy as np
 
-from tractlapse.arrays import BoolArray, IntArray
+from tractlapse.core.arrays import BoolArray, IntArray
+from tractlapse.core.streamlines import Streamlines
 from tractlapse.lesions.outlines import REACH_MM, Outlines
-from tractlapse.streamlines import Streamlines
 
 BEYOND = 5  # points, 1 mm apart, on each side of the lesion
 MOST_GAP_MM = 5  # a fibre that leaves its lesion for longer meets it a second time

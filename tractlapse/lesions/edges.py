@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage, special
 
-from tractlapse.arrays import BoolArray, FloatArray, IntArray, unmask
-from tractlapse.geometry import Volume, transform
+from tractlapse.core.arrays import BoolArray, FloatArray, IntArray, unmask
+from tractlapse.core.geometry import Volume, transform
 from tractlapse.lesions.outlines import Lesion, Outlines
 from tractlapse.lesions.visit import OFFSETS, View, fine_mask, lookup
 from tractlapse.registration.warp import interpolate

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import special
 
-from tractlapse.arrays import FloatArray
+from tractlapse.core.arrays import FloatArray
 from tractlapse.lesions.edges import Edge
 from tractlapse.lesions.pairs import VisitPairs
 from tractlapse.lesions.profiles import CORE, DOUBT, INNER, OUTLINE, PLANAR, SHARE, TRADE, unblurring, without_crossings

@@ -10,8 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from tractlapse.arrays import BoolArray, FloatArray, IntArray
-from tractlapse.geometry import Volume
+from tractlapse.core.arrays import BoolArray, FloatArray, IntArray
+from tractlapse.core.geometry import Volume
+from tractlapse.core.streamlines import Streamlines
 from tractlapse.lesions.cutting import Cut, Fate
 from tractlapse.lesions.neighbours import LEAST_NEIGHBOURS, reference_values
 from tractlapse.lesions.outlines import Outlines
@@ -19,7 +20,6 @@ from tractlapse.lesions.pairs import MOST_LESION_SHARE, Barriers
 from tractlapse.lesions.profiles import CORE, LEAST_CONTRAST, POINTS, SHARE, Binning, spans
 from tractlapse.lesions.tracking import Result, fibre_field, track_beside
 from tractlapse.lesions.visit import View, filled_share
-from tractlapse.streamlines import Streamlines
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tractlapse.arrays import FloatArray
-from tractlapse.geometry import Volume
+from tractlapse.core.arrays import FloatArray
+from tractlapse.core.geometry import Volume
 from tractlapse.lesions.edges import Edge, fit_edges
 from tractlapse.lesions.estimate import Profile
 from tractlapse.lesions.outlines import REACH_MM, Outlines

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tractlapse.io.tables import Row
+from tractlapse.io.tabular.tables import Row
 from tractlapse.lesions.model import DamageModel
 from tractlapse.lesions.profiles import POSITIONS
 from tractlapse.lesions.report import REFERENCES, TITLE, listing

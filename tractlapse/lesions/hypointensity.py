@@ -6,8 +6,8 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import cKDTree
 
-from tractlapse.arrays import FloatArray
-from tractlapse.geometry import Volume
+from tractlapse.core.arrays import FloatArray
+from tractlapse.core.geometry import Volume
 from tractlapse.lesions.profiles import AD, RD, SHARE
 from tractlapse.lesions.visit import View, lookup
 from tractlapse.models.tissue import FLUID_MD

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from tractlapse.arrays import Array, BoolArray, FloatArray, IntArray
-from tractlapse.compiled import bare_kernel, chunks, inline_kernel, map_threads
-from tractlapse.streamlines import Streamlines
+from tractlapse.core.arrays import Array, BoolArray, FloatArray, IntArray
+from tractlapse.core.compiled import bare_kernel, chunks, inline_kernel, map_threads
+from tractlapse.core.streamlines import Streamlines
 
 TUBE_RADIUS_MM, IN_TUBE = 2.5, 0.9
 LEAST_NEIGHBOURS, MOST_NEIGHBOURS = 5, 16

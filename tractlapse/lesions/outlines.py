@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
-from tractlapse.arrays import BoolArray, FloatArray, IntArray, unmask
-from tractlapse.geometry import Grid, Volume, grid_around
+from tractlapse.core.arrays import BoolArray, FloatArray, IntArray, unmask
+from tractlapse.core.geometry import Grid, Volume, grid_around
 from tractlapse.lesions.visit import View
 from tractlapse.moved import moved_names
 

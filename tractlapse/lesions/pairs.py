@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from tractlapse.arrays import BoolArray, FloatArray, IntArray, unmask
+from tractlapse.core.arrays import BoolArray, FloatArray, IntArray, unmask
+from tractlapse.core.streamlines import Streamlines
 from tractlapse.lesions.cutting import Cut, Fate
 from tractlapse.lesions.neighbours import LEAST_NEIGHBOURS, reference_values
 from tractlapse.lesions.outlines import REACH_MM, Outlines
@@ -15,7 +16,6 @@ from tractlapse.lesions.profiles import POINTS, SHARE, Binning, spans, zone_mean
 from tractlapse.lesions.visit import View, lookup
 from tractlapse.moved import moved_names
 from tractlapse.registration.warp import interpolate
-from tractlapse.streamlines import Streamlines
 
 __getattr__ = moved_names(__name__)
 

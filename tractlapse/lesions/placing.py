@@ -6,14 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
-from tractlapse.errors import bad_file
-from tractlapse.geometry import Volume
-from tractlapse.io.masks import cropped
-from tractlapse.io.tracts import read_tracts
+from tractlapse.core.errors import bad_file
+from tractlapse.core.geometry import Volume
+from tractlapse.core.scan import Head
+from tractlapse.core.streamlines import Streamlines
+from tractlapse.io.imaging.masks import cropped
+from tractlapse.io.imaging.tracts import read_tracts
 from tractlapse.lesions.visit import View, lookup
 from tractlapse.registration.multimodal import Anatomy
-from tractlapse.scan import Head
-from tractlapse.streamlines import Streamlines
 
 LEAST_IN_BRAIN = 0.5
 LEAST_TISSUE_IN_BRAIN = 0.1  # much of the CSF, and some cortex, lies outside a tight brain mask

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tractlapse.arrays import BoolArray, FloatArray, IntArray
+from tractlapse.core.arrays import BoolArray, FloatArray, IntArray
 from tractlapse.lesions.cutting import BEYOND
 from tractlapse.moved import moved_names
 

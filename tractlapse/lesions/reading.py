@@ -6,8 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from tractlapse.arrays import BoolArray, FloatArray, IntArray
-from tractlapse.geometry import Volume
+from tractlapse.core.arrays import BoolArray, FloatArray, IntArray
+from tractlapse.core.geometry import Volume
+from tractlapse.core.streamlines import Streamlines
 from tractlapse.lesions.crossings import planarity
 from tractlapse.lesions.cutting import Cut, Fate, cut, evenly_stepped
 from tractlapse.lesions.edges import Edge, fit_edges
@@ -19,7 +20,6 @@ from tractlapse.lesions.pairs import Barriers, VisitPairs, pair_visit
 from tractlapse.lesions.profiles import CORE, OUTLINE
 from tractlapse.lesions.tracking import track_beside
 from tractlapse.lesions.visit import View
-from tractlapse.streamlines import Streamlines
 from tractlapse.tracking.fibres import Fibres
 
 # A lesion keeps its fibres of good contrast, or failing that its best third; the others would add only noise.

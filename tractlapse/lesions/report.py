@@ -4,8 +4,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from tractlapse.geometry import Volume, grid_around
-from tractlapse.io.tables import Cell, Row
+from tractlapse.core.geometry import Volume, grid_around
+from tractlapse.core.streamlines import Streamlines
+from tractlapse.io.tabular.tables import Cell, Row
 from tractlapse.lesions.analysis import Findings, Reading
 from tractlapse.lesions.columns import EXCLUSIONS
 from tractlapse.lesions.cutting import Fate
@@ -23,7 +24,6 @@ from tractlapse.report.drawing import (
     panels,
     picture,
 )
-from tractlapse.streamlines import Streamlines
 
 TITLE = "Lesion profiles"
 SHOWN_LESIONS, LISTED_LESIONS, PICTURED_VISITS = 5, 30, 4

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tractlapse.arrays import FloatArray
-from tractlapse.io.tables import Cell, Column, Row
+from tractlapse.core.arrays import FloatArray
+from tractlapse.io.tabular.tables import Cell, Column, Row
 from tractlapse.lesions.profiles import POSITIONS
 from tractlapse.stats.sandwich import Fit
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tractlapse.arrays import FloatArray
-from tractlapse.io.tables import Cell
+from tractlapse.core.arrays import FloatArray
+from tractlapse.io.tabular.tables import Cell
 from tractlapse.lesions.analysis import Findings, Reading
 from tractlapse.lesions.columns import EXCLUSIONS
 from tractlapse.lesions.cutting import Fate

@@ -6,13 +6,13 @@ from typing import TypeVar
 import numpy as np
 from scipy import ndimage
 
-from tractlapse.arrays import BoolArray, FloatArray, ratio, unmask
-from tractlapse.geometry import Grid, Volume, grid_around, nearest_rotation
+from tractlapse.core.arrays import BoolArray, FloatArray, ratio, unmask
+from tractlapse.core.geometry import Grid, Volume, grid_around, nearest_rotation
+from tractlapse.core.streamlines import Streamlines
 from tractlapse.lesions.outlines import Outlines
 from tractlapse.lesions.visit import View, lookup
 from tractlapse.models.tensor import COLUMNS, ROWS, SQUARE, anisotropy, eigen
 from tractlapse.moved import moved_names
-from tractlapse.streamlines import Streamlines
 from tractlapse.tracking.core import Walk, random_seeds, track_batches
 from tractlapse.tracking.fibres import Fibres, fibre_batch
 

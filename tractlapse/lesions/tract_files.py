@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from tractlapse.errors import bad_file
-from tractlapse.io.tracts import find_tracts
-from tractlapse.study import Subject
+from tractlapse.core.errors import bad_file
+from tractlapse.core.subjects import Subject
+from tractlapse.io.imaging.tracts import find_tracts
 
 
 def find_subject_tracts(root: Path, subject: Subject, *, only_subject: bool) -> tuple[str, list[Path]]:

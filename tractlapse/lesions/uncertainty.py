@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tractlapse.arrays import FloatArray
+from tractlapse.core.arrays import FloatArray
+from tractlapse.core.streamlines import Streamlines
 from tractlapse.lesions.profiles import POINTS, TRADE, folded
-from tractlapse.streamlines import Streamlines
 
 CELL_MM = 5.0  # fibres this close share their voxels and their anatomy, and so count as one
 Z_95 = 1.96

@@ -7,9 +7,9 @@ from typing import Protocol
 import numpy as np
 import scipy
 
-from tractlapse.arrays import Array, BoolArray, FloatArray, unmask
-from tractlapse.geometry import Grid, Volume, grid_around, transform
-from tractlapse.io.masks import cropped
+from tractlapse.core.arrays import Array, BoolArray, FloatArray, unmask
+from tractlapse.core.geometry import Grid, Volume, grid_around, transform
+from tractlapse.io.imaging.masks import cropped
 from tractlapse.models.tensor import TensorField
 from tractlapse.models.tissue import fluid_from_tensors, grey_from_tensors
 

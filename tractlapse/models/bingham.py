@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from tractlapse.arrays import Array, FloatArray
-from tractlapse.compiled import bare_kernel, inline_kernel
-from tractlapse.dice import reseed, uniform
+from tractlapse.core.arrays import Array, FloatArray
+from tractlapse.core.compiled import bare_kernel, inline_kernel
+from tractlapse.core.random_numbers import reseed, uniform
 
 BOUND_SQUARED = 27 * np.exp(-2.0)  # the maximum of (1 + 2z)³ exp(−2z), at z = 1
 MAX_DRAWS = 200  # reached only if the matrix is not finite

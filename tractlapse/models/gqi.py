@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tractlapse.arrays import FloatArray, IntArray, unit
-from tractlapse.compiled import kernel
+from tractlapse.core.arrays import FloatArray, IntArray, unit
+from tractlapse.core.compiled import kernel
+from tractlapse.core.scan import AlignedScan, Gradients
 from tractlapse.models.sphere import HalfSphere, even_harmonics
-from tractlapse.scan import AlignedScan, Gradients
 
 SAMPLING_LENGTH = 1.25
 SIX_D = 0.01506  # mm²/s: six times the diffusivity of free water

@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tractlapse.arrays import BoolArray, FloatArray, ratio, unit, unmask
-from tractlapse.compiled import chunks, map_threads
-from tractlapse.geometry import Grid, Volume
+from tractlapse.core.arrays import BoolArray, FloatArray, ratio, unit, unmask
+from tractlapse.core.compiled import chunks, map_threads
+from tractlapse.core.geometry import Grid, Volume
+from tractlapse.core.scan import AlignedScan, Gradients
 from tractlapse.models import noddi_signal as model
 from tractlapse.models.noddi_crossings import BOUNDED, PAIR_UNKNOWNS, Crossings, fit_pairs, supported
 from tractlapse.models.noddi_signal import Protocol, concentration, dispersion_index
 from tractlapse.models.noddi_solver import HIGH, LOW, solve
-from tractlapse.scan import AlignedScan, Gradients
 
 LEAST_B = 250.0  # s/mm²: weaker weighting shows blood flow more than tissue
 LEAST_TOP_B = 1400.0

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import scipy
 
-from tractlapse.arrays import BoolArray, FloatArray, ratio, unit, unmask
-from tractlapse.compiled import bare_kernel
+from tractlapse.core.arrays import BoolArray, FloatArray, ratio, unit, unmask
+from tractlapse.core.compiled import bare_kernel
 from tractlapse.models import noddi_signal as model
 from tractlapse.models.noddi_signal import LEAST_INDEX, TURN, UNKNOWNS, Protocol, Tables, evaluate, rician
 from tractlapse.models.noddi_solver import FIRST_DAMPING, damped_step, normal_equations, turn

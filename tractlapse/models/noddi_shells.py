@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from tractlapse.core.scan import Gradients
 from tractlapse.models.noddi import LEAST_B
-from tractlapse.scan import Gradients
 
 SAME_B = 0.1
 

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 import scipy
 
-from tractlapse.arrays import Array, FloatArray, IntArray
-from tractlapse.compiled import bare_kernel, inline_kernel
-from tractlapse.scan import Gradients
+from tractlapse.core.arrays import Array, FloatArray, IntArray
+from tractlapse.core.compiled import bare_kernel, inline_kernel
+from tractlapse.core.scan import Gradients
 
 D_PARALLEL, D_ISO = 1.7e-3, 3.0e-3  # mm²/s
 # An index above 1 is a negative concentration, which lets a fit pass from one ordering of the axes to another.

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from tractlapse.arrays import FloatArray
-from tractlapse.compiled import bare_kernel
+from tractlapse.core.arrays import FloatArray
+from tractlapse.core.compiled import bare_kernel
 from tractlapse.models.noddi_signal import LEAST_INDEX, MOST_INDEX, TURN, UNKNOWNS, Protocol, Tables, evaluate
 
 LOW = np.array([0.05, 0.0, 0.0, LEAST_INDEX, LEAST_INDEX])

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from tractlapse.arrays import FloatArray, unmask
-from tractlapse.compiled import chunks, map_threads
-from tractlapse.errors import QualityStop
-from tractlapse.geometry import Volume
+from tractlapse.core.arrays import FloatArray, unmask
+from tractlapse.core.compiled import chunks, map_threads
+from tractlapse.core.errors import QualityStop
+from tractlapse.core.geometry import Volume
+from tractlapse.core.scan import AlignedScan
 from tractlapse.models.gqi import VOXELS_A_BLOCK, SpinModel, find_peaks
 from tractlapse.models.sphere import half_sphere
-from tractlapse.scan import AlignedScan
 
 
 def peak_images(scan: AlignedScan, *, balanced: bool = True, threads: int = 1) -> tuple[Volume, Volume]:

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from tractlapse.arrays import BoolArray, FloatArray, IntArray, unmask
-from tractlapse.compiled import chunks, kernel, map_threads
-from tractlapse.errors import InputError
-from tractlapse.masking import local_mean
+from tractlapse.core.arrays import BoolArray, FloatArray, IntArray, unmask
+from tractlapse.core.compiled import chunks, kernel, map_threads
+from tractlapse.core.errors import InputError
+from tractlapse.core.masking import local_mean
+from tractlapse.core.scan import AlignedScan, Gradients
 from tractlapse.models.tensor import COLUMNS, ROWS, TensorField, composed, eigen, reoriented
-from tractlapse.scan import AlignedScan, Gradients
 
 PARAMETERS = 7  # six components and ln S0
 GAUSSIAN_BVAL = 1550.0  # s/mm²: above this a tensor describes tissue poorly, so higher shells serve only at need

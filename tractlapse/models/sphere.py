@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 import scipy
 
-from tractlapse.arrays import FloatArray, IntArray, unit
+from tractlapse.core.arrays import FloatArray, IntArray, unit
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from tractlapse.arrays import Array, BoolArray, FloatArray, ratio, unit, unmask
-from tractlapse.compiled import kernel
-from tractlapse.geometry import Grid, Volume
+from tractlapse.core.arrays import Array, BoolArray, FloatArray, ratio, unit, unmask
+from tractlapse.core.compiled import kernel
+from tractlapse.core.geometry import Grid, Volume
 
 SQUARE = np.array([[0, 3, 4], [3, 1, 5], [4, 5, 2]])
 ROWS, COLUMNS = np.array([0, 1, 2, 0, 0, 1]), np.array([0, 1, 2, 1, 2, 2])

@@ -3,8 +3,8 @@
 import numpy as np
 import scipy
 
-from tractlapse.arrays import BoolArray, FloatArray, unmask
-from tractlapse.geometry import Volume
+from tractlapse.core.arrays import BoolArray, FloatArray, unmask
+from tractlapse.core.geometry import Volume
 from tractlapse.models.noddi import Noddi
 
 FLUID_FWF = 0.5

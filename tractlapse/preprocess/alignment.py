@@ -3,8 +3,8 @@
 import numpy as np
 import scipy
 
-from tractlapse.arrays import FloatArray
-from tractlapse.compiled import chunks, kernel, map_threads
+from tractlapse.core.arrays import FloatArray
+from tractlapse.core.compiled import chunks, kernel, map_threads
 from tractlapse.preprocess.poses import Level, Measured, regular
 from tractlapse.preprocess.prediction import Predictor, leave_one_out
 

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tractlapse.arrays import FloatArray, IntArray
-from tractlapse.geometry import rotation_vector
+from tractlapse.core.arrays import FloatArray, IntArray
+from tractlapse.core.geometry import rotation_vector
+from tractlapse.core.scan import Head
 from tractlapse.preprocess.correction import Correction
 from tractlapse.preprocess.poses import RADIUS_MM
-from tractlapse.scan import Head
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from tractlapse.arrays import Array, FloatArray, IntArray, ratio
-from tractlapse.geometry import Volume
-from tractlapse.scan import Gradients, Scan
+from tractlapse.core.arrays import Array, FloatArray, IntArray, ratio
+from tractlapse.core.geometry import Volume
+from tractlapse.core.scan import Gradients, Scan
 
 FACTORS = (0.8, 1.2)  # no working scanner's weighting is farther off
 LEAST_KEPT = 0.01  # of the baseline: a weaker signal is noise, whose logarithm means nothing

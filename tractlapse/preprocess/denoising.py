@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from tractlapse.arrays import BoolArray
-from tractlapse.compiled import map_threads
-from tractlapse.masking import brain_scale, grown
+from tractlapse.core.arrays import BoolArray
+from tractlapse.core.compiled import map_threads
+from tractlapse.core.masking import brain_scale, grown
+from tractlapse.core.scan import Scan
 from tractlapse.preprocess.mppca import LEAST_RADIUS as LEAST_RADIUS
 from tractlapse.preprocess.mppca import denoised
 from tractlapse.preprocess.ringing import unringed
-from tractlapse.scan import Scan
 
 SURROUND_MM = 9.0
 

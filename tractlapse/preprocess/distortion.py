@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 import scipy
 
-from tractlapse.arrays import BoolArray, FloatArray
-from tractlapse.geometry import Grid, Volume, inverse, transform
+from tractlapse.core.arrays import BoolArray, FloatArray
+from tractlapse.core.geometry import Grid, Volume, inverse, transform
 from tractlapse.preprocess import splines
 from tractlapse.preprocess.poses import PARAMETERS, RIGID, Frame
 

@@ -4,11 +4,11 @@ import dataclasses
 
 import numpy as np
 
-from tractlapse.arrays import BoolArray, FloatArray
+from tractlapse.core.arrays import BoolArray, FloatArray
+from tractlapse.core.scan import Scan
 from tractlapse.preprocess.correction import Correction
 from tractlapse.preprocess.motion import run_numbers
 from tractlapse.preprocess.resample import Sampler
-from tractlapse.scan import Scan
 
 LINEAR_FROM, QUADRATIC_FROM = 3, 6  # baselines
 LEAST_SPAN = 0.5  # of a run: baselines that are bunched together say nothing of the rest

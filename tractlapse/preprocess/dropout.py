@@ -6,15 +6,15 @@ contains it too, and it is never repaired away.
 
 import numpy as np
 
-from tractlapse.arrays import Array, BoolArray, FloatArray, IntArray, ratio, unmask
-from tractlapse.compiled import bare_kernel, chunks, kernel, map_threads
-from tractlapse.geometry import inverse
-from tractlapse.masking import grown
+from tractlapse.core.arrays import Array, BoolArray, FloatArray, IntArray, ratio, unmask
+from tractlapse.core.compiled import bare_kernel, chunks, kernel, map_threads
+from tractlapse.core.geometry import inverse
+from tractlapse.core.masking import grown
+from tractlapse.core.scan import Gradients, Scan
 from tractlapse.preprocess import splines
 from tractlapse.preprocess.correction import Correction, Repairs
 from tractlapse.preprocess.prediction import Predictor, leave_one_out
 from tractlapse.preprocess.resample import Sampler
-from tractlapse.scan import Gradients, Scan
 
 DEVIATIONS = 4.0
 LEAST_LOSS, CERTAIN_LOSS = 0.07, 0.25

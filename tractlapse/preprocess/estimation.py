@@ -5,10 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from tractlapse.arrays import BoolArray, IntArray
-from tractlapse.errors import QualityStop
-from tractlapse.geometry import Volume, zoom, zoomed
-from tractlapse.masking import brain_scale, grown
+from tractlapse.core.arrays import BoolArray, IntArray
+from tractlapse.core.errors import QualityStop
+from tractlapse.core.geometry import Volume, zoom, zoomed
+from tractlapse.core.masking import brain_scale, grown
+from tractlapse.core.scan import Gradients, Scan
 from tractlapse.preprocess.correction import Correction, Motion, Repairs
 from tractlapse.preprocess.drift import baseline_levels, steady_gains
 from tractlapse.preprocess.dropout import DropoutSearch
@@ -16,7 +17,6 @@ from tractlapse.preprocess.motion import MotionFit, run_numbers
 from tractlapse.preprocess.opposition import with_signs
 from tractlapse.preprocess.reversal import with_distortion
 from tractlapse.preprocess.weighting import with_weighting
-from tractlapse.scan import Gradients, Scan
 
 LEAST_VOLUMES = 5  # weighted volumes from which another can be predicted
 LEAST_SLICES = 8

@@ -4,16 +4,16 @@ from pathlib import Path
 
 import numpy as np
 
-from tractlapse.geometry import Volume
-from tractlapse.io.derivatives import write_volume
-from tractlapse.io.files import write_json
-from tractlapse.io.names import Naming
-from tractlapse.io.scans import write_series
-from tractlapse.io.tables import Column, write_table
+from tractlapse.core.geometry import Volume
+from tractlapse.core.scan import Head, Scan
+from tractlapse.io.imaging.scans import write_series
+from tractlapse.io.results.derivatives import write_volume
+from tractlapse.io.results.naming import Naming
+from tractlapse.io.storage.files import write_json
+from tractlapse.io.tabular.tables import Column, write_table
 from tractlapse.preprocess.confounds import confounds
 from tractlapse.preprocess.correction import Correction
 from tractlapse.preprocess.resample import Sampler
-from tractlapse.scan import Head, Scan
 
 AXES = {"x": "right", "y": "front", "z": "top"}
 CONFOUND_COLUMNS = {

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tractlapse.arrays import Array, FloatArray
-from tractlapse.compiled import map_threads
-from tractlapse.geometry import Grid, inverse
+from tractlapse.core.arrays import Array, FloatArray
+from tractlapse.core.compiled import map_threads
+from tractlapse.core.geometry import Grid, inverse
 from tractlapse.preprocess import splines
 from tractlapse.preprocess.poses import PARAMETERS, RIGID, Frame, Level, Scale, regular
 

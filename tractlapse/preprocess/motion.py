@@ -4,15 +4,15 @@ from functools import partial
 
 import numpy as np
 
-from tractlapse.arrays import BoolArray, FloatArray, IntArray
-from tractlapse.compiled import map_threads
+from tractlapse.core.arrays import BoolArray, FloatArray, IntArray
+from tractlapse.core.compiled import map_threads
+from tractlapse.core.scan import Scan
 from tractlapse.preprocess.alignment import align_weighted
 from tractlapse.preprocess.correction import Motion, Repairs
-from tractlapse.preprocess.course import eddy_course, head_course
 from tractlapse.preprocess.matching import Matcher, rigid_mean
+from tractlapse.preprocess.pose_smoothing import eddy_course, head_course
 from tractlapse.preprocess.poses import EDDY, PARAMETERS, Frame, Level, Measured, Scale, depth_in
 from tractlapse.preprocess.prediction import Predictor
-from tractlapse.scan import Scan
 
 COARSE, FINE = Scale(4.5, 6400, -6), Scale(2.0, 25_600, -5)
 MOST_ROUNDS = 10

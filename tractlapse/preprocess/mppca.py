@@ -5,8 +5,8 @@ The choices that the papers leave open are dipy's, against which the result is t
 
 import numpy as np
 
-from tractlapse.arrays import Array, BoolArray, FloatArray, IntArray
-from tractlapse.compiled import chunks, kernel, map_threads
+from tractlapse.core.arrays import Array, BoolArray, FloatArray, IntArray
+from tractlapse.core.compiled import chunks, kernel, map_threads
 from tractlapse.preprocess.spectra import eigenvalues, eigenvectors, padded, tridiagonal
 
 LEAST_RADIUS = 2

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from tractlapse.arrays import BoolArray
-from tractlapse.geometry import Volume
+from tractlapse.core.arrays import BoolArray
+from tractlapse.core.geometry import Volume
+from tractlapse.core.scan import Scan
 from tractlapse.preprocess.distortion import STAGES, fit_field
 from tractlapse.preprocess.motion import run_numbers
-from tractlapse.scan import Scan
 
 # Three real opposite pairs give 11 to 13, and five pairs that are alike, some with a moved head, 0.5 to 1.6.
 LEAST_ADVANTAGE = 4.0

@@ -11,9 +11,9 @@ from functools import cached_property
 import numpy as np
 import scipy
 
-from tractlapse.arrays import Array, BoolArray, FloatArray
-from tractlapse.filters import blurred
-from tractlapse.geometry import Grid, inverse, nearest_rotation, rotation_matrix, rotation_vector, transform
+from tractlapse.core.arrays import Array, BoolArray, FloatArray
+from tractlapse.core.filters import blurred
+from tractlapse.core.geometry import Grid, inverse, nearest_rotation, rotation_matrix, rotation_vector, transform
 from tractlapse.preprocess import splines
 from tractlapse.preprocess.correction import Motion
 

@@ -7,8 +7,8 @@ that it cannot learn which volumes are misplaced alike. One form serves shells a
 import numpy as np
 import scipy
 
-from tractlapse.arrays import Array, FloatArray
-from tractlapse.scan import Gradients
+from tractlapse.core.arrays import Array, FloatArray
+from tractlapse.core.scan import Gradients
 
 # µm²/ms
 ISOTROPIC = (0.0, 0.3, 0.8, 1.5, 3.0)

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tractlapse.arrays import Array, BoolArray, FloatArray, unmask
-from tractlapse.compiled import bare_kernel, chunks, map_threads
-from tractlapse.errors import TractlapseError
-from tractlapse.geometry import Grid, Volume, inverse, transform
-from tractlapse.masking import brain_mask
+from tractlapse.core.arrays import Array, BoolArray, FloatArray, unmask
+from tractlapse.core.compiled import bare_kernel, chunks, map_threads
+from tractlapse.core.errors import TractlapseError
+from tractlapse.core.geometry import Grid, Volume, inverse, transform
+from tractlapse.core.masking import brain_mask
+from tractlapse.core.scan import AlignedScan, Head, Scan
 from tractlapse.preprocess import splines
 from tractlapse.preprocess.correction import Correction
-from tractlapse.scan import AlignedScan, Head, Scan
 
 EDGE = 0.5 + 1e-3  # voxels from the outermost centres to the edge of the field of view
 MODULATION = (0.1, 10.0)  # limits on the change of intensity where distortion piles signal up

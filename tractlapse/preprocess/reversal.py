@@ -5,9 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from tractlapse.arrays import BoolArray, IntArray, unit
-from tractlapse.errors import QualityStop
-from tractlapse.geometry import Volume, inverse
+from tractlapse.core.arrays import BoolArray, IntArray, unit
+from tractlapse.core.errors import QualityStop
+from tractlapse.core.geometry import Volume, inverse
+from tractlapse.core.scan import Scan
 from tractlapse.preprocess import splines
 from tractlapse.preprocess.correction import Correction, Distortion, Motion
 from tractlapse.preprocess.distortion import fit_field
@@ -15,7 +16,6 @@ from tractlapse.preprocess.matching import rigid_mean
 from tractlapse.preprocess.motion import run_numbers
 from tractlapse.preprocess.poses import PARAMETERS, Frame, depth_in
 from tractlapse.preprocess.resample import Sampler
-from tractlapse.scan import Scan
 
 LEAST_AGREEMENT = 0.7
 ROUGH_MM = 8.0  # smoothing that hides distortion

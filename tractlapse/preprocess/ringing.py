@@ -8,8 +8,8 @@ from functools import lru_cache
 import numpy as np
 import scipy
 
-from tractlapse.arrays import Array, FloatArray
-from tractlapse.compiled import kernel
+from tractlapse.core.arrays import Array, FloatArray
+from tractlapse.core.compiled import kernel
 
 SHIFTS = np.linspace(0.02, 0.9, 45)  # voxels, tried both ways
 WINDOW = 3  # differences on either side whose sum measures the oscillation

@@ -6,8 +6,8 @@ Rows are padded with zeros to a multiple of `LANES`, so that every inner loop is
 
 import numpy as np
 
-from tractlapse.arrays import FloatArray
-from tractlapse.compiled import inline_kernel, kernel
+from tractlapse.core.arrays import FloatArray
+from tractlapse.core.compiled import inline_kernel, kernel
 
 LANES = 32
 BISECTIONS = 27  # a few more than float32 has bits

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import scipy
 
-from tractlapse.arrays import Array, FloatArray
-from tractlapse.compiled import bare_kernel, inline_kernel, kernel
-from tractlapse.vectors import spline_line
+from tractlapse.core.arrays import Array, FloatArray
+from tractlapse.core.compiled import bare_kernel, inline_kernel, kernel
+from tractlapse.core.vectors import spline_line
 
 PAD = 2  # coefficients beyond each face, enough for positions up to the outer edge of the last voxel
 NEGLIGIBLE = 1e-9  # smaller weights would become denormal numbers, which processors handle slowly

@@ -9,14 +9,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from tractlapse.arrays import BoolArray, FloatArray, IntArray, even_choice
-from tractlapse.compiled import map_threads
-from tractlapse.masking import shrunk
+from tractlapse.core.arrays import BoolArray, FloatArray, IntArray, even_choice
+from tractlapse.core.compiled import map_threads
+from tractlapse.core.masking import shrunk
+from tractlapse.core.scan import Gradients, Scan
 from tractlapse.models.restore import design_matrix
 from tractlapse.models.tensor import anisotropy
 from tractlapse.preprocess.correction import Correction, Weighting
 from tractlapse.preprocess.resample import Sampler
-from tractlapse.scan import Gradients, Scan
 
 BVAL_RANGE = (500.0, 3500.0)  # s/mm²: below, little is attenuated; above, grey matter is at the noise floor
 LEAST_DIRECTIONS, SHELL_SPREAD = 6, 0.1

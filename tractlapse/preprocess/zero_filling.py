@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 import scipy
 
-from tractlapse.arrays import Array, FloatArray, otsu
-from tractlapse.scan import Scan
+from tractlapse.core.arrays import Array, FloatArray, otsu
+from tractlapse.core.scan import Scan
 
 INSIDE, BEYOND = (0.55, 0.85), (1.1, 1.5)  # bands of frequency, in units of the coarser grid's limit
 MOST_BEYOND = 0.04  # of the power inside; real scans have 0.1 to 0.7 along one axis at least, and zero-filled 0.002

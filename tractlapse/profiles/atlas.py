@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tractlapse.arrays import BoolArray, FloatArray, IntArray, unit
-from tractlapse.compiled import chunks, map_threads
-from tractlapse.geometry import Grid, Volume, inverse
+from tractlapse.core.arrays import BoolArray, FloatArray, IntArray, unit
+from tractlapse.core.compiled import chunks, map_threads
+from tractlapse.core.geometry import Grid, Volume, inverse
 from tractlapse.models.tensor import TensorField, anisotropy, exponential, logarithm, reoriented
 from tractlapse.registration.nonlinear import SUPPLE, Levels, register
 from tractlapse.registration.standard import MniMap, mni_grid, register_to_mni, tissue_channels

@@ -8,12 +8,12 @@ from scipy.interpolate import BSpline
 from scipy.spatial import cKDTree
 from scipy.spatial.distance import cdist
 
-from tractlapse.arrays import FloatArray, IntArray, ratio, unit
 from tractlapse.bundles.gates import Gating, between_gates, place_protocols
 from tractlapse.bundles.protocols import Protocol
 from tractlapse.bundles.tracking import Tracker
+from tractlapse.core.arrays import FloatArray, IntArray, ratio, unit
+from tractlapse.core.streamlines import Streamlines
 from tractlapse.profiles.atlas import Brain
-from tractlapse.streamlines import Streamlines
 from tractlapse.tracking.tensor import Limits
 
 NODES = 50

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from tractlapse.arrays import FloatArray, IntArray, ratio
-from tractlapse.io.tables import Cell, Row
+from tractlapse.core.arrays import FloatArray, IntArray, ratio
+from tractlapse.io.tabular.tables import Cell, Row
 from tractlapse.stats.panel import USUAL_SHARE
 
 Visits = dict[str, dict[str, FloatArray]]  # subject to visit to a value at each node

@@ -7,7 +7,7 @@ import numpy as np
 from tractlapse.bundles.change_report import usual_measures
 from tractlapse.bundles.report import label_panels, small_multiples, wrapped
 from tractlapse.bundles.tables import measure_label
-from tractlapse.io.tables import Cell
+from tractlapse.io.tabular.tables import Cell
 from tractlapse.profiles.collection import Course
 from tractlapse.profiles.inference import LEVEL, Departures
 from tractlapse.profiles.tests_report import axis_label

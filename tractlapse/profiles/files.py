@@ -8,11 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from tractlapse.bundles.tables import B_VALUE, NODDI_COLUMNS, NOTE
-from tractlapse.errors import bad_file
-from tractlapse.geometry import Volume
-from tractlapse.io.derivatives import write_volume
-from tractlapse.io.images import read_volume
-from tractlapse.io.tables import VISIT_COLUMNS, Column, read_table
+from tractlapse.core.errors import bad_file
+from tractlapse.core.geometry import Volume
+from tractlapse.core.subjects import Source
+from tractlapse.io.imaging.images import read_volume
+from tractlapse.io.results.derivatives import write_volume
+from tractlapse.io.tabular.tables import VISIT_COLUMNS, Column, read_table
 from tractlapse.models.tensor import TensorField
 from tractlapse.profiles.atlas import Brain
 from tractlapse.profiles.sampling import VisitMaps, VisitRecord
@@ -26,7 +27,6 @@ from tractlapse.registration.tensor_files import (
     write_mni_map,
     write_tensors,
 )
-from tractlapse.study import Source
 
 VISITS = "desc-profiles_visits.tsv"
 VISITS_COLUMNS = VISIT_COLUMNS | B_VALUE | NOTE | {"shells": Column("The b-values that NODDI was fitted to", "s/mm^2")}

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from tractlapse.arrays import FloatArray, IntArray
 from tractlapse.bundles.tables import LABELS, LEADING_METHODS, NODDI_COLUMNS, is_comparable, plain_measure
-from tractlapse.errors import InputError
-from tractlapse.io.frames import Frame, keyed, numbers_of, texts_of
-from tractlapse.io.labels import order_labels
-from tractlapse.io.tables import MISSING
+from tractlapse.core.arrays import FloatArray, IntArray
+from tractlapse.core.errors import InputError
+from tractlapse.io.studies.visit_labels import order_labels
+from tractlapse.io.tabular.frames import Frame, keyed, numbers_of, texts_of
+from tractlapse.io.tabular.tables import MISSING
 from tractlapse.profiles.collection import Collection, Course, Visits
 from tractlapse.settings.analysis import Grouping
 from tractlapse.stats.cohort import Design, resolve_design

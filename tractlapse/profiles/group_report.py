@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from tractlapse.bundles.group_report import design_notes
 from tractlapse.bundles.report import colour_views
-from tractlapse.io.tables import Cell
+from tractlapse.io.tabular.tables import Cell
 from tractlapse.profiles.atlas import Brain
 from tractlapse.profiles.centreline import NODES, Tract
 from tractlapse.profiles.controls_report import controls_blocks, controls_methods

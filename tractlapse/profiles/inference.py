@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tractlapse.arrays import FloatArray
 from tractlapse.bundles.tables import DAMAGE, NODDI_COLUMNS, is_comparable, plain_measure, visit_notes
-from tractlapse.compiled import map_threads
+from tractlapse.core.arrays import FloatArray
+from tractlapse.core.compiled import map_threads
 from tractlapse.profiles.centreline import NODES, Tract
 from tractlapse.profiles.collection import Collection, Course
 from tractlapse.profiles.sampling import SubjectProfiles

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tractlapse.arrays import FloatArray, ratio, unit
-from tractlapse.compiled import bare_kernel
-from tractlapse.geometry import inverse
+from tractlapse.core.arrays import FloatArray, ratio, unit
+from tractlapse.core.compiled import bare_kernel
+from tractlapse.core.geometry import inverse
 from tractlapse.models.tensor import anisotropy, eigen, exponential, mode
 from tractlapse.profiles.atlas import LogTensors
 from tractlapse.profiles.centreline import Tract, arc_length, spline_basis, tangents

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 
-from tractlapse.arrays import FloatArray
 from tractlapse.bundles.measures import joined
 from tractlapse.bundles.report import bright_colours, finish_panel, label_panels, small_multiples, wrapped
 from tractlapse.bundles.tables import LABELS
-from tractlapse.geometry import Volume
-from tractlapse.io.tables import Cell
+from tractlapse.core.arrays import FloatArray
+from tractlapse.core.geometry import Volume
+from tractlapse.io.tabular.tables import Cell
 from tractlapse.models.tensor import TensorField
 from tractlapse.profiles.centreline import Tract, arc_length
 from tractlapse.profiles.sampling import SubjectProfiles

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tractlapse.arrays import FloatArray
 from tractlapse.bundles.measures import Sampler
-from tractlapse.compiled import map_threads
-from tractlapse.geometry import Volume
+from tractlapse.core.arrays import FloatArray
+from tractlapse.core.compiled import map_threads
+from tractlapse.core.geometry import Volume
 from tractlapse.models.tensor import TensorField
 from tractlapse.profiles.atlas import Brain, LogTensors
 from tractlapse.profiles.centreline import Tract

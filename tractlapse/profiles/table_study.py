@@ -8,7 +8,7 @@ import numpy as np
 from tractlapse.bundles.change_report import Findings, change_blocks, headlines
 from tractlapse.bundles.summary import CHANGE_COLUMNS, RELIABILITY_COLUMNS, reliability_rows
 from tractlapse.bundles.tables import BUNDLE, measure_label
-from tractlapse.io.tables import Cell, Column, Row
+from tractlapse.io.tabular.tables import Cell, Column, Row
 from tractlapse.profiles import tables
 from tractlapse.profiles.collection import Collection
 from tractlapse.profiles.controls_report import controls_blocks, controls_methods

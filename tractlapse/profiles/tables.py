@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from tractlapse.arrays import FloatArray
 from tractlapse.bundles.measures import joined
 from tractlapse.bundles.summary import CHANGE_COLUMNS
 from tractlapse.bundles.tables import BUNDLE, DIFFUSIVITY, NODDI_COLUMNS, NOTE, TENSOR_COLUMNS, visit_notes
-from tractlapse.io.files import write_text
-from tractlapse.io.tables import FORMULA_MARKS, VISIT_COLUMNS, Cell, Column, Row
+from tractlapse.core.arrays import FloatArray
+from tractlapse.io.storage.files import write_text
+from tractlapse.io.tabular.tables import FORMULA_MARKS, VISIT_COLUMNS, Cell, Column, Row
 from tractlapse.profiles.centreline import NODES, Tract
 from tractlapse.profiles.collection import Course
 from tractlapse.profiles.inference import Comparison, Departures, collect, profiles_present

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from tractlapse.arrays import FloatArray, ratio
 from tractlapse.bundles.change_report import colour_of, usual_measures
 from tractlapse.bundles.report import finish_panel, label_panels, small_multiples, wrapped
 from tractlapse.bundles.tables import measure_label
+from tractlapse.core.arrays import FloatArray, ratio
 from tractlapse.profiles.collection import Collection, Course, Visits
 from tractlapse.profiles.inference import LEVEL, Comparison
 from tractlapse.profiles.report import ARC_LABEL

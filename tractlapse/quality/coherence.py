@@ -5,14 +5,14 @@ from itertools import permutations, product
 
 import numpy as np
 
-from tractlapse.arrays import Array, BoolArray, FloatArray, IntArray, ratio
-from tractlapse.compiled import chunks, kernel
-from tractlapse.geometry import inverse
-from tractlapse.io.gradients import bvec_to_world
-from tractlapse.masking import shrunk
+from tractlapse.core.arrays import Array, BoolArray, FloatArray, IntArray, ratio
+from tractlapse.core.compiled import chunks, kernel
+from tractlapse.core.geometry import inverse
+from tractlapse.core.masking import shrunk
+from tractlapse.core.scan import Gradients, Scan
+from tractlapse.io.imaging.gradients import bvec_to_world
 from tractlapse.models.tensor import eigen
 from tractlapse.quality.check import Check
-from tractlapse.scan import Gradients, Scan
 
 REACHES_MM = (-9.0, -6.0, -3.5, 3.5, 6.0, 9.0)
 MOST_VOXELS = 6000

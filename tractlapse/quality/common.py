@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 import scipy
 
-from tractlapse.arrays import BoolArray, FloatArray, IntArray
-from tractlapse.io.scans import MIN_DIRECTIONS
+from tractlapse.core.arrays import BoolArray, FloatArray, IntArray
+from tractlapse.core.scan import AlignedScan, Gradients
+from tractlapse.io.imaging.scans import MIN_DIRECTIONS
 from tractlapse.models.gqi import is_q_space_grid
-from tractlapse.scan import AlignedScan, Gradients
 
 BVAL_TOLERANCE, BVAL_SLACK = 0.03, 25.0
 LEAST_BVAL = 600.0  # s/mm²: a lower shell shows too little anisotropy to stand in for the higher ones

@@ -3,11 +3,11 @@
 import numpy as np
 import scipy
 
-from tractlapse.arrays import FloatArray, IntArray, even_choice, unit
-from tractlapse.masking import shrunk
+from tractlapse.core.arrays import FloatArray, IntArray, even_choice, unit
+from tractlapse.core.masking import shrunk
+from tractlapse.core.scan import AlignedScan
 from tractlapse.quality.check import Check
 from tractlapse.quality.coherence import principal_directions
-from tractlapse.scan import AlignedScan
 
 MOST_VOXELS, FEWEST_VOXELS = 20_000, 400
 RIM_MM = 6.0

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from tractlapse.arrays import BoolArray, FloatArray, IntArray
+from tractlapse.core.arrays import BoolArray, FloatArray, IntArray
+from tractlapse.core.scan import Scan
 from tractlapse.quality.check import Check, Status
 from tractlapse.quality.neighbours import q_space_neighbours, standardised
-from tractlapse.scan import Scan
 from tractlapse.settings.differential import Recipe
 
 LEAST_BRAIN_SHARE = 1 / 16

@@ -6,15 +6,15 @@ from itertools import islice
 
 import numpy as np
 
-from tractlapse.arrays import Array, FloatArray
-from tractlapse.io.images import read_header, read_volumes
-from tractlapse.io.scans import ScanHeader, read_run_table, read_scan
+from tractlapse.core.arrays import Array, FloatArray
+from tractlapse.core.scan import Gradients, Scan
+from tractlapse.core.subjects import Matching, RunFiles, Subject, Visit
+from tractlapse.io.imaging.images import read_header, read_volumes
+from tractlapse.io.imaging.scans import ScanHeader, read_run_table, read_scan
 from tractlapse.preprocess.zero_filling import is_zero_filled, on_matrix
 from tractlapse.quality.common import common_shells, same_table
 from tractlapse.quality.protocol import VOXEL_TOLERANCE, describe_table
-from tractlapse.scan import Gradients, Scan
 from tractlapse.settings.inputs import Reading
-from tractlapse.study import Matching, RunFiles, Subject, Visit
 
 SAMPLED_VOLUMES = 4
 

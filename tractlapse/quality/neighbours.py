@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from tractlapse.arrays import BoolArray, FloatArray, IntArray, ratio
-from tractlapse.masking import COIL_MM, local_mean
+from tractlapse.core.arrays import BoolArray, FloatArray, IntArray, ratio
+from tractlapse.core.masking import COIL_MM, local_mean
+from tractlapse.core.scan import AlignedScan, Gradients, Scan
 from tractlapse.quality.check import Check
-from tractlapse.scan import AlignedScan, Gradients, Scan
 from tractlapse.settings.differential import Recipe
 
 MAX_DIFFERENCE = 0.1

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tractlapse.arrays import FloatArray, unit
-from tractlapse.geometry import Grid
+from tractlapse.core.arrays import FloatArray, unit
+from tractlapse.core.geometry import Grid
+from tractlapse.core.scan import Gradients, Run
 from tractlapse.quality.check import Check, Status
 from tractlapse.quality.common import common_shells, common_volumes, same_table
-from tractlapse.scan import Gradients, Run
 from tractlapse.settings.differential import Recipe
 
 VOXEL_TOLERANCE = 0.02

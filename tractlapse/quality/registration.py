@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from tractlapse.arrays import BoolArray, FloatArray
-from tractlapse.masking import local_mean, shrunk
+from tractlapse.core.arrays import BoolArray, FloatArray
+from tractlapse.core.masking import local_mean, shrunk
+from tractlapse.core.scan import AlignedScan
 from tractlapse.quality.check import Check, Status
 from tractlapse.registration.growth import LEAST_GROWTH
-from tractlapse.scan import AlignedScan
 
 FINE_MM, COARSE_MM = 1.5, 8.0
 FAIL_BELOW, WARN_BELOW = 0.6, 0.8

@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass
 
-from tractlapse.arrays import BoolArray
-from tractlapse.masking import brain_scale
+from tractlapse.core.arrays import BoolArray
+from tractlapse.core.masking import brain_scale
+from tractlapse.core.scan import Gradients, Scan
 from tractlapse.quality.check import Check
 from tractlapse.quality.coherence import orientation_check
 from tractlapse.quality.dropout import dropout_check
 from tractlapse.quality.neighbours import neighbour_correlation
 from tractlapse.quality.protocol import Protocol
-from tractlapse.scan import Gradients, Scan
 from tractlapse.settings.differential import Recipe
 
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from tractlapse.arrays import FloatArray
-from tractlapse.geometry import inverse, nearest_rotation, transform
+from tractlapse.core.arrays import FloatArray
+from tractlapse.core.geometry import inverse, nearest_rotation, transform
 from tractlapse.registration.heads import COARSE, FINE, MIDDLE, Likeness
 from tractlapse.registration.linear import refine, rigid
 

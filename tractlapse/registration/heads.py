@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tractlapse.arrays import FloatArray, ratio
-from tractlapse.geometry import Volume, grid_around, transform
-from tractlapse.masking import COIL_MM, grown, local_mean
+from tractlapse.core.arrays import FloatArray, ratio
+from tractlapse.core.geometry import Volume, grid_around, transform
+from tractlapse.core.masking import COIL_MM, grown, local_mean
+from tractlapse.core.scan import Head
 from tractlapse.registration.linear import Samples, best_of, refine, sample_with_slopes, turned_starts
-from tractlapse.scan import Head
 
 # Smoothing and sample spacing in mm, coarse to fine.
 COARSE, MIDDLE, FINE = (5.0, 9.0), (2.5, 5.0), (1.2, 2.9)

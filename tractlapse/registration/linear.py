@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tractlapse.arrays import BoolArray, FloatArray, ratio
-from tractlapse.compiled import kernel
-from tractlapse.geometry import Volume, inverse, nearest_rotation, rotation_matrix, transform
+from tractlapse.core.arrays import BoolArray, FloatArray, ratio
+from tractlapse.core.compiled import kernel
+from tractlapse.core.geometry import Volume, inverse, nearest_rotation, rotation_matrix, transform
 
 CONVERGED_MM = 0.01
 HEAD_RADIUS_MM = 70.0

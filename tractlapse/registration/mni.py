@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 import scipy
 
-from tractlapse.arrays import Array, BoolArray
-from tractlapse.filters import closed
-from tractlapse.geometry import Volume
-from tractlapse.io.images import read_header, read_volumes
+from tractlapse.core.arrays import Array, BoolArray
+from tractlapse.core.filters import closed
+from tractlapse.core.geometry import Volume
+from tractlapse.io.imaging.images import read_header, read_volumes
 from tractlapse.registration.heads import COARSE, MIDDLE, Likeness
 from tractlapse.registration.linear import Fit, best_of, refine, turned_starts
 

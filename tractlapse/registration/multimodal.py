@@ -9,13 +9,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tractlapse.arrays import FloatArray, otsu, unit
-from tractlapse.geometry import Grid, Volume, grid_around, inverse, transform
-from tractlapse.masking import shrunk
+from tractlapse.core.arrays import FloatArray, otsu, unit
+from tractlapse.core.geometry import Grid, Volume, grid_around, inverse, transform
+from tractlapse.core.masking import shrunk
+from tractlapse.core.scan import Head
 from tractlapse.registration.heads import COARSE, FINE, MIDDLE, Likeness
 from tractlapse.registration.linear import MIN_POINTS, Samples, best_of, refine, sample_with_slopes, turned_starts
 from tractlapse.registration.shifts import Shifts, ShiftSolver
-from tractlapse.scan import Head
 
 WORKING_MM = 2.0
 CROWN_MM = 130.0  # the brain lies within this of the top of the head; the neck does not

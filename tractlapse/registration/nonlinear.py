@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from tractlapse.arrays import BoolArray, FloatArray, ratio
-from tractlapse.compiled import bare_kernel, map_threads
-from tractlapse.filters import blurred
-from tractlapse.geometry import Grid, Volume, inverse
+from tractlapse.core.arrays import BoolArray, FloatArray, ratio
+from tractlapse.core.compiled import bare_kernel, map_threads
+from tractlapse.core.filters import blurred
+from tractlapse.core.geometry import Grid, Volume, inverse
 from tractlapse.registration.warp import Warp, blend, cell, flow, interpolate
 
 Levels = tuple[tuple[float, int], ...]  # voxel size in mm and iterations, coarse to fine

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import scipy
 
-from tractlapse.arrays import FloatArray
-from tractlapse.geometry import Grid, Volume, grid_around
+from tractlapse.core.arrays import FloatArray
+from tractlapse.core.geometry import Grid, Volume, grid_around
 from tractlapse.registration.warp import interpolate
 
 NODE_MM = 10.0

@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tractlapse.arrays import BoolArray, FloatArray, ratio
-from tractlapse.compiled import map_threads
-from tractlapse.geometry import Grid, Volume, grid_around, inverse, nearest_rotation, transform, zoom, zoomed
-from tractlapse.masking import brain_scale
+from tractlapse.core.arrays import BoolArray, FloatArray, ratio
+from tractlapse.core.compiled import map_threads
+from tractlapse.core.geometry import Grid, Volume, grid_around, inverse, nearest_rotation, transform, zoom, zoomed
+from tractlapse.core.masking import brain_scale
+from tractlapse.core.scan import Head
 from tractlapse.preprocess.resample import Target
 from tractlapse.registration.growth import with_growth
 from tractlapse.registration.heads import Likeness, register_together
@@ -17,7 +18,6 @@ from tractlapse.registration.linear import rigid
 from tractlapse.registration.mni import affine_to_mni, size_doubt
 from tractlapse.registration.nonlinear import STIFF, register
 from tractlapse.registration.warp import Warp
-from tractlapse.scan import Head
 
 USUAL_MM, MOST_UPSAMPLING = 2.0, 1.5  # finer scans keep their resolution, and very coarse ones get a coarser grid
 MARGIN_MM = 6.0

@@ -9,12 +9,12 @@ import nibabel as nib
 import numpy as np
 from nibabel.filebasedimages import ImageFileError
 
-from tractlapse.arrays import Array
-from tractlapse.errors import InputError, bad_file
-from tractlapse.geometry import Grid, Volume
-from tractlapse.io.derivatives import write_volume
-from tractlapse.io.files import write_json
-from tractlapse.io.text import read_json
+from tractlapse.core.arrays import Array
+from tractlapse.core.errors import InputError, bad_file
+from tractlapse.core.geometry import Grid, Volume
+from tractlapse.io.results.derivatives import write_volume
+from tractlapse.io.storage.files import write_json
+from tractlapse.io.storage.text import read_json
 from tractlapse.registration.space import Placement, SubjectSpace
 from tractlapse.registration.warp import Warp
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy
 
-from tractlapse.arrays import BoolArray, FloatArray
-from tractlapse.geometry import Grid, Volume, grid_around, inverse, transform, zoom
+from tractlapse.core.arrays import BoolArray, FloatArray
+from tractlapse.core.geometry import Grid, Volume, grid_around, inverse, transform, zoom
 from tractlapse.models.tensor import TensorField
 from tractlapse.registration.linear import Samples, refine
 from tractlapse.registration.mni import mni_tissues, size_doubt

@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from tractlapse.errors import bad_file
-from tractlapse.geometry import Volume
-from tractlapse.io.derivatives import write_volume
-from tractlapse.io.files import write_json
-from tractlapse.io.images import read_header, read_volumes
-from tractlapse.io.names import Naming
-from tractlapse.io.text import read_json
+from tractlapse.core.errors import bad_file
+from tractlapse.core.geometry import Volume
+from tractlapse.io.imaging.images import read_header, read_volumes
+from tractlapse.io.results.derivatives import write_volume
+from tractlapse.io.results.naming import Naming
+from tractlapse.io.storage.files import write_json
+from tractlapse.io.storage.text import read_json
 from tractlapse.models.tensor import TensorField
 from tractlapse.registration.standard import MniMap
 from tractlapse.registration.warp import Warp

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from tractlapse.arrays import FloatArray
-from tractlapse.compiled import bare_kernel, inline_kernel
-from tractlapse.geometry import Grid, Volume, inverse, transform
+from tractlapse.core.arrays import FloatArray
+from tractlapse.core.compiled import bare_kernel, inline_kernel
+from tractlapse.core.geometry import Grid, Volume, inverse, transform
 
 FLOW_STEPS = 4
 

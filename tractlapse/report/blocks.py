@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
-from tractlapse.io.files import write_json
-from tractlapse.io.tables import Cell
+from tractlapse.io.storage.files import write_json
+from tractlapse.io.tabular.tables import Cell
 
 Tone = Literal["plain", "note", "warning"]
 

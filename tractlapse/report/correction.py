@@ -4,13 +4,13 @@ from collections.abc import Collection
 
 import numpy as np
 
-from tractlapse.geometry import Volume
-from tractlapse.masking import brain_scale
+from tractlapse.core.geometry import Volume
+from tractlapse.core.masking import brain_scale
+from tractlapse.core.scan import Head, Scan
 from tractlapse.preprocess.confounds import Confounds, confounds
 from tractlapse.preprocess.correction import Correction, Distortion
 from tractlapse.report.blocks import Block, Picture, Reference, Section, Table, Text
 from tractlapse.report.drawing import AXIAL, COLOURS, DIVERGING, SAGITTAL, draw_outline, draw_slice, panels, picture
-from tractlapse.scan import Head, Scan
 
 RESTLESS_MM = 1.5  # mean framewise displacement
 SIGNAL_RANGE = 50  # percent, on the colour scale

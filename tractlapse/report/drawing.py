@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any, cast
 import nibabel as nib
 import numpy as np
 
-from tractlapse.arrays import Array, FloatArray, IntArray, unit
-from tractlapse.geometry import Volume, grid_around, transform
+from tractlapse.core.arrays import Array, FloatArray, IntArray, unit
+from tractlapse.core.geometry import Volume, grid_around, transform
+from tractlapse.core.streamlines import Streamlines
 from tractlapse.report.blocks import Picture
-from tractlapse.streamlines import Streamlines
 
 if TYPE_CHECKING:  # matplotlib is slow to import, and a cached run draws nothing
     from matplotlib.axes import Axes

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from tractlapse.io.tables import Cell, Row
+from tractlapse.io.tabular.tables import Cell, Row
 from tractlapse.report.blocks import Block, Reference, Table, Text
 from tractlapse.stats.cohort import Design
 

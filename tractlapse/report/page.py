@@ -10,9 +10,9 @@ from urllib.parse import quote
 
 import jinja2
 
+from tractlapse.core.subjects import VISIT_ORDER
 from tractlapse.report.layout import chapters, leading, widgets
 from tractlapse.report.wording import format_cell
-from tractlapse.study import VISIT_ORDER
 
 
 @dataclass(frozen=True)

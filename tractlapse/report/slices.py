@@ -6,16 +6,16 @@ from collections.abc import Mapping, Sequence
 import nibabel as nib
 import numpy as np
 
-from tractlapse.arrays import FloatArray, unmask
-from tractlapse.compiled import chunks
-from tractlapse.geometry import Grid, Volume, grid_around
-from tractlapse.io.compression import compressed
-from tractlapse.masking import local_mean
+from tractlapse.core.arrays import FloatArray, unmask
+from tractlapse.core.compiled import chunks
+from tractlapse.core.geometry import Grid, Volume, grid_around
+from tractlapse.core.masking import local_mean
+from tractlapse.core.scan import AlignedScan
+from tractlapse.io.storage.compression import compressed
 from tractlapse.models.restore import design_matrix, tensor_volumes
 from tractlapse.models.tensor import anisotropy
 from tractlapse.registration.space import SubjectSpace
 from tractlapse.report.blocks import Block, Section, Text, Widget
-from tractlapse.scan import AlignedScan
 
 TITLE = "Check by eye"
 FINEST_MM, COARSER_BEYOND = 2.0, 8  # beyond this many visits, the voxels grow to keep the page's size

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
-from tractlapse.errors import InputError
+from tractlapse.core.errors import InputError
 from tractlapse.settings.options import Options, option
 
 MNI_REACH_MM = 120

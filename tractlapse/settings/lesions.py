@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from pathlib import Path
 
-from tractlapse.errors import InputError
+from tractlapse.core.errors import InputError
 from tractlapse.settings.options import Options, option
 
 

@@ -5,7 +5,7 @@ import math
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from tractlapse.errors import InputError
+from tractlapse.core.errors import InputError
 
 Value = TypeVar("Value")
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from tractlapse.arrays import FloatArray, unit
-from tractlapse.geometry import Grid, inverse, transform
-from tractlapse.scan import Gradients, Run, Scan
+from tractlapse.core.arrays import FloatArray, unit
+from tractlapse.core.geometry import Grid, inverse, transform
+from tractlapse.core.scan import Gradients, Run, Scan
 from tractlapse.simulate.phantom import CENTRE, RADII, Phantom, Tissue
 
 WHITE_SIGNAL, GREY_SIGNAL, CSF_SIGNAL = 1000.0, 1300.0, 2400.0

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from tractlapse.arrays import BoolArray, FloatArray, IntArray, unit
-from tractlapse.geometry import Grid, inverse, transform
-from tractlapse.scan import Gradients, Run, Scan
+from tractlapse.core.arrays import BoolArray, FloatArray, IntArray, unit
+from tractlapse.core.geometry import Grid, inverse, transform
+from tractlapse.core.scan import Gradients, Run, Scan
 from tractlapse.simulate.acquisition import Acquisition, pose, tissue_signal, with_noise
 from tractlapse.simulate.phantom import CENTRE, RADII, Phantom
 

@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
-from tractlapse.arrays import BoolArray, FloatArray, ratio, unit
-from tractlapse.compiled import chunks
-from tractlapse.geometry import Grid, Volume
-from tractlapse.io.images import read_header, read_volumes
-from tractlapse.scan import AlignedScan
+from tractlapse.core.arrays import BoolArray, FloatArray, ratio, unit
+from tractlapse.core.compiled import chunks
+from tractlapse.core.geometry import Grid, Volume
+from tractlapse.core.scan import AlignedScan
+from tractlapse.core.streamlines import Streamlines
+from tractlapse.io.imaging.images import read_header, read_volumes
 from tractlapse.simulate.neurites import neurite_signal, noisy_scan, paper_protocol, spiral
-from tractlapse.streamlines import Streamlines
 
 GREY_ANISOTROPY, WHITE_ANISOTROPY = 0.06, 0.18  # tissue passes from one to the other between these
 GREY_NDI, WHITE_NDI, FWF = 0.38, 0.6, np.array(0.03)

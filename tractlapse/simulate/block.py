@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tractlapse.arrays import FloatArray
-from tractlapse.geometry import Grid, Volume, grid_around
+from tractlapse.core.arrays import FloatArray
+from tractlapse.core.geometry import Grid, Volume, grid_around
+from tractlapse.core.scan import AlignedScan, Gradients, Scan
 from tractlapse.lesions.model import DamageModel
 from tractlapse.lesions.visit import InPlace, Masks, View, occupancy
 from tractlapse.models.restore import fit_restore
-from tractlapse.scan import AlignedScan, Gradients, Scan
 from tractlapse.simulate.acquisition import FREE_WATER, WHITE_SIGNAL, with_noise
 from tractlapse.simulate.lesions import T1_CSF, T1_NOISE, T1_SHADING, T1_WHITE, Plaque, damaged
 from tractlapse.simulate.schemes import single_shell

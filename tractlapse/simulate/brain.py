@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
-from tractlapse.arrays import FloatArray, unit
-from tractlapse.geometry import Volume
+from tractlapse.core.arrays import FloatArray, unit
+from tractlapse.core.geometry import Volume
 from tractlapse.registration.mni import mni_tissues
 from tractlapse.simulate.phantom import Bundle, Phantom, Tissue, both_sides
 

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from datetime import date, timedelta
 from pathlib import Path
 
-from tractlapse.io.files import write_json, write_text
-from tractlapse.io.names import Naming
-from tractlapse.io.scans import write_scan
-from tractlapse.scan import Scan
+from tractlapse.core.scan import Scan
+from tractlapse.io.imaging.scans import write_scan
+from tractlapse.io.results.naming import Naming
+from tractlapse.io.storage.files import write_json, write_text
 
 FIRST_VISIT = date(1920, 1, 1)  # BIDS asks that made-up dates lie before 1925
 

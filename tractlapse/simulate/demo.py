@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from tractlapse.compiled import map_threads
-from tractlapse.io.derivatives import write_volume
-from tractlapse.io.names import Naming
+from tractlapse.core.compiled import map_threads
+from tractlapse.io.results.derivatives import write_volume
+from tractlapse.io.results.naming import Naming
 from tractlapse.simulate.acquisition import Acquisition, head_grid, pose, simulate
 from tractlapse.simulate.brain import TemplateBrain
 from tractlapse.simulate.dataset import write_study, write_visit

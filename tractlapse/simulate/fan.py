@@ -10,11 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import cKDTree
 
-from tractlapse.arrays import BoolArray, FloatArray, unit
-from tractlapse.geometry import Grid, Volume
-from tractlapse.scan import AlignedScan
+from tractlapse.core.arrays import BoolArray, FloatArray, unit
+from tractlapse.core.geometry import Grid, Volume
+from tractlapse.core.scan import AlignedScan
+from tractlapse.core.streamlines import Streamlines
 from tractlapse.simulate.neurites import neurite_signal, noisy_scan, paper_protocol, spiral
-from tractlapse.streamlines import Streamlines
 
 GRID = Grid((41, 21, 17), np.array([[2.0, 0, 0, -40], [0, 2, 0, 0], [0, 0, 2, -16], [0, 0, 0, 1]]))
 VOXEL_MM, LENGTH_MM = 2.0, 41.0

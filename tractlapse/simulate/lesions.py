@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from tractlapse.arrays import FloatArray, unit
-from tractlapse.geometry import Grid, Volume, grid_around, inverse, transform
+from tractlapse.core.arrays import FloatArray, unit
+from tractlapse.core.geometry import Grid, Volume, grid_around, inverse, transform
+from tractlapse.core.scan import Scan
 from tractlapse.lesions.model import DamageModel
 from tractlapse.lesions.visit import occupancy
-from tractlapse.scan import Scan
 from tractlapse.simulate.acquisition import Acquisition, pose, simulate, with_noise
 from tractlapse.simulate.phantom import CENTRE, RADII, Phantom
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
-from tractlapse.arrays import FloatArray, unit
-from tractlapse.geometry import Grid, grid_around
-from tractlapse.scan import AlignedScan
+from tractlapse.core.arrays import FloatArray, unit
+from tractlapse.core.geometry import Grid, grid_around
+from tractlapse.core.scan import AlignedScan
 from tractlapse.simulate.acquisition import WHITE_SIGNAL, with_noise
 from tractlapse.simulate.schemes import single_shell
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tractlapse.arrays import Array, BoolArray, FloatArray, unit
-from tractlapse.geometry import Grid
+from tractlapse.core.arrays import Array, BoolArray, FloatArray, unit
+from tractlapse.core.geometry import Grid
+from tractlapse.core.scan import AlignedScan, Gradients
 from tractlapse.models.noddi_signal import D_ISO, D_PARALLEL
-from tractlapse.scan import AlignedScan, Gradients
 from tractlapse.simulate.schemes import multi_shell
 
 CONE_DEGREES = 20.0

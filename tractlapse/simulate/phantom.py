@@ -7,7 +7,7 @@ from scipy.interpolate import make_interp_spline
 from scipy.spatial import cKDTree
 from scipy.special import expit
 
-from tractlapse.arrays import FloatArray, unit
+from tractlapse.core.arrays import FloatArray, unit
 
 CENTRE, RADII = np.array([0.0, -18.0, 12.0]), np.array([68.0, 86.0, 64.0])
 EDGE_MM = 0.7  # soft edges stand in for partial volume

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from tractlapse.geometry import Grid, Volume
-from tractlapse.io.names import Naming
+from tractlapse.core.geometry import Grid, Volume
+from tractlapse.core.scan import Gradients, Scan
+from tractlapse.io.results.naming import Naming
 from tractlapse.registration.warp import Warp
-from tractlapse.scan import Gradients, Scan
 from tractlapse.simulate.acquisition import Acquisition, head_grid, simulate
 from tractlapse.simulate.dataset import write_study, write_visit
 from tractlapse.simulate.phantom import Injury, Phantom

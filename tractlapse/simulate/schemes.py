@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from tractlapse.arrays import FloatArray, unit
-from tractlapse.scan import Gradients
+from tractlapse.core.arrays import FloatArray, unit
+from tractlapse.core.scan import Gradients
 
 
 def even_directions(count: int, turn: float = 0.0) -> FloatArray:

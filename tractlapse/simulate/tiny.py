@@ -7,10 +7,10 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 
-from tractlapse.arrays import Array
-from tractlapse.io.sidecars import run_beside
+from tractlapse.core.arrays import Array
+from tractlapse.core.subjects import RunFiles
+from tractlapse.io.imaging.sidecars import run_beside
 from tractlapse.simulate.schemes import even_directions
-from tractlapse.study import RunFiles
 
 LAS = np.diag([-2.0, 2, 2, 1])
 DIRECTIONS = even_directions(8)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from tractlapse.arrays import FloatArray
 from tractlapse.bundles.protocols import Gate, Protocol, Shape
+from tractlapse.core.arrays import FloatArray
 from tractlapse.models.restore import fit_restore
 from tractlapse.profiles.atlas import Brain
 from tractlapse.profiles.centreline import Tract, find_tracts

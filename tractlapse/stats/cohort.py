@@ -9,9 +9,9 @@ from functools import cached_property
 
 import numpy as np
 
-from tractlapse.arrays import FloatArray, ratio
-from tractlapse.errors import InputError
-from tractlapse.io.timing import natural_key
+from tractlapse.core.arrays import FloatArray, ratio
+from tractlapse.core.errors import InputError
+from tractlapse.io.studies.timing import natural_key
 from tractlapse.settings.analysis import Grouping
 from tractlapse.stats.sandwich import independent_basis
 from tractlapse.stats.scanners import SCANNER_COLUMNS, cohort_warnings

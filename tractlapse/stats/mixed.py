@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 
-from tractlapse.io.tables import Cell, Column, Row
+from tractlapse.io.tabular.tables import Cell, Column, Row
 from tractlapse.stats.cohort import Design
 from tractlapse.stats.questions import CONSTANT, TERMS, Question, questions
 

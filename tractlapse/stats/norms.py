@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tractlapse.arrays import BoolArray, FloatArray, IntArray, ratio
+from tractlapse.core.arrays import BoolArray, FloatArray, IntArray, ratio
 from tractlapse.stats.cohort import Design
 from tractlapse.stats.panel import USUAL_SHARE, Curves
 

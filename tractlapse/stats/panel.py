@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from tractlapse.arrays import BoolArray, FloatArray, IntArray, ratio
+from tractlapse.core.arrays import BoolArray, FloatArray, IntArray, ratio
 from tractlapse.stats.cohort import Design
 from tractlapse.stats.sandwich import Fit, independent_basis
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tractlapse.arrays import FloatArray, ratio
-from tractlapse.compiled import chunks
+from tractlapse.core.arrays import FloatArray, ratio
+from tractlapse.core.compiled import chunks
 from tractlapse.stats.sandwich import Fit
 
 CLUSTER_FORMING_P = 0.05

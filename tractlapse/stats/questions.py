@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tractlapse.arrays import FloatArray
+from tractlapse.core.arrays import FloatArray
 from tractlapse.stats.cohort import Design, as_columns
 from tractlapse.stats.panel import Curves, Panel
 from tractlapse.stats.sandwich import Fit, rank

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tractlapse.arrays import FloatArray
+from tractlapse.core.arrays import FloatArray
 
 FEWEST_FOR_ICC = 3
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tractlapse.arrays import FloatArray, IntArray, ratio
+from tractlapse.core.arrays import FloatArray, IntArray, ratio
 
 REDUNDANT = 1e-7  # of a column's length, left once the columns before it are projected out
 ROUNDING = 1e-10

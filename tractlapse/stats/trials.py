@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from tractlapse.io.tables import Cell, Column, Row
+from tractlapse.io.tabular.tables import Cell, Column, Row
 from tractlapse.settings.analysis import Grouping
 from tractlapse.stats.cohort import Design
 from tractlapse.stats.mixed import EFFECT_COLUMNS, Series, series_of

@@ -20,12 +20,12 @@ from typing import Any
 
 import numpy as np
 
-from tractlapse.arrays import Array, BoolArray, FloatArray, IntArray
-from tractlapse.compiled import chunks, inline_kernel, map_threads
-from tractlapse.dice import reseed as reseed
-from tractlapse.dice import uniform as uniform
-from tractlapse.geometry import Grid, inverse, transform
-from tractlapse.streamlines import Streamlines
+from tractlapse.core.arrays import Array, BoolArray, FloatArray, IntArray
+from tractlapse.core.compiled import chunks, inline_kernel, map_threads
+from tractlapse.core.geometry import Grid, inverse, transform
+from tractlapse.core.random_numbers import reseed as reseed
+from tractlapse.core.random_numbers import uniform as uniform
+from tractlapse.core.streamlines import Streamlines
 
 Direction = tuple[Any, Any, Any]
 Rule = Callable[..., Direction]

@@ -8,7 +8,7 @@ from typing import Any
 
 from llvmlite import ir  # type: ignore[import-untyped]
 
-from tractlapse.compiled import intrinsic
+from tractlapse.core.compiled import intrinsic
 
 CORNERS, RANKS = 8, 3  # corner c lies (c >> 2, c >> 1 & 1, c & 1) voxels from the cell's first
 

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from tractlapse.arrays import Array, FloatArray, IntArray
-from tractlapse.compiled import bare_kernel, inline_kernel
+from tractlapse.core.arrays import Array, FloatArray, IntArray
+from tractlapse.core.compiled import bare_kernel, inline_kernel
+from tractlapse.core.streamlines import Streamlines
 from tractlapse.models.tensor import TensorField
-from tractlapse.streamlines import Streamlines
 from tractlapse.tracking.core import STOP, Direction, Frame, Walk, trace_seeds, track
 from tractlapse.tracking.tensor import Limits, padded
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from tractlapse.arrays import Array, BoolArray, FloatArray, IntArray
-from tractlapse.compiled import bare_kernel, inline_kernel, kernel
-from tractlapse.geometry import Grid
-from tractlapse.streamlines import Streamlines
+from tractlapse.core.arrays import Array, BoolArray, FloatArray, IntArray
+from tractlapse.core.compiled import bare_kernel, inline_kernel, kernel
+from tractlapse.core.geometry import Grid
+from tractlapse.core.streamlines import Streamlines
 from tractlapse.tracking.core import STOP, Direction, Frame, Walk, reseed, track, uniform
 from tractlapse.tracking.corners import CORNERS, RANKS, nearest_fibres
 from tractlapse.tracking.wavefront import MAX_ANGLE, MIN_ANGLE, MIN_WEIGHT, WAVE, Wave, new_wave, span, trace_wave

@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from tractlapse.arrays import Array, BoolArray, FloatArray, IntArray, unmask
-from tractlapse.compiled import bare_kernel, inline_kernel
-from tractlapse.geometry import Grid
+from tractlapse.core.arrays import Array, BoolArray, FloatArray, IntArray, unmask
+from tractlapse.core.compiled import bare_kernel, inline_kernel
+from tractlapse.core.geometry import Grid
+from tractlapse.core.streamlines import Streamlines
 from tractlapse.models.bingham import Matrix, draw_bingham
 from tractlapse.models.noddi_signal import LEAST_INDEX, concentration
-from tractlapse.streamlines import Streamlines
 from tractlapse.tracking.core import STOP, Direction, Frame, Walk, trace_seeds, track, uniform
 from tractlapse.tracking.tensor import padded
 

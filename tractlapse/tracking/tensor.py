@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from tractlapse.arrays import Array, FloatArray, IntArray
-from tractlapse.compiled import bare_kernel, inline_kernel
-from tractlapse.geometry import Grid, grid_around, transform
+from tractlapse.core.arrays import Array, FloatArray, IntArray
+from tractlapse.core.compiled import bare_kernel, inline_kernel
+from tractlapse.core.geometry import Grid, grid_around, transform
+from tractlapse.core.streamlines import Streamlines
+from tractlapse.core.vectors import trilinear_channels
 from tractlapse.models.tensor import TensorField
-from tractlapse.streamlines import Streamlines
 from tractlapse.tracking.core import STOP, Direction, Frame, Walk, trace_seeds, track
-from tractlapse.vectors import trilinear_channels
 
 # Six components and the mask at each voxel; the least FA², and the least cos² of a step's turn.
 Table = tuple[FloatArray, float, float]

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from tractlapse.arrays import Array, FloatArray, IntArray
-from tractlapse.compiled import bare_kernel, inline_kernel
+from tractlapse.core.arrays import Array, FloatArray, IntArray
+from tractlapse.core.compiled import bare_kernel, inline_kernel
 from tractlapse.tracking.corners import nearest_fibres
 
 MIN_ANGLE, MAX_ANGLE = np.radians(15), np.radians(90)

@@ -16,11 +16,11 @@ def real_white_matter(data):
     from dipy.reconst.dti import TensorModel
     from scipy import ndimage
 
-    from tractlapse.io.images import read_volume
-    from tractlapse.io.scans import read_scan
-    from tractlapse.scan import AlignedScan
+    from tractlapse.core.scan import AlignedScan
+    from tractlapse.core.subjects import RunFiles, Source
+    from tractlapse.io.imaging.images import read_volume
+    from tractlapse.io.imaging.scans import read_scan
     from tractlapse.settings.inputs import Reading
-    from tractlapse.study import RunFiles, Source
 
     image, bval, bvec = (Source(data / f"multishell/b1k_b2k.{ending}") for ending in ("nii.gz", "bval", "bvec"))
     scan = read_scan([RunFiles(image, (bval, bvec))], Reading())

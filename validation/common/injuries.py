@@ -6,9 +6,9 @@ import numpy as np
 from scans import injured, pathway, read
 from scipy.spatial import cKDTree
 
+from tractlapse.core.geometry import inverse, transform
 from tractlapse.differential.change import DECREASE
 from tractlapse.differential.findings import Thresholds, find
-from tractlapse.geometry import inverse, transform
 from tractlapse.simulate.acquisition import Acquisition, head_grid, pose, simulate, with_noise
 from tractlapse.simulate.phantom import Injury, Phantom
 from tractlapse.simulate.schemes import multi_shell, q_space_grid

@@ -6,21 +6,21 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import cKDTree
 
-from tractlapse.arrays import FloatArray
-from tractlapse.geometry import Volume, grid_around, inverse
-from tractlapse.io.masks import MaskFile, read_mask
-from tractlapse.io.scans import read_scan
-from tractlapse.io.sidecars import run_beside
+from tractlapse.core.arrays import FloatArray
+from tractlapse.core.geometry import Volume, grid_around, inverse
+from tractlapse.core.masking import find_head
+from tractlapse.core.scan import AlignedScan, Head, Scan
+from tractlapse.core.subjects import Source
+from tractlapse.io.imaging.masks import MaskFile, read_mask
+from tractlapse.io.imaging.scans import read_scan
+from tractlapse.io.imaging.sidecars import run_beside
 from tractlapse.lesions.visit import InPlace, Masks, View, occupancy
-from tractlapse.masking import find_head
 from tractlapse.models.restore import fit_restore
 from tractlapse.models.tensor import TensorField
 from tractlapse.registration.heads import Likeness
 from tractlapse.registration.mni import affine_to_mni
-from tractlapse.scan import AlignedScan, Head, Scan
 from tractlapse.settings.inputs import Reading
 from tractlapse.simulate.lesions import damaged
-from tractlapse.study import Source
 from validation.common.measuring import DATA
 
 DAMAGE = (0.30, 0.38)

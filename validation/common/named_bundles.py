@@ -6,8 +6,8 @@ import numpy as np
 
 from tractlapse.bundles.gates import match_protocols
 from tractlapse.bundles.protocols import load_protocols
-from tractlapse.io.tracts import find_tracts, read_tracts
-from tractlapse.streamlines import Streamlines
+from tractlapse.core.streamlines import Streamlines
+from tractlapse.io.imaging.tracts import find_tracts, read_tracts
 
 # The atlas's bundle for each protocol, and then those that share the whole course between its gates.
 NAMES = {

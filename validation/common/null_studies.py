@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tractlapse.arrays import FloatArray
+from tractlapse.core.arrays import FloatArray
 from tractlapse.settings.analysis import Grouping
 from tractlapse.simulate.tubes import smooth_noise
 from tractlapse.stats.cohort import DAYS_A_YEAR, Design, resolve_design

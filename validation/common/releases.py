@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
-RELEASES = ("7d64c49",)
+RELEASES = ("7d64c49", "43690e2")
 
 
 @dataclass(frozen=True)

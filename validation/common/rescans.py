@@ -3,8 +3,8 @@
 from dataclasses import replace
 from functools import cache
 
+from tractlapse.core.masking import find_head
 from tractlapse.differential.comparison import Side, compare
-from tractlapse.masking import find_head
 from tractlapse.preprocess.estimation import estimate_correction
 from tractlapse.preprocess.resample import correct_head, resample_to
 from tractlapse.quality.scan import assess_scan

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from tractlapse.core.geometry import inverse, transform
+from tractlapse.core.masking import find_head
 from tractlapse.differential.change import DECREASE
 from tractlapse.differential.findings import Thresholds, find
-from tractlapse.geometry import inverse, transform
-from tractlapse.io.scans import read_scan
-from tractlapse.io.sidecars import run_beside
-from tractlapse.masking import find_head
+from tractlapse.io.imaging.scans import read_scan
+from tractlapse.io.imaging.sidecars import run_beside
 from tractlapse.preprocess.correction import Correction
 from tractlapse.preprocess.resample import resample_to
 from tractlapse.registration.space import subject_space

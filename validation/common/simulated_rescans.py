@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tractlapse.scan import Scan
+from tractlapse.core.scan import Scan
 from tractlapse.simulate.acquisition import Acquisition, head_grid, pose
 from tractlapse.simulate.artefacts import Artefacts, eddy_currents, head_motion, simulate_artefacts
 from tractlapse.simulate.phantom import Phantom

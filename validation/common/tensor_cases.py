@@ -5,9 +5,9 @@ import warnings
 
 import numpy as np
 
-from tractlapse.geometry import Volume
-from tractlapse.masking import find_head
-from tractlapse.scan import AlignedScan
+from tractlapse.core.geometry import Volume
+from tractlapse.core.masking import find_head
+from tractlapse.core.scan import AlignedScan
 from validation.common.simulated import real_scan
 
 

@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from tractlapse.arrays import FloatArray
 from tractlapse.bundles.gates import place_protocols
 from tractlapse.bundles.measures import Coverage, Measured, Sampler, VisitView, measure_bundles
 from tractlapse.bundles.protocols import load_protocols
 from tractlapse.bundles.template import sample_template, template_bundles
 from tractlapse.bundles.tracking import Tracker
+from tractlapse.core.arrays import FloatArray
 from tractlapse.models.restore import fit_restore
 from tractlapse.models.tensor import TensorField, mean_field
 from tractlapse.registration.standard import register_to_mni

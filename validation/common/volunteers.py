@@ -7,12 +7,12 @@ import disease
 import numpy as np
 import scans as plain
 
-from tractlapse.arrays import Array, FloatArray
-from tractlapse.differential.inference.conclusion import Conclusion, conclude
-from tractlapse.differential.inference.evidence import Evidence, examine
-from tractlapse.differential.inference.names import Names
+from tractlapse.change.conclusion import Conclusion, conclude
+from tractlapse.change.evidence import Evidence, examine
+from tractlapse.change.names import Names
+from tractlapse.core.arrays import Array, FloatArray
+from tractlapse.core.scan import AlignedScan, Gradients, Scan
 from tractlapse.quality.registration import registration_check
-from tractlapse.scan import AlignedScan, Gradients, Scan
 from validation.common.measuring import DATA
 from validation.common.rescans import Rescans, real_visits
 from validation.common.simulated import real_scan

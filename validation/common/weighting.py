@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from tractlapse.arrays import BoolArray, FloatArray
+from tractlapse.core.arrays import BoolArray, FloatArray
+from tractlapse.core.scan import Scan
 from tractlapse.models.restore import design_matrix
 from tractlapse.models.tensor import anisotropy
 from tractlapse.preprocess.correction import Correction
 from tractlapse.preprocess.resample import Target, resample_to
 from tractlapse.preprocess.weighting import with_weighting
-from tractlapse.scan import Scan
 
 
 def unevenly_weighted(scan: Scan, factors: FloatArray) -> Scan:

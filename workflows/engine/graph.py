@@ -10,14 +10,14 @@ from typing import Any
 
 from nipype.pipeline.engine import Workflow
 
-from tractlapse.errors import bad_file
-from tractlapse.interfaces.base import LINK_PREFIX, Link, Step
-from tractlapse.interfaces.report import export_section
-from tractlapse.io.files import source_digest
-from tractlapse.io.names import Naming
-from tractlapse.io.outputs import Ledger
+from tractlapse.core.errors import bad_file
+from tractlapse.core.subjects import Source, Subject, Visit
+from tractlapse.interfaces.steps.base import LINK_PREFIX, Link, Step
+from tractlapse.interfaces.steps.report import export_section
+from tractlapse.io.results.ledger import Ledger
+from tractlapse.io.results.naming import Naming
+from tractlapse.io.storage.files import source_digest
 from tractlapse.settings import Settings
-from tractlapse.study import Source, Subject, Visit
 from tractlapse.workflows.engine.node import StepNode
 
 PREPARATION = "preparation"  # stands for the analysis in steps that every analysis needs

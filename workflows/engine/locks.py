@@ -20,7 +20,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from tractlapse.io.files import read_record, write_json
+from tractlapse.io.storage.files import read_record, write_json
 
 NO_FLOCK = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, errno.EINVAL)
 POLL_SECONDS, REMINDER_SECONDS = 0.25, 600.0

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from tractlapse.errors import InputError
-from tractlapse.io.records import Records
-from tractlapse.io.tables import MISSING
+from tractlapse.core.errors import InputError
+from tractlapse.core.subjects import VISIT_ORDER
+from tractlapse.io.studies.records import Records
+from tractlapse.io.tabular.tables import MISSING
 from tractlapse.settings import Settings
-from tractlapse.study import VISIT_ORDER
 from tractlapse.workflows.engine.graph import Member
 from tractlapse.workflows.engine.provenance import Problem, current_files, member_basis, read_provenance
 

@@ -8,8 +8,8 @@ from typing import Any
 from nipype.pipeline.engine import Node
 from nipype.pipeline.engine.utils import load_resultfile
 
-from tractlapse.interfaces.base import RECORD, RESULT, describe_failure, result_digest
-from tractlapse.io.files import read_record, write_json
+from tractlapse.interfaces.steps.base import RECORD, RESULT, describe_failure, result_digest
+from tractlapse.io.storage.files import read_record, write_json
 
 
 def silence_nipype() -> None:

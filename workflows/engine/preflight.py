@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tractlapse.geometry import Grid
-from tractlapse.io.scans import ScanHeader, inspect_scan
+from tractlapse.core.geometry import Grid
+from tractlapse.core.subjects import Matching, Skipped, Subject
+from tractlapse.io.imaging.scans import ScanHeader, inspect_scan
 from tractlapse.quality.check import Check, failures
 from tractlapse.quality.matching import match_visits
 from tractlapse.quality.protocol import Protocol, compare_protocols
 from tractlapse.settings import Settings
-from tractlapse.study import Matching, Skipped, Subject
 
 
 @dataclass(frozen=True)

@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from tractlapse.errors import InputError
-from tractlapse.geometry import Grid
-from tractlapse.imports import imports_uncollected
-from tractlapse.streamlines import Streamlines
+from tractlapse.core.errors import InputError
+from tractlapse.core.geometry import Grid
+from tractlapse.core.imports import imports_uncollected
+from tractlapse.core.streamlines import Streamlines
 
 INTERRUPTIONS = (signal.SIGINT, signal.SIGTERM)
 START_METHOD = "TRACTLAPSE_START_METHOD"

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from tractlapse.errors import bad_file
-from tractlapse.interfaces.fingerprint import digest_of, package_versions
-from tractlapse.io.files import read_record, write_json
-from tractlapse.io.names import Naming
-from tractlapse.io.outputs import published_files
+from tractlapse.core.errors import bad_file
+from tractlapse.core.subjects import Skipped
+from tractlapse.core.version import FORMAT_VERSION, VERSION
+from tractlapse.interfaces.steps.fingerprint import digest_of, package_versions
+from tractlapse.io.results.ledger import published_files
+from tractlapse.io.results.naming import Naming
+from tractlapse.io.storage.files import read_record, write_json
 from tractlapse.settings import Settings
-from tractlapse.study import Skipped
-from tractlapse.version import FORMAT_VERSION, VERSION
 from tractlapse.workflows.engine.graph import Graph
 from tractlapse.workflows.engine.running import StepOutcome
 

@@ -13,8 +13,8 @@ from typing import Any
 
 import networkx
 
-from tractlapse.errors import InputError
-from tractlapse.io.files import write_text
+from tractlapse.core.errors import InputError
+from tractlapse.io.storage.files import write_text
 from tractlapse.workflows.engine.node import StepNode
 from tractlapse.workflows.engine.processes import Processes
 from tractlapse.workflows.engine.resources import Resources

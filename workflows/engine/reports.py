@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from tractlapse.io.files import read_record, write_text
+from tractlapse.io.storage.files import read_record, write_text
 from tractlapse.report.page import Page, render
 from tractlapse.settings.analysis import ANALYSES
 from tractlapse.workflows.engine.graph import PREPARATION

@@ -6,7 +6,7 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from tractlapse.errors import InputError
+from tractlapse.core.errors import InputError
 from tractlapse.settings.running import Running
 
 MEMORY_SHARE = 0.9

@@ -13,8 +13,8 @@ from nipype.pipeline import plugins
 from nipype.pipeline.engine import Workflow
 from nipype.pipeline.engine.utils import merge_dict
 
-from tractlapse.errors import InputError, bad_file
-from tractlapse.io.text import MAX_TOML_BYTES, read_text
+from tractlapse.core.errors import InputError, bad_file
+from tractlapse.io.storage.text import MAX_TOML_BYTES, read_text
 from tractlapse.settings.running import Running
 from tractlapse.workflows.engine.graph import Graph
 from tractlapse.workflows.engine.node import StepNode, silence_nipype

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from typing import Protocol
 
-from tractlapse.io.files import write_text
-from tractlapse.io.outputs import RECORDS
-from tractlapse.io.tables import Column, write_table
+from tractlapse.io.results.ledger import RECORDS
+from tractlapse.io.storage.files import write_text
+from tractlapse.io.tabular.tables import Column, write_table
 from tractlapse.settings import Settings
 from tractlapse.workflows.engine.graph import Folders, Graph, safe_name
 from tractlapse.workflows.engine.locks import locked

@@ -18,8 +18,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from tractlapse.errors import InputError, TractlapseError
-from tractlapse.io.files import write_text
+from tractlapse.core.errors import InputError, TractlapseError
+from tractlapse.io.storage.files import write_text
 from tractlapse.workflows.engine import slurm_commands as slurm
 from tractlapse.workflows.engine.node import StepNode
 from tractlapse.workflows.engine.scheduler import Frontier, Notify

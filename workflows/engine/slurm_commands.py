@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from tractlapse.errors import InputError, TractlapseError
-from tractlapse.io.text import read_text
+from tractlapse.core.errors import InputError, TractlapseError
+from tractlapse.io.storage.text import read_text
 
 COMMAND_SECONDS = 120
 SPARE_GB = 0.5

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from multiprocessing import Pipe
 from typing import Any
 
-from tractlapse.interfaces.usage import forget_peak, peak_mb
+from tractlapse.interfaces.steps.usage import forget_peak, peak_mb
 from tractlapse.workflows.engine.node import StepNode
 from tractlapse.workflows.engine.processes import Processes
 

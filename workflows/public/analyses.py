@@ -8,8 +8,8 @@ from typing import Literal
 
 from nipype.interfaces.base import TraitedSpec
 
-from tractlapse.errors import InputError, bad_file
-from tractlapse.interfaces import bundles, exchange
+from tractlapse.core.errors import InputError, bad_file
+from tractlapse.core.subjects import Source
 from tractlapse.interfaces.ports import (
     AnyFile,
     PublicInputs,
@@ -19,9 +19,9 @@ from tractlapse.interfaces.ports import (
     takes,
     with_settings,
 )
-from tractlapse.io.sheets import read_sheet
-from tractlapse.io.text import read_json
-from tractlapse.study import Source
+from tractlapse.interfaces.steps import bundles, exchange
+from tractlapse.io.storage.text import read_json
+from tractlapse.io.tabular.sheets import read_sheet
 from tractlapse.workflows.bundles import init_bundles_wf
 from tractlapse.workflows.dispersion import init_dispersion_wf
 from tractlapse.workflows.engine.graph import Folders, Graph, GroupGraph, Member, SubjectGraph

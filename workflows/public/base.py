@@ -12,9 +12,9 @@ from typing import Any
 import networkx
 from nipype.interfaces.base import SimpleInterface
 
-from tractlapse.errors import bad_file
-from tractlapse.interfaces.base import RESULT, default_environment
-from tractlapse.interfaces.report import export_section
+from tractlapse.core.errors import bad_file
+from tractlapse.interfaces.steps.base import RESULT, default_environment
+from tractlapse.interfaces.steps.report import export_section
 from tractlapse.workflows.engine.graph import Folders, Graph
 from tractlapse.workflows.engine.node import StepNode
 

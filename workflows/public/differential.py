@@ -6,12 +6,12 @@ from typing import Any
 
 from nipype.interfaces.base import TraitedSpec
 
-from tractlapse.errors import InputError
-from tractlapse.interfaces import differential as steps
-from tractlapse.interfaces.exchange import export_sweep
+from tractlapse.core.errors import InputError
+from tractlapse.core.subjects import Subject
 from tractlapse.interfaces.ports import AnyFile, JsonFile, TsvFile, gives, takes, with_settings
-from tractlapse.io.files import read_record
-from tractlapse.study import Subject
+from tractlapse.interfaces.steps import differential as steps
+from tractlapse.interfaces.steps.exchange import export_sweep
+from tractlapse.io.storage.files import read_record
 from tractlapse.workflows.differential import init_differential_wf
 from tractlapse.workflows.engine.graph import Folders, Graph, SubjectGraph
 from tractlapse.workflows.engine.node import StepNode

@@ -7,14 +7,14 @@ from typing import Any, Literal
 
 from nipype.interfaces.base import TraitedSpec
 
-from tractlapse.errors import InputError, bad_file
-from tractlapse.interfaces import exchange
-from tractlapse.interfaces.differential import export_checks
+from tractlapse.core.errors import InputError, bad_file
+from tractlapse.core.subjects import RunFiles, Subject
 from tractlapse.interfaces.ports import AnyFile, JsonFile, TsvFile, gives, takes, with_settings
-from tractlapse.io.files import read_record
-from tractlapse.io.images import image_stem
-from tractlapse.io.sidecars import describe_run
-from tractlapse.study import RunFiles, Subject
+from tractlapse.interfaces.steps import exchange
+from tractlapse.interfaces.steps.differential import export_checks
+from tractlapse.io.imaging.images import image_stem
+from tractlapse.io.imaging.sidecars import describe_run
+from tractlapse.io.storage.files import read_record
 from tractlapse.workflows import visit as steps
 from tractlapse.workflows.differential import init_differential_wf
 from tractlapse.workflows.engine.graph import Folders, Graph

@@ -10,15 +10,15 @@ from nipype.interfaces.base import BaseInterfaceInputSpec, SimpleInterface, Trai
 from nipype.interfaces.utility import IdentityInterface, Merge
 from nipype.pipeline.engine import Node, Workflow
 
-from tractlapse.errors import InputError, bad_file
-from tractlapse.interfaces.base import default_environment
+from tractlapse.core.errors import InputError, bad_file
+from tractlapse.core.subjects import Source, Subject
 from tractlapse.interfaces.ports import AnyFile, PublicInputs, gives, settings_of, takes, with_settings
-from tractlapse.interfaces.reading import read
-from tractlapse.io.dataset import describe_dataset
-from tractlapse.io.discovery import find_study
-from tractlapse.io.files import read_record
+from tractlapse.interfaces.steps.base import default_environment
+from tractlapse.interfaces.steps.reading import read
+from tractlapse.io.results.dataset import describe_dataset
+from tractlapse.io.storage.files import read_record
+from tractlapse.io.studies.discovery import find_study
 from tractlapse.settings import Settings
-from tractlapse.study import Source, Subject
 from tractlapse.workflows.cohort import Run
 from tractlapse.workflows.engine.graph import Folders, SubjectGraph, safe_name
 from tractlapse.workflows.engine.provenance import Problem, current_files, mark_running, read_provenance

@@ -7,15 +7,15 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
-from tractlapse.errors import InputError
-from tractlapse.interfaces.exchange import load_space
-from tractlapse.interfaces.fingerprint import digest_of
+from tractlapse.core.errors import InputError
+from tractlapse.core.subjects import Source, Subject, Visit
 from tractlapse.interfaces.ports import AnyFile, JsonFile, PublicInputs, settings_of, takes, with_settings
-from tractlapse.interfaces.space import build_space
-from tractlapse.io.sidecars import describe_run
-from tractlapse.io.text import read_json
+from tractlapse.interfaces.steps.exchange import load_space
+from tractlapse.interfaces.steps.fingerprint import digest_of
+from tractlapse.interfaces.steps.space import build_space
+from tractlapse.io.imaging.sidecars import describe_run
+from tractlapse.io.storage.text import read_json
 from tractlapse.settings.analysis import TractFormat
-from tractlapse.study import Source, Subject, Visit
 from tractlapse.workflows.engine.graph import Folders, SubjectGraph
 from tractlapse.workflows.engine.node import StepNode
 from tractlapse.workflows.engine.preflight import plan_subject

@@ -1,0 +1,1 @@
+"""The private steps of the command's graphs, one thin Nipype interface each."""

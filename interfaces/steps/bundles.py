@@ -1,0 +1,203 @@
+"""Steps of the bundles analysis."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from tractlapse.bundles import summary as cohort
+from tractlapse.bundles.deformation import Deformation, measure_deformation
+from tractlapse.bundles.gates import Gating, place_protocols
+from tractlapse.bundles.measures import Coverage, VisitBundles, VisitView, measure_bundles, unmeasured
+from tractlapse.bundles.protocols import Protocol
+from tractlapse.bundles.rois import DrawnGate, gate_ending, manual_gatings, redrawn
+from tractlapse.bundles.tables import DEFORMATION_COLUMNS, bundle_columns, bundle_rows, deformation_rows
+from tractlapse.bundles.template import METHOD, TemplateBundle, sample_template, template_bundles
+from tractlapse.bundles.tracking import Tracker
+from tractlapse.core.arrays import BoolArray
+from tractlapse.core.geometry import Volume
+from tractlapse.core.subjects import Source
+from tractlapse.interfaces.steps.base import export, step
+from tractlapse.interfaces.steps.tensors import usable
+from tractlapse.io.results.derivatives import BUNDLE_GAP, write_tracts, write_volume
+from tractlapse.io.results.naming import Naming
+from tractlapse.io.tabular.tables import VISIT_COLUMNS, Column, Row, read_table, write_table
+from tractlapse.models.tensor import TensorField
+from tractlapse.quality.check import failures
+from tractlapse.quality.scan import ScanQuality
+from tractlapse.registration.space import SubjectSpace
+from tractlapse.registration.standard import MniMap
+from tractlapse.settings.analysis import Grouping
+from tractlapse.stats.cohort import Design
+from tractlapse.tracking.ndtrack import BinghamField
+
+TABLE = "desc-bundles_measures.tsv"
+Gatings = dict[str, list[Gating]]  # by method
+
+
+@step(base_gb=0.5)
+def place_gates(protocols: tuple[Protocol, ...], mni: MniMap, space: SubjectSpace) -> list[Gating]:
+    """Carry the protocols' gates from MNI space to the subject space."""
+    return place_protocols(protocols, space.grid, mni.to_mni, mni.doubt)
+
+
+@step(base_gb=0.4)
+def redraw_gates(placed: list[Gating], drawn: list[DrawnGate], space: SubjectSpace) -> list[Gating]:
+    """Put the user's gates for the template in place of ours."""
+    return redrawn(placed, drawn, space.grid)
+
+
+@step(base_gb=0.4)
+def read_manual_gates(known: list[Gating], drawn: list[DrawnGate], space: SubjectSpace, label: str) -> list[Gating]:
+    """The user's gates for one visit."""
+    return manual_gatings(known, drawn, label, space.grid, space.placements[label].from_scan)
+
+
+@step(base_gb=0.4)
+def find_coverage(fields: list[TensorField], seen: list[BoolArray], objections: list[str]) -> Coverage:
+    """The part of the brain that is tracked at every visit."""
+    chosen = usable(objections)
+    return Coverage.of([fields[index].mask for index in chosen], [seen[index] for index in chosen])
+
+
+@step(base_gb=0.5)
+def preselect_bundles(
+    template: TensorField, coverage: Coverage, gatings: list[Gating], threads: int
+) -> list[TemplateBundle]:
+    """Track the template, for the streamlines that every visit is sampled along."""
+    return template_bundles(template, coverage, gatings, threads)
+
+
+@step(base_gb=0.5)
+def select_bundles(
+    field: TensorField,
+    coverage: Coverage,
+    dispersion: BinghamField | None,
+    random_seed: int,
+    gatings: Gatings,
+    seen: BoolArray,
+    space: SubjectSpace,
+    label: str,
+    noddi: dict[str, Volume] | None,
+    quality: ScanQuality,
+    objection: str,
+    threads: int,
+    fixed: Sequence[TemplateBundle] = (),
+    shells: str = "",
+) -> VisitBundles:
+    """Track the whole brain and measure what passes each method's gates, and sample the template's bundles."""
+    if objection:
+        why = f"stopped by quality control: {objection}"
+        every = gatings | {METHOD: [one.gating for one in fixed]}
+        return VisitBundles(0.0, [unmeasured(one, method, why) for method, some in every.items() for one in some])
+    caveat = "the scan failed quality control" if failures(quality.checks) else ""
+    view = VisitView(field, seen, coverage, space.placements[label].to_scan, noddi, caveat)
+    tracked = measure_bundles(view, _tracker(field, coverage, dispersion, random_seed), gatings, threads)
+    return VisitBundles(tracked.bval, tracked.bundles + sample_template(view, fixed), shells)
+
+
+@step(base_gb=0.4)
+def check_deformation(
+    template: TensorField, fields: list[TensorField], objections: list[str], threads: int
+) -> Deformation | None:
+    """Register a visit to the baseline, the first of `fields`, and measure the displacement on the skeleton."""
+    return None if any(objections) else measure_deformation(template, fields[0], fields[1], threads)
+
+
+@export
+def export_gates(folder: Path, gatings: list[Gating], space: SubjectSpace, naming: Naming) -> None:
+    for gating in gatings:
+        for gate in gating.gates:
+            write_volume(naming.path(folder, gate_ending(gating, gate), "gates"), gate.volume(space.grid))
+
+
+@export
+def export_bundles(
+    folder: Path,
+    field: TensorField,
+    coverage: Coverage,
+    dispersion: BinghamField | None,
+    random_seed: int,
+    gatings: Gatings,
+    found: VisitBundles,
+    formats: tuple[str, ...],
+    naming: Naming,
+) -> None:
+    """The streamlines are tracked again from their seeds, which spares the work folder."""
+    gates = {(method, one.name): one for method, some in gatings.items() for one in some}
+    wanted = [one for one in found.bundles if len(one.seeds) and one.method != "atlas"]
+    if not wanted:
+        return
+    tracker = _tracker(field, coverage, dispersion, random_seed).only([one.seeds for one in wanted])
+    for one, selection in zip(wanted, tracker.select([gates[one.method, one.bundle] for one in wanted]), strict=True):
+        stem = naming.path(folder, f"space-subject_tract-{one.bundle}_desc-{one.method}_tractogram")
+        write_tracts(stem, selection.lines, field.grid, formats, gap=BUNDLE_GAP)
+
+
+@export
+def export_template_bundles(
+    folder: Path,
+    template: TensorField,
+    coverage: Coverage,
+    fixed: list[TemplateBundle],
+    formats: tuple[str, ...],
+    naming: Naming,
+) -> None:
+    if wanted := [one for one in fixed if len(one.found.seeds)]:
+        tracker = _tracker(template, coverage, None, 0).only([one.found.seeds for one in wanted])
+        for one, selection in zip(wanted, tracker.select([one.gating for one in wanted]), strict=True):
+            stem = naming.path(folder, f"space-subject_tract-{one.gating.name}_desc-{METHOD}_tractogram")
+            write_tracts(stem, selection.lines, template.grid, formats, gap=BUNDLE_GAP)
+
+
+@export
+def export_measures(
+    folder: Path,
+    visits: dict[str, VisitBundles],
+    deformations: dict[str, Deformation | None],
+    baseline: str,
+    naming: Naming,
+) -> None:
+    rows = bundle_rows(naming.subject, visits, deformations)
+    write_table(naming.path(folder, TABLE), bundle_columns(rows), rows)
+    if deformations:
+        moved = deformation_rows(naming.subject, baseline, deformations)
+        write_table(naming.path(folder, "desc-skeleton_deformation.tsv"), DEFORMATION_COLUMNS, moved)
+
+
+@step()
+def gather_bundles(tables: list[Source]) -> list[Row]:
+    """The subjects' rows."""
+    return [row for table in tables for row in read_table(table.path)]
+
+
+@step()
+def summarise_bundles(rows: list[Row], design: Design, plan: Grouping | None = None) -> cohort.Summary:
+    """Reliability, the comparison of methods, the models of change, and the size of a trial."""
+    return cohort.summarise(rows, design, plan)
+
+
+@export
+def export_group_bundles(folder: Path, rows: list[Row]) -> None:
+    write_table(folder / "group" / "bundles.tsv", bundle_columns(rows), rows)
+
+
+@export
+def export_bundle_statistics(folder: Path, summary: cohort.Summary) -> None:
+    write_table(folder / "group" / "bundles_reliability.tsv", cohort.RELIABILITY_COLUMNS, summary.reliability)
+    write_table(folder / "group" / "bundles_methods.tsv", cohort.METHOD_COLUMNS, summary.methods)
+    write_table(folder / "group" / "bundles_change.tsv", cohort.CHANGE_COLUMNS, summary.change)
+    write_table(folder / "group" / "bundles_template_change.tsv", cohort.CHANGE_COLUMNS, summary.template_change)
+    write_table(folder / "group" / "bundles_trial.tsv", cohort.PLAN_COLUMNS, summary.trials)
+
+
+@export
+def export_visit_table(folder: Path, name: str, rows: list[dict[str, str | float | None]]) -> None:
+    """What `tractlapse stats` needs beside a table of measures."""
+    known = VISIT_COLUMNS | {"days": Column("Since the subject's first visit")}
+    others = {key: Column("From the study's own tables or sidecars") for row in rows for key in row if key not in known}
+    write_table(folder / "group" / f"{name}_visits.tsv", known | others, rows)
+
+
+def _tracker(field: TensorField, coverage: Coverage, dispersion: BinghamField | None, random_seed: int) -> Tracker:
+    if dispersion is None:
+        return Tracker.of_tensors(field.within(coverage.shared))
+    return Tracker.of_dispersion(dispersion, coverage.shared, random_seed)

@@ -1,0 +1,131 @@
+"""Steps of the test of change, for one comparison and for the trend over all visits."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from tractlapse.change.conclusion import Conclusion, conclude
+from tractlapse.change.evidence import Evidence, examine
+from tractlapse.change.fibres import TooLittleWhiteMatter
+from tractlapse.change.files import write_test
+from tractlapse.change.names import Names, name_regions
+from tractlapse.change.report import pictures_section
+from tractlapse.change.trend import FEWEST_VISITS, Series, series_of, trend_section, write_trend
+from tractlapse.core.geometry import inverse
+from tractlapse.core.scan import AlignedScan
+from tractlapse.core.streamlines import Streamlines
+from tractlapse.core.subjects import Source
+from tractlapse.differential.comparison import Comparison
+from tractlapse.differential.known import known_bundles
+from tractlapse.differential.outputs import PairIdentity, output_path, write_regions_in_mni
+from tractlapse.interfaces.steps.base import export, step
+from tractlapse.io.results.naming import Naming
+from tractlapse.registration.space import SubjectSpace
+from tractlapse.report.blocks import Section
+
+TOO_FEW = f"Fewer than {FEWEST_VISITS} visits passed quality control, so there is no trend to test."
+
+
+def _examine(
+    scans: Sequence[AlignedScan], times: Sequence[float], space: SubjectSpace, sham: Evidence | None, threads: int
+) -> Evidence | None:
+    try:
+        found = examine(scans, times, space_to_mni=space.space_to_mni, scale=space.scale, sham=sham, threads=threads)
+    except TooLittleWhiteMatter:
+        return None
+    if not space.template_doubt:
+        return found
+    # A rough fit to the template is enough to be wary of the brainstem, but not to give coordinates.
+    return replace(found, regions=tuple(replace(region, centre_mni=()) for region in found.regions))
+
+
+@step(base_gb=0.7, copies=0.5)
+def examine_pair(
+    comparison: Comparison, scans: list[AlignedScan], space: SubjectSpace, sham: Evidence | None, threads: int
+) -> Evidence | None:
+    """Test for change along the fibres."""
+    comparison.require_change()
+    return _examine(scans, (0, 1), space, sham, threads)
+
+
+@step()
+def choose_series(days: dict[str, float | None], comparisons: dict[str, Comparison]) -> Series:
+    """The visits that enter the trend."""
+    return series_of(days, comparisons)
+
+
+@step(base_gb=0.8, copies=1.0)
+def examine_trend(
+    series: Series, scans: dict[str, AlignedScan], space: SubjectSpace, sham: Evidence | None, threads: int
+) -> Evidence | None:
+    """Test each fibre's slope over the visits."""
+    if len(series.labels) < FEWEST_VISITS:
+        return None
+    return _examine([scans[label] for label in series.labels], series.times, space, sham, threads)
+
+
+@step(base_gb=0.7)
+def label_regions(
+    evidence: Evidence | None,
+    comparisons: list[Comparison],
+    space: SubjectSpace,
+    compared_in: SubjectSpace,
+    atlas: dict[str, Source],
+    known: dict[str, Streamlines] | None = None,
+) -> Names:
+    """Name the regions, and give each named pathway its limit. The paper's recipe compares in another space."""
+    change = next((one.change for one in comparisons if one.change is not None), None)
+    if evidence is None or change is None:
+        return Names((), {})
+    to_space = np.asarray(inverse(space.space_to_mni) @ compared_in.space_to_mni)
+    paths = {name: source.path for name, source in atlas.items()}
+    bundles = known_bundles(change, compared_in, paths) if known is None else known.items()
+    return name_regions(evidence, space, ((name, lines.transformed(to_space)) for name, lines in bundles))
+
+
+@export
+def export_regions(
+    folder: Path,
+    evidence: Evidence | None,
+    names: Names,
+    comparison: Comparison,
+    space: SubjectSpace,
+    identity: PairIdentity,
+    formats: tuple[str, ...],
+    naming: Naming,
+) -> None:
+    baseline, grid = space.placements[identity.baseline], comparison.grids[0]
+    write_test(lambda name: output_path(folder, naming, name), evidence, names, baseline, grid, formats)
+    write_regions_in_mni(folder, naming, evidence, space)
+
+
+def _trend(evidence: Evidence | None, names: Names, series: Series) -> Conclusion:
+    if len(series.labels) < FEWEST_VISITS:
+        return Conclusion("inconclusive", TOO_FEW, (), None, names)
+    return conclude(evidence, names, series.checks, series.labels)
+
+
+@export
+def export_trend(
+    folder: Path,
+    evidence: Evidence | None,
+    names: Names,
+    series: Series,
+    space: SubjectSpace,
+    identity: PairIdentity,
+    formats: tuple[str, ...],
+    naming: Naming,
+) -> None:
+    write_trend(folder, naming, _trend(evidence, names, series), series, space, identity, formats)
+
+
+@step()
+def report_trend(evidence: Evidence | None, names: Names, series: Series, identity: PairIdentity) -> Section:
+    return trend_section(_trend(evidence, names, series), series, identity)
+
+
+@step()
+def report_regions(evidence: Evidence | None, names: Names, space: SubjectSpace, title: str) -> Section:
+    return pictures_section(evidence, names, space, title)

@@ -1,0 +1,43 @@
+"""Steps that draw a comparison's sections. They stand apart so that a change of style reruns no tracking."""
+
+from tractlapse.change.evidence import Evidence
+from tractlapse.change.names import Names
+from tractlapse.core.scan import AlignedScan
+from tractlapse.differential.comparison import Comparison
+from tractlapse.differential.outputs import PairIdentity
+from tractlapse.differential.pathways import Pathway
+from tractlapse.differential.report import answer_section, checks_section, findings_section, verdict_section
+from tractlapse.differential.result import Result, with_test
+from tractlapse.differential.sweep import Cell
+from tractlapse.interfaces.steps.base import step
+from tractlapse.registration.space import SubjectSpace
+from tractlapse.report.blocks import Section
+
+
+@step()
+def report_verdict(
+    result: Result,
+    pathways: list[Pathway],
+    identity: PairIdentity,
+    evidence: Evidence | None = None,
+    names: Names | None = None,
+    space: SubjectSpace | None = None,
+) -> Section:
+    test = with_test(result, evidence, names, (identity.baseline, identity.followup))
+    if test and space:
+        return answer_section(test, result, pathways, space, identity)
+    return verdict_section(result, pathways, identity)
+
+
+@step(base_gb=0.6)
+def report_findings(
+    comparison: Comparison, result: Result, cells: list[Cell], space: SubjectSpace, identity: PairIdentity
+) -> Section:
+    return findings_section(comparison, result, cells, space, identity)
+
+
+@step(copies=0.5)
+def report_checks(
+    comparison: Comparison, sham: Comparison | None, scans: list[AlignedScan], identity: PairIdentity
+) -> Section:
+    return checks_section(comparison, sham, scans, identity)

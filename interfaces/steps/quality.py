@@ -1,0 +1,27 @@
+"""Quality-control steps."""
+
+from tractlapse.core.errors import QualityStop
+from tractlapse.core.scan import Head, Scan
+from tractlapse.interfaces.steps.base import step
+from tractlapse.quality.check import failures
+from tractlapse.quality.scan import ScanQuality, assess_scan
+from tractlapse.settings.analysis import Quality
+from tractlapse.settings.differential import Recipe
+
+
+@step(base_gb=0.4, copies=1.1)
+def check_scan(scan: Scan, head: Head, settings: Quality, recipe: Recipe) -> ScanQuality:
+    """Neighbour correlation, dropout and gradient orientation of one scan."""
+    return assess_scan(scan, head.mask, recipe, fix_bvecs=settings.fix_bvecs)
+
+
+@step()
+def object_to_scan(quality: ScanQuality, stop: bool, protocol: str = "") -> str:
+    """Why the scan may not be used; empty if it may."""
+    return f"{protocol} {failures(quality.checks)}".strip() if stop else ""
+
+
+@step()
+def stop_on_objection(objection: str) -> None:
+    if objection:
+        raise QualityStop(f"{objection} To go on regardless, pass --qc-policy warn.")

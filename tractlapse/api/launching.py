@@ -1,0 +1,32 @@
+"""Running the command from Python, in a process that the caller's state cannot affect."""
+
+import signal
+import subprocess
+import sys
+from collections.abc import Mapping, Sequence
+
+from tractlapse.core.errors import InputError, QualityStop, TractlapseError
+
+
+def launch(arguments: Sequence[str], options: Mapping[str, object]) -> tuple[int, str, str]:
+    """The exit status, and what was written to standard output and standard error."""
+    command = [sys.executable, "-P", "-m", "tractlapse.cli", *arguments]
+    for name, value in options.items():
+        flag = "--" + name.replace("_", "-")
+        if isinstance(value, list | tuple):
+            command += [flag, *map(str, value)] if value else []
+        elif value is not None and value is not False:
+            command.append(flag if value is True else f"{flag}={value}")
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
+        try:
+            said, complaint = process.communicate()
+        except KeyboardInterrupt:
+            if process.poll() is None:  # it must have time to cancel its jobs on a cluster
+                process.send_signal(signal.SIGINT)
+            process.communicate()
+            raise
+    return process.returncode, said, complaint.strip()
+
+
+def error_of(status: int, message: str) -> TractlapseError:
+    return {2: InputError, 3: QualityStop}.get(status, TractlapseError)(message or f"Ended with status {status}.")

@@ -1,0 +1,126 @@
+"""The verdict that the test's evidence supports, and its warnings."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from tractlapse.change.evidence import Evidence
+from tractlapse.change.names import Names
+from tractlapse.change.regions import Region
+from tractlapse.change.search import HEALTHY_SHIFT
+from tractlapse.differential.pathways import UNNAMED
+from tractlapse.differential.verdict import Answer, Verdict
+from tractlapse.differential.wording import limit_sentence, millilitres, percent
+from tractlapse.quality.check import Check, failures
+from tractlapse.quality.registration import poorly_aligned
+
+HEALTHY_PERCENT = 100 * HEALTHY_SHIFT
+BLIND_PERCENT = 60.0  # scans that could miss this loss support no statement that nothing changed
+MOVED_MM = 2.0  # in an adult
+CLEAR = 1.5  # times the Z that must be beaten
+CEREBELLUM = (-45, -25)  # lies behind and below this, in MNI mm
+NOISIER = 1.5
+UNTESTED = "The scans have too little white matter in common for the test of change, so a change cannot be ruled out."
+
+
+@dataclass(frozen=True)
+class Conclusion:
+    """The test as a reader gets it. There is no `evidence` when the scans share too little white matter."""
+
+    answer: Answer
+    reason: str
+    warnings: tuple[str, ...]
+    evidence: Evidence | None
+    names: Names
+
+
+def conclude(
+    evidence: Evidence | None,
+    names: Names,
+    checks: Sequence[Check],
+    labels: Sequence[str],
+    thresholds: Verdict | None = None,
+) -> Conclusion:
+    """`labels` names the visits, and `thresholds` is the verdict of the published method, if that was run."""
+    if evidence is None:
+        return Conclusion("inconclusive", UNTESTED, (), None, names)
+    answer, reason = _found(evidence, names.regions, checks) if names.regions else _quiet(evidence, thresholds)
+    if failures(checks):
+        answer, reason = "inconclusive", f"Quality control failed, so do not rely on this: {reason}"
+    return Conclusion(answer, reason, tuple(_warnings(evidence, labels)), evidence, names)
+
+
+def diffuse_changes(evidence: Evidence) -> list[str]:
+    return [f"{name} by {percent(size)}" for name, size in evidence.diffuse.items() if abs(size) > HEALTHY_PERCENT]
+
+
+def has_moved(region: Region, evidence: Evidence) -> bool:
+    return bool(region.moved_mm - evidence.moved_mm["median"] > MOVED_MM * evidence.scale)
+
+
+def _in_cerebellum(region: Region) -> bool:
+    return bool(region.centre_mni) and all(np.less(region.centre_mni[1:], CEREBELLUM))
+
+
+def _found(evidence: Evidence, regions: Sequence[Region], checks: Sequence[Check]) -> tuple[Answer, str]:
+    told = _told(regions)
+    if any(map(poorly_aligned, checks)):
+        return "inconclusive", f"{told} But the scans line up poorly, which gives such findings too."
+    critical, sham = evidence.critical_z, evidence.sham_z
+    still = [one for one in regions if not has_moved(one, evidence) or abs(one.z) > CLEAR * critical[one.measure]]
+    if not still:
+        return "inconclusive", f"{told} But the tissue there has also moved or is distorted, which may explain it."
+    if all(_in_cerebellum(one) and abs(one.z) <= CLEAR * critical[one.measure] for one in still):
+        return (
+            "inconclusive",
+            f"{told} But it lies in the cerebellum, where the scanner's vibration gives such findings.",
+        )
+    if sham and all(
+        abs(one.z) <= CLEAR * sham[one.measure] and sham[one.measure] > critical[one.measure] for one in still
+    ):
+        return "inconclusive", f"{told} But the sham scan, in which nothing can have changed, shows about as much."
+    if diffuse := diffuse_changes(evidence):
+        told += f" The rest of the white matter changed too: {' and '.join(diffuse)}."
+    return "change", told
+
+
+def _told(regions: Sequence[Region]) -> str:
+    first = regions[0]
+    side = {"left": " on the left", "right": " on the right"}.get(first.side or "", "")
+    also = f" (also {first.other_pathways[0]})" if first.other_pathways else ""
+    place = side if first.pathway == UNNAMED else f", mostly in: {first.pathway}{also}".replace("_", " ")
+    others = {1: "", 2: " One more region changed."}.get(len(regions), f" {len(regions) - 1} more regions changed.")
+    size = f"{'fell' if first.change < 0 else 'rose'} by {abs(first.change):.0f} %"
+    return f"{first.measure.capitalize()} {size} in {millilitres(first.volume_mm3)} of white matter{place}.{others}"
+
+
+def _quiet(evidence: Evidence, thresholds: Verdict | None) -> tuple[Answer, str]:
+    limit = limit_sentence(evidence.detectable_loss, evidence.scale)
+    if diffuse := diffuse_changes(evidence):
+        return "inconclusive", (
+            f"No one pathway stands out, but the white matter as a whole changed: {' and '.join(diffuse)}, where "
+            f"healthy rescans stay within ±{HEALTHY_PERCENT:g} %. Diffuse disease, growth and a change of scanner all "
+            "do that, and these scans cannot tell them apart."
+        )
+    if evidence.detectable_loss > BLIND_PERCENT:
+        return "inconclusive", f"No region stands out, but the scans are too noisy to show that none changed. {limit}"
+    if thresholds and thresholds.answer == "change":
+        return "inconclusive", f"No region stands out from the noise, but the fixed thresholds find a change. {limit}"
+    return "no-change", f"No pathway changed by more than the noise of these scans explains. {limit}"
+
+
+def _warnings(evidence: Evidence, labels: Sequence[str]) -> list[str]:
+    warnings, quietest = [], min(evidence.noise)
+    for label, noise in zip(labels, evidence.noise, strict=True):
+        if quietest > 0 and noise > NOISIER * quietest:
+            warnings.append(
+                f"Noise ({label}): {noise / quietest:.1f} times that of {labels[evidence.noise.index(quietest)]}. "
+                "The test allows for it, and the detection limit is wider for it."
+            )
+    if evidence.moved_mm["largest"] > 2 * MOVED_MM * evidence.scale:
+        warnings.append(
+            f"Displacement: after registration, tissue lay up to {evidence.moved_mm['largest']:.2g} mm apart, as with "
+            "atrophy, growth or another distortion. The test followed the tissue; the fixed thresholds do not."
+        )
+    return warnings

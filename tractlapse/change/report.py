@@ -1,0 +1,181 @@
+"""The test on the page: the answer, the regions, and what could have been missed."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from tractlapse.change.conclusion import HEALTHY_PERCENT, Conclusion, has_moved
+from tractlapse.change.evidence import Evidence
+from tractlapse.change.names import Names
+from tractlapse.change.regions import Region
+from tractlapse.core.arrays import FloatArray
+from tractlapse.core.geometry import Volume
+from tractlapse.differential.pictures import VIEWS, anatomy_of, colour_bar
+from tractlapse.differential.wording import HEADLINES, format_p, millilitres, percent, stretch
+from tractlapse.io.tabular.tables import Cell
+from tractlapse.registration.space import SubjectSpace
+from tractlapse.report.blocks import Block, Picture, Reference, Section, Table, Text, Widget
+from tractlapse.report.drawing import (
+    AXIAL,
+    COLOURS,
+    DIVERGING,
+    colour_scale,
+    draw_outline,
+    draw_slice,
+    literal,
+    panels,
+    picture,
+)
+from tractlapse.report.slices import overlays
+
+MOST_PICTURED, MOST_PLOTTED = 3, 8
+REFERENCES = (
+    Reference(
+        "rosner1983",
+        "Rosner, Bernard",
+        1983,
+        "Percentage points for a generalized ESD many-outlier procedure",
+        "Technometrics",
+    ),
+)
+METHODS = (
+    "Change was tested along the fibres, for anisotropy and diffusivity in both directions, after residual "
+    "displacement was removed. Differences were weighted by a variance fitted to the scans and pooled in tubes of five "
+    "sizes. The family-wise p came from an exponential tail fitted to the pooled scores elsewhere in the same scans{}, "
+    "with candidate regions set aside in turn (after Rosner 1983), and a change was declared at p < 0.05."
+)
+
+
+def banner(conclusion: Conclusion) -> Widget:
+    evidence, headline, facts = conclusion.evidence, HEADLINES[conclusion.answer], []
+    if evidence:
+        loss, diffuse = f"{evidence.detectable_loss:.0f} %", evidence.diffuse
+        if conclusion.answer == "no-change":
+            headline += f", down to a loss of about {loss}"
+        facts = [
+            ["Whole-brain p", format_p(evidence.p), "allows for looking everywhere"],
+            ["Could have missed", f"under {loss}", f"loss of anisotropy over {stretch(evidence.scale)}"],
+            [
+                "Diffuse change",
+                percent(diffuse["anisotropy"], 1),
+                f"diffusivity {percent(diffuse['diffusivity'], 1)}; healthy ±{HEALTHY_PERCENT:g} %",
+            ],
+            [
+                "Tissue moved",
+                f"{evidence.moved_mm['median']:.2g} mm",
+                f"at most {evidence.moved_mm['largest']:.2g} mm; allowed for",
+            ],
+        ]
+    data = {"answer": conclusion.answer, "headline": headline, "reason": conclusion.reason, "facts": facts}
+    return Widget("verdict", data)
+
+
+def region_table(conclusion: Conclusion) -> list[Block]:
+    if not conclusion.evidence or not conclusion.names.regions:
+        return []
+    columns = ["Region", "Pathway", "Side", "Measure", "Change from baseline", "95 % interval", "Volume", "p"]
+    rows: list[list[Cell]] = [
+        [
+            one.label,
+            _pathways(one),
+            one.side or "–",
+            one.measure,
+            percent(one.change),
+            f"{percent(one.low)} to {percent(one.high)}".replace(" ", "\N{NO-BREAK SPACE}"),
+            millilitres(one.volume_mm3),
+            format_p(one.p),
+        ]
+        for one in conclusion.names.regions
+    ]
+    moved = [
+        Text(f"Region {one.label} lies in tissue that also moved, by {one.moved_mm:.2g} mm.", "warning")
+        for one in conclusion.names.regions
+        if has_moved(one, conclusion.evidence)
+    ]
+    caption = "Regions, strongest first. Click one to see it below. Names are matched automatically, so check them."
+    return [Table(caption, columns, rows), *moved]
+
+
+def _pathways(region: Region) -> str:
+    others = f" (also {', '.join(region.other_pathways)})" if region.other_pathways else ""
+    return f"{region.pathway}{others}".replace("_", " ")
+
+
+def overlay(conclusion: Conclusion, name: str, visits: tuple[str, str]) -> list[Block]:
+    """For the slice browser."""
+    if not (evidence := conclusion.evidence):
+        return []
+    places = [_middle(evidence, region).tolist() for region in conclusion.names.regions]
+    return [overlays(name, visits, evidence.labels(), evidence.volume(evidence.limit), _top(evidence), places)]
+
+
+def _middle(evidence: Evidence, region: Region) -> FloatArray:
+    """The region's own voxel nearest its centre, which for a curved one lies outside it."""
+    points = evidence.grid.points(evidence.fibres[region.label - 1].mask)
+    return np.asarray(points[np.linalg.norm(points - np.median(points, axis=0), axis=1).argmin()])
+
+
+def _top(evidence: Evidence) -> float:
+    return min(100, 2.5 * evidence.detectable_loss)
+
+
+def pictures_section(evidence: Evidence | None, names: Names, space: SubjectSpace, title: str) -> Section:
+    return Section(f"Pictures and detection limits: {title}", details(evidence, names, space), layout="still")
+
+
+def details(evidence: Evidence | None, names: Names, space: SubjectSpace) -> list[Block]:
+    if not evidence:
+        return []
+    blocks: list[Block] = [_region_views(one, evidence, space) for one in names.regions[:MOST_PICTURED]]
+    blocks.append(_limit_map(evidence, space))
+    if limits := names.limits:
+        rows: list[list[Cell]] = [[name.replace("_", " "), round(size)] for name, size in limits.items()]
+        caption = "The median along each pathway that could be traced. 100 means that no loss would be found."
+        blocks.append(Table(caption, ["Pathway", "Detectable loss (%)"], rows))
+    return blocks
+
+
+def _region_views(region: Region, evidence: Evidence, space: SubjectSpace) -> Picture:
+    figure, axes = panels(1, 3, 3.0, dark=True)
+    inside, z = Volume(evidence.fibres[region.label - 1].mask, evidence.grid.affine), evidence.z_map(region.measure)
+    centre, top = _middle(evidence, region), 2 * evidence.critical_z[region.measure]
+    shown = Volume(np.where(np.abs(z.data) > top / 4, z.data, np.nan), z.affine)
+    for panel, view in zip(axes[0], VIEWS, strict=True):
+        draw_slice(panel, anatomy_of(space), view, centre[view], vmax=3.2)
+        draw_slice(panel, shown, view, centre[view], cmap=DIVERGING, vmin=-top, vmax=top, interpolation="nearest")
+        draw_outline(panel, inside, view, centre[view], "#F0E442")
+    colour_bar(figure, colour_scale(-top, top, DIVERGING), f"Z of {region.measure}")
+    return picture(figure, f"Region {region.label}, outlined. Pooling spreads Z beyond it; the outline is trimmed.")
+
+
+def _limit_map(evidence: Evidence, space: SubjectSpace) -> Picture:
+    figure, axes = panels(1, 4, 2.9, dark=True)
+    limit, top = evidence.volume(evidence.limit.astype(np.float32)), _top(evidence)
+    shown = Volume(np.where(evidence.mask, limit.data, np.nan), limit.affine)
+    heights = np.percentile(evidence.grid.points(evidence.mask)[:, 2], [15, 40, 62, 85])
+    for panel, height in zip(axes[0], heights, strict=True):
+        draw_slice(panel, anatomy_of(space), AXIAL, height, vmax=3.2)
+        scale = draw_slice(panel, shown, AXIAL, height, cmap="viridis", vmin=0, vmax=top, interpolation="nearest")
+    colour_bar(figure, scale, "Detectable loss (%)")
+    return picture(
+        figure,
+        f"What could have been missed: the loss of anisotropy over {stretch(evidence.scale)} that these scans would "
+        "show four times in five. "
+        f"Uncoloured tissue was not tested. For a rise of diffusivity the median is "
+        f"{evidence.detectable_diffusivity:.0f} %.",
+    )
+
+
+def courses(regions: Sequence[Region], times: Sequence[float], labels: Sequence[str], unit: str) -> Picture:
+    figure, axes = panels(1, 1, 3.2)
+    panel = axes[0, 0]
+    panel.axhline(0, color="0.8", linewidth=0.8)
+    for one, colour in zip(regions[:MOST_PLOTTED], COLOURS, strict=False):
+        name = literal(f"{one.label}: {one.pathway.replace('_', ' ')}, {one.measure}")
+        panel.plot(times, one.course, "o-", color=colour, label=name)
+    panel.set(xlabel=unit, ylabel="Change from the first visit (%)")
+    panel.secondary_xaxis("top").set_xticks(times, [literal(label) for label in labels], fontsize=8)
+    panel.legend(fontsize=8, frameon=False)
+    return picture(
+        figure, "Each region's course. It was chosen for its trend, so a weak one looks straighter than it is."
+    )

@@ -1,0 +1,1 @@
+"""Value types, geometry, errors and the kernels' helpers, which every other layer uses."""

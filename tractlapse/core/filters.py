@@ -1,0 +1,129 @@
+"""Blurs, distances, closings and lookups on voxel arrays. scipy.ndimage gives the same, and is several times slower."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Literal
+
+import numpy as np
+
+from tractlapse.core.arrays import Array, BoolArray, FloatArray
+from tractlapse.core.compiled import bare_kernel, chunks
+
+Edge = Literal["constant", "nearest", "reflect"]
+FAR = 1e30
+BAND_ROWS = 16
+
+
+def blurred(image: Array, sigma: Sequence[float] | FloatArray, edge: Edge, truncate: float = 4.0) -> FloatArray:
+    """A Gaussian filter over the first three axes, with σ in voxels, as three matrix products."""
+    x, y, z = (_bands(size, float(width), edge, truncate) for size, width in zip(image.shape, sigma, strict=False))
+    result = np.empty(image.shape, np.float32)
+    one, other = np.empty(image.shape[:3], np.float32), np.empty(image.shape[:3], np.float32)
+    for channel in np.ndindex(image.shape[3:]):
+        data = np.ascontiguousarray(image[(..., *channel)], np.float32)
+        last = one if channel else result
+        for rows, columns, block in x:
+            np.matmul(block, data.reshape(len(data), -1)[columns], out=last.reshape(len(data), -1)[rows])
+        for rows, columns, block in y:
+            np.matmul(block, last[:, columns], out=other[:, rows])
+        for rows, columns, block in z:
+            lines = (-1, image.shape[2])
+            np.matmul(other.reshape(lines)[:, columns], block.T, out=last.reshape(lines)[:, rows])
+        if channel:
+            result[(..., *channel)] = last
+    return result
+
+
+@lru_cache(64)
+def _bands(size: int, sigma: float, edge: Edge, truncate: float) -> list[tuple[slice, slice, FloatArray]]:
+    """The filter's matrix in blocks of rows, each cut to the columns in which it is not zero."""
+    matrix, bands = _gaussian(size, sigma, edge, truncate), []
+    for rows in chunks(size, BAND_ROWS):
+        used = np.flatnonzero(matrix[rows].any(0))
+        columns = slice(used[0], used[-1] + 1)
+        bands.append((rows, columns, matrix[rows, columns].copy()))
+    return bands
+
+
+def _gaussian(size: int, sigma: float, edge: Edge, truncate: float) -> FloatArray:
+    radius = int(truncate * sigma + 0.5)
+    offsets = np.arange(-radius, radius + 1)
+    weights = np.exp(-0.5 * (offsets / sigma) ** 2) if radius else np.ones(1)
+    # Column `size` takes what falls outside.
+    columns = np.arange(size)[:, None] + offsets
+    if edge == "constant":
+        columns[(columns < 0) | (columns >= size)] = size
+    else:
+        folded = np.minimum(columns % (2 * size), -(columns + 1) % (2 * size))
+        columns = folded if edge == "reflect" else columns.clip(0, size - 1)
+    matrix = np.zeros((size, size + 1))
+    np.add.at(matrix, (np.arange(size)[:, None], columns), weights / weights.sum())
+    return matrix[:, :size].astype(np.float32)
+
+
+def distance_to(mask: BoolArray, voxel_mm: FloatArray, reach_mm: float) -> FloatArray:
+    """From each voxel to the nearest of `mask`: exact up to `reach_mm`, and more than that beyond."""
+    squares = np.where(mask, 0.0, FAR)
+    nearer = np.empty_like(squares)
+    for axis, size in enumerate(mask.shape):
+        steps = np.arange(min(int(reach_mm / voxel_mm[axis] + 1e-6), size - 1) + 1)
+        before = int(np.prod(mask.shape[:axis]))
+        stride = mask.size // before // size
+        _nearest_along(squares.reshape(before, -1), (steps * voxel_mm[axis]) ** 2, stride, nearer.reshape(before, -1))
+        squares, nearer = nearer, squares
+    return np.sqrt(squares, out=squares)
+
+
+@bare_kernel
+def _nearest_along(squares: FloatArray, costs: FloatArray, stride: int, nearer: FloatArray) -> None:
+    for row in range(len(squares)):
+        source, target = squares[row], nearer[row]
+        for n in range(len(source)):
+            target[n] = source[n]
+        for step in range(1, len(costs)):
+            _lower(target, source[step * stride :], costs[step])
+            _lower(target[step * stride :], source, costs[step])
+
+
+@bare_kernel
+def _lower(target: FloatArray, source: FloatArray, cost: float) -> None:
+    for n in range(min(len(target), len(source))):
+        target[n] = source[n] + cost if source[n] + cost < target[n] else target[n]
+
+
+def closed(mask: BoolArray, steps: int) -> BoolArray:
+    """Grown by `steps` voxels across faces, then shrunk as far. The edge of the array is no surface."""
+    for _ in range(2):
+        for _ in range(steps):
+            before, mask = mask, mask.copy()
+            for axis in range(3):
+                source, target = before.swapaxes(0, axis), mask.swapaxes(0, axis)
+                target[1:] |= source[:-1]
+                target[:-1] |= source[1:]
+        mask = ~mask
+    return mask
+
+
+def looked_up(image: Array, voxels: FloatArray, *, nearest: bool) -> FloatArray:
+    """(points, channels) of an image (x, y, z, channels), trilinear unless `nearest`, with zero all around it."""
+    values = np.zeros((len(voxels), image.shape[3]), np.float32)
+    _look_up(np.ascontiguousarray(image, np.float32), np.ascontiguousarray(voxels, np.float64), nearest, values)
+    return values
+
+
+@bare_kernel
+def _look_up(image: FloatArray, voxels: FloatArray, nearest: bool, values: FloatArray) -> None:
+    for n in range(len(voxels)):
+        x, y, z = voxels[n, 0], voxels[n, 1], voxels[n, 2]
+        if not (-1 < x < image.shape[0] and -1 < y < image.shape[1] and -1 < z < image.shape[2]):
+            continue
+        if nearest:
+            x, y, z = np.floor(x + 0.5), np.floor(y + 0.5), np.floor(z + 0.5)
+        low_i, low_j, low_k = int(np.floor(x)), int(np.floor(y)), int(np.floor(z))
+        for channel in range(image.shape[3]):
+            total = 0.0
+            for corner in range(1 if nearest else 8):
+                i, j, k = low_i + (corner >> 2), low_j + (corner >> 1 & 1), low_k + (corner & 1)
+                if 0 <= i < image.shape[0] and 0 <= j < image.shape[1] and 0 <= k < image.shape[2]:
+                    total += (1 - abs(x - i)) * (1 - abs(y - j)) * (1 - abs(z - k)) * image[i, j, k, channel]
+            values[n, channel] = total

@@ -1,0 +1,1 @@
+"""Users' images, gradient tables, masks and streamlines."""

@@ -1,0 +1,35 @@
+"""The files that make an output folder a BIDS derivative dataset."""
+
+from pathlib import Path
+
+from tractlapse.core.version import VERSION
+from tractlapse.io.storage.files import write_json, write_text
+
+# What the standard does not cover yet. The validator does not match a folder's name with a slash after it.
+IGNORED = (
+    "*.html",
+    "logs",
+    "group",
+    "figures",
+    "gates",
+    "*_xfm.*",
+    "*_provenance.json",
+    "*_dwimap.*",
+    "*_tractogram.*",
+    "*_dispersion.*",
+    "**/dwi/*_desc-*",
+)
+README = "Results of tractlapse. Open sub-<label>.html for a subject, and group.html for the cohort.\n"
+
+
+def describe_dataset(out: Path) -> None:
+    description = {
+        "Name": "tractlapse outputs",
+        "BIDSVersion": "1.10.0",
+        "DatasetType": "derivative",
+        "GeneratedBy": [{"Name": "tractlapse", "Version": VERSION}],
+    }
+    write_json(out / "dataset_description.json", description)
+    if not any(out.glob("README*")):
+        write_text(out / "README", README)
+    write_text(out / ".bidsignore", "".join(f"{pattern}\n" for pattern in IGNORED))

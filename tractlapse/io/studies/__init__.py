@@ -1,0 +1,1 @@
+"""Finding subjects and visits on disk, and putting the visits in order."""

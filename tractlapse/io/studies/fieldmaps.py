@@ -1,0 +1,96 @@
+"""Which images of reversed phase encoding a scan is corrected with, and why the other field maps are not used."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from tractlapse.core.errors import InputError
+from tractlapse.core.subjects import RunFiles, Skipped
+from tractlapse.io.imaging.polarity import PARALLEL_COSINE, Series, phase_cosine, why_opposed
+from tractlapse.io.imaging.scans import inspect_baselines
+from tractlapse.io.studies.layout import BidsImage, Layout
+from tractlapse.settings.inputs import Reading
+
+OTHER_SCANS = ("fmri", "func", "bold", "asl")
+OTHER_FIELD = "it is not part of the field that the scan's B0FieldSource names"
+
+
+def listed(value: Any) -> set[str]:
+    return {str(item) for item in (value if isinstance(value, list) else [value]) if item}
+
+
+def named_fields(layout: Layout, folder: Path, scan: Series) -> set[str]:
+    """The scan's B0FieldSource, if any image of the visit carries it as B0FieldIdentifier."""
+    sources = listed(scan.metadata.get("B0FieldSource"))
+    for image in layout.images(folder / "dwi") + layout.images(folder / "fmap") if sources else ():
+        try:
+            if sources & listed(layout.metadata(image.path).get("B0FieldIdentifier")):
+                return sources
+        except InputError:  # reported where the image is wanted
+            continue
+    return set()
+
+
+def outside_field(series: Series, fields: set[str]) -> bool:
+    return bool(fields) and not fields & listed(series.metadata.get("B0FieldIdentifier"))
+
+
+def field_maps(
+    layout: Layout, folder: Path, merged: Sequence[Series], fields: set[str], describe: Callable[[Path], Series]
+) -> tuple[list[Series], list[Skipped]]:
+    """The usable images in fmap/. A broken one is reported and does not cost the visit."""
+    maps, skipped = [], []
+    for image in layout.images(folder / "fmap"):
+        try:
+            reason = _why_not_for(layout, image, merged, fields)
+            if reason := reason or _why_not_reversed(series := describe(image.path), merged):
+                skipped.append(Skipped(image.path.name, reason))
+            else:
+                maps.append(series)
+        except InputError as error:
+            skipped.append(Skipped(image.path.name, str(error), error.exit_status))
+    return maps, skipped
+
+
+def with_baselines(maps: Sequence[Series], reading: Reading) -> tuple[tuple[RunFiles, ...], list[Skipped]]:
+    runs, skipped = [], []
+    for series in maps:
+        try:
+            inspect_baselines(series.files, reading)
+            runs.append(series.files)
+        except InputError as error:
+            skipped.append(Skipped(series.name, str(error), error.exit_status))
+    return tuple(runs), skipped
+
+
+def _why_not_reversed(series: Series, merged: Sequence[Series]) -> str:
+    if any(why_opposed(run, series) for run in merged):
+        return ""
+    if (cosine := phase_cosine(merged[0], series)) is not None and abs(cosine) < PARALLEL_COSINE:
+        return "its phase-encoding axis is not parallel to the scan's"
+    return "its PhaseEncodingDirection is not given as the reverse of the scan's"
+
+
+def _why_not_for(layout: Layout, image: BidsImage, merged: Sequence[Series], fields: set[str]) -> str:
+    """Empty for a spin-echo map that is linked to the scan, or linked to nothing."""
+    if image.entities.get("suffix") != "epi":
+        return (
+            "not used: distortion is estimated from reversed phase encoding, not from a phase-difference or other map"
+        )
+    if image.keys.get("part", "mag") != "mag":
+        return f"part-{image.keys['part']} is not the magnitude image"
+    if not layout.admits(image, "fmap"):
+        return "not selected by --bids-filter-file"
+    if (chunk := image.keys.get("chunk")) and chunk != merged[0].keys.get("chunk", chunk):
+        return f"not used: it covers chunk-{chunk}, and the scan another"
+    metadata = layout.metadata(image.path)
+    sources = {name for series in merged for name in listed(series.metadata.get("B0FieldSource"))}
+    identifiers = listed(metadata.get("B0FieldIdentifier"))
+    if fields or (sources and identifiers):
+        return "" if sources & identifiers else OTHER_FIELD
+    if intended := listed(metadata.get("IntendedFor")):
+        names = {name.replace("\\", "/").rsplit("/", 1)[-1].removesuffix(".gz") for name in intended}
+        meant = any(series.name.removesuffix(".gz") in names for series in merged)
+    else:
+        meant = image.keys.get("acq", "").lower() not in OTHER_SCANS
+    return "" if meant else "not used: it is meant for other scans"

@@ -1,0 +1,1 @@
+"""Tables: those that we write, and users' own."""

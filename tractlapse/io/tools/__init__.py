@@ -1,0 +1,1 @@
+"""What other tools write: DICOM, QSIPrep, pyAFQ and TractSeg."""
