@@ -7,6 +7,7 @@ from tractlapse.io.studies.discovery import read_participants
 from tractlapse.io.studies.timing import read_timeline
 from tractlapse.io.tabular.long_tables import names_a_subject, read_frame
 from tractlapse.io.tabular.sheets import read_sheet
+from tractlapse.io.tabular.tables import Column, read_table, write_table
 
 ROWS = [["participant_id", "group", "age"], ["sub-01", "contrôle", "31.5"], ["sub-02", "MS", "n/a"]]
 
@@ -134,3 +135,51 @@ def test_a_point_beside_decimal_commas_is_not_taken_for_a_decimal_point(tmp_path
     for plain in ("01;365;0.5\n02;1.400;0.4", "01;0.5;0,5\n02;1.400;0,4", "01;365;a, b\n02;1.400;0,4 or so"):
         path.write_text(f"participant_id;days;fa\n{plain}\n")
         assert len(read(path)) == 2
+
+
+def as_sheet(path):
+    return list(read_sheet(path, "participant_id").values())
+
+
+def as_frame(path):
+    return read_frame(path, names_a_subject, "").to_dict("records")
+
+
+@pytest.mark.parametrize("read", [as_sheet, as_frame, read_table])
+class TestEveryReader:
+    @pytest.mark.parametrize("row", ["02\t41", "02\t1\t41\t7"])
+    def test_a_row_of_another_length_is_refused_and_never_shifted(self, tmp_path, read, row):
+        (path := tmp_path / "t.tsv").write_text(f"participant_id\tdays\tage\n01\t100\t40\n{row}\n")
+        with pytest.raises(InputError, match=r"t\.tsv: line 3 has \d cells, but the header has 3"):
+            read(path)
+
+    @pytest.mark.parametrize("labels", [["5.10", "5.1"], ["007", "7"], ["1_2", "12"], ["#12", "1e3"], ["1", "2"]])
+    def test_labels_are_text(self, tmp_path, read, labels):
+        rows = [{"participant_id": label, "group": label} for label in labels]
+        write_table(path := tmp_path / "t.tsv", dict.fromkeys(rows[0], Column("")), rows)
+        assert read(path) == rows
+
+    def test_remarks_and_rows_that_were_switched_off_are_no_rows(self, tmp_path, read):
+        (path := tmp_path / "t.tsv").write_text("participant_id\tgroup\n#left\n# a\tb\n#sub-1\tc\nsub-2\td\n")
+        assert read(path) == [{"participant_id": "sub-2", "group": "d"}]
+
+
+@pytest.mark.parametrize("read", [as_sheet, as_frame])
+def test_a_column_named_id_names_the_subjects(tmp_path, read):
+    (path := tmp_path / "t.csv").write_text("ID,group\n01,a\n")
+    assert read(path) == [{"participant_id": "01", "group": "a"}]
+
+
+@pytest.mark.parametrize("labels", [["5.10", "5.1"], ["007", "7"], ["1_2", "nan"]])
+def test_labels_in_any_column_of_our_tables_come_back_beside_numbers(tmp_path, labels):
+    rows = [{"site": label, "fa": value} for label, value in zip(labels, [5.1, 7], strict=True)]
+    write_table(tmp_path / "t.tsv", dict.fromkeys(rows[0], Column("")), rows)
+    assert read_table(tmp_path / "t.tsv") == rows
+
+
+def test_a_table_of_profiles_may_be_larger_than_any_other_text(tmp_path):
+    rows = "".join(f"{n}\t{'n/a' if n == 39_999 else n / 4}\t{'x' * 850}\n" for n in range(40_000))
+    (path := tmp_path / "t.tsv").write_text(f"participant_id\tfa\tnote\n{rows}")
+    frame = read_frame(path, names_a_subject, "")
+    assert path.stat().st_size > 32 << 20
+    assert frame.fa.dropna().tolist() == [n / 4 for n in range(39_999)] and frame.participant_id.iloc[-1] == "39999"

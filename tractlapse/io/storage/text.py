@@ -2,6 +2,7 @@
 
 import codecs
 import json
+import os
 import re
 import tomllib
 from itertools import accumulate
@@ -11,6 +12,7 @@ from typing import Any
 from tractlapse.core.errors import InputError, bad_file
 
 MAX_TEXT_BYTES = 32 << 20  # tables of participants and visits
+MAX_TABLE_BYTES = 2 << 30  # tables of profiles: some 9,000 subjects
 MAX_JSON_BYTES = 16 << 20
 MAX_TOML_BYTES = 1 << 20
 MAX_NESTING = 64
@@ -44,10 +46,11 @@ def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
     """A file in UTF-8, UTF-16 or UTF-32, without its byte-order mark and with every line ending as a newline."""
     try:
         with path.open("rb") as file:
-            raw = file.read(limit + 1)
+            size = os.fstat(file.fileno()).st_size  # 0 for a pipe
+            raw = b"" if size > limit else file.read(size or limit + 1)
     except OSError as error:
         raise unreadable(path, error) from error
-    if len(raw) > limit:
+    if max(size, len(raw)) > limit:
         raise beyond_limit(path, f"is over the limit of {limit >> 20} MB, too large for a file of its kind")
     encoding = _encoding(raw)
     try:

@@ -14,7 +14,7 @@ Frame = Any  # pandas.DataFrame, which is slow to import
 
 # Ours first, then those of pyAFQ, TractSeg and people's own sheets.
 KEY_NAMES = {
-    "participant_id": ("participant_id", "subjectid", "subject_id", "subject", "participant"),
+    "participant_id": ("participant_id", "subjectid", "subject_id", "subject", "participant", "patient_id", "id"),
     "session_id": ("session_id", "sessionid", "session", "visit", "timepoint"),
     "bundle": ("bundle", "tractid", "tract"),
     "node": ("node", "nodeid"),

@@ -1,26 +1,24 @@
 """Users' tables, such as participants.tsv and sessions.tsv, however a spreadsheet saved them."""
 
-import csv
-import io
 import re
-import unicodedata
-from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
-from tractlapse.core.errors import InputError, bad_file
+from tractlapse.core.errors import bad_file
 from tractlapse.io.storage.text import beyond_limit, read_text
+from tractlapse.io.tabular._reader import DELIMITERS as DELIMITERS
+from tractlapse.io.tabular._reader import Delimited, find_header, require_distinct
+from tractlapse.io.tabular._reader import clean_cell as clean_cell
+from tractlapse.io.tabular._reader import column_name as column_name
 from tractlapse.io.tabular.tables import MISSING
 
-DELIMITERS = ("\t", ";", ",", "|", " ")
 MISSING_WORDS = frozenset({"", "n/a", "na", "nan", "#n/a", "null"})
 DECIMAL = re.compile(r"[+-]?(\d++([.,]\d*+)?|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([,. '’])\d{3}(\1\d{3})*(?!\1)([.,]\d+)?", re.ASCII)
 WHOLE_OR_GROUPED = re.compile(r"[+-]?(\d+|[1-9]\d{0,2}\.\d{3})", re.ASCII)
 
 MAX_COLUMNS, MAX_CELLS = 10_000, 3_000_000
-HEADER_LINES, HEADER_CHARACTERS = 200, 1 << 20  # the header is looked for within these
 VISIT_KEYS = ("session_id", "session", "ses", "session_label", "visit_id", "visit", "timepoint", "time_point")
 
 Sheet = dict[str, dict[str, str]]
@@ -32,36 +30,47 @@ def read_sheet(path: Path, key: str, prefix: str = "") -> Sheet:
 
     Column names are in lower case, missing cells read n/a, and numbers have decimal points.
     """
-    return _read(path, {key: prefix})
+    return _read(*_open(path, key), {key: prefix})
 
 
 def read_visit_sheet(path: Path) -> dict[str, Sheet]:
     """A table with participant_id and a column of visits, as subject to visit to row; without one, the visit is ""."""
-    names = _split(path, "participant_id")[0]
+    table, names = _open(path, "participant_id")
     visit = next((name for name in VISIT_KEYS if name in names), None)
     sheets: dict[str, Sheet] = {}
-    for row in _read(path, {"participant_id": "sub-"} | ({visit: "ses-"} if visit else {})).values():
+    for row in _read(table, names, {"participant_id": "sub-"} | ({visit: "ses-"} if visit else {})).values():
         label = _prefixed(row[visit], "ses-") if visit and row[visit] != MISSING else ""
         sheets.setdefault(row["participant_id"], {})[label] = row
     return sheets
 
 
 def has_column(path: Path, name: str) -> bool:
-    return _header(path, read_text(path), name) is not None
+    return find_header(path, read_text(path), lambda cells: name in map(column_name, cells)) is not None
 
 
-def _read(path: Path, prefixes: dict[str, str]) -> Sheet:
+def _open(path: Path, key: str) -> tuple[Delimited, list[str]]:
+    """The table whose header names `key`, and its columns' names. A column ID stands in for participant_id."""
+    text = read_text(path)
+    table = find_header(path, text, lambda cells: key in map(column_name, cells))
+    if not table and key == "participant_id":
+        table = find_header(path, text, lambda cells: "id" in map(column_name, cells))
+    if not table:
+        raise bad_file(path, f"has no column named {key}", "Add it to the header line")
+    width = len(table.names)
+    if width > MAX_COLUMNS or max(width * text.count("\n"), text.count(table.delimiter)) > MAX_CELLS:
+        cause = f"is beyond the limits of {MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells"
+        raise beyond_limit(path, cause, "Keep only the columns that the analysis needs")
+    names = [column_name(name) for name in table.names]
+    return table, names if key in names else [key if name == "id" else name for name in names]
+
+
+def _read(table: Delimited, names: list[str], prefixes: dict[str, str]) -> Sheet:
     """Rows by their cells in the columns of `prefixes`, of which the first must be filled."""
-    key = next(iter(prefixes))
-    names, rows = _split(path, key)
-    if repeated := [name for name, count in Counter(names).items() if name and count > 1]:
-        raise bad_file(path, f"has two columns named {repeated[0]}", "Rename one")
+    path, key = table.path, next(iter(prefixes))
+    require_distinct(path, names)
     sheet: Sheet = {}
-    for line, cells in rows:
-        if any(cells[len(names) :]):
-            cause = f"line {line} has {len(cells)} cells, but the header has {len(names)}"
-            raise bad_file(path, cause, "Separate columns with tabs")
-        cells = (cells + [""] * len(names))[: len(names)]
+    for line, written in table.rows(lone_cells=True):
+        cells = map(clean_cell, written)
         row = {n: MISSING if cell.lower() in MISSING_WORDS else cell for n, cell in zip(names, cells, strict=True) if n}
         if row[key] == MISSING or column_name(row[key]) == key:
             continue
@@ -95,66 +104,13 @@ def loose_label(label: str) -> str:
     return re.sub(r"-0+(?=\d+$)", "-", label.casefold())
 
 
-def column_name(text: str) -> str:
-    return re.sub(r"[\s-]+", "_", clean_cell(text).lower())
-
-
-def clean_cell(cell: str) -> str:
-    return " ".join(unicodedata.normalize("NFC", cell).replace("\u200b", "").replace("\u2212", "-").split())
-
-
-def _split(path: Path, key: str) -> tuple[list[str], Iterator[tuple[int, list[str]]]]:
-    """The columns' names, and the rows with their line numbers. These come one by one, so a fault shows at once."""
-    text = read_text(path)
-    if not (header := _header(path, text, key)):
-        raise bad_file(path, f"has no column named {key}", "Add it to the header line")
-    start, delimiter, names = header
-    if len(names) > MAX_COLUMNS or max(len(names) * text.count("\n"), text.count(delimiter)) > MAX_CELLS:
-        cause = f"is beyond the limits of {MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells"
-        raise beyond_limit(path, cause, "Keep only the columns that the analysis needs")
-
-    def rows() -> Iterator[tuple[int, list[str]]]:
-        reader = _reader("".join(text.split("\n", start + 1)[start + 1 :]), delimiter)
-        try:
-            for cells in ([clean_cell(cell) for cell in cells] for cells in reader if any(cells)):
-                if any(cells) and not cells[0].startswith("#"):
-                    yield start + 1 + reader.line_num, cells
-        except csv.Error as error:
-            raise _not_a_table(path, error) from error
-
-    return names, rows()
-
-
-def _header(path: Path, text: str, key: str) -> tuple[int, str, list[str]] | None:
-    """The first line that names `key`: its index, its delimiter and its names."""
-    for start, line in enumerate(text[:HEADER_CHARACTERS].split("\n", HEADER_LINES)[:HEADER_LINES]):
-        for delimiter in DELIMITERS:
-            try:
-                names = [column_name(cell) for cell in next(_reader(line, delimiter), [])]
-            except csv.Error as error:
-                raise _not_a_table(path, error) from error
-            if key in names:
-                return start, delimiter, names
-    return None
-
-
-def _not_a_table(path: Path, error: csv.Error) -> InputError:
-    return bad_file(path, f"cannot be read as a table ({error})", "Check its quotation marks")
-
-
-def _reader(text: str, delimiter: str) -> Any:
-    # Spaces before a closing delimiter are common; an unclosed quotation mark would swallow the following rows.
-    text = re.sub(r'" +(?=[\t;,|\n]|$)', '"', text)
-    return csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=text.count('"') % 2 == 1)
-
-
-def refuse_thousands_points(path: Path, columns: Mapping[str, Sequence[str]]) -> None:
+def refuse_thousands_points(path: Path, columns: Mapping[str, Iterable[str]]) -> None:
     """Beside a column of decimal commas, a column that holds 365 and 1.400 may well mean 1400."""
 
-    def numbers(cells: Sequence[str]) -> Iterator[str]:
+    def numbers(cells: Iterable[str]) -> Iterator[str]:
         return (cell for cell in map(str.strip, cells) if cell.lower() not in MISSING_WORDS)
 
-    def has_decimal_commas(cells: Sequence[str]) -> bool:
+    def has_decimal_commas(cells: Iterable[str]) -> bool:
         commas = any("," in cell and _decimal_mark(cell) == "," for cell in numbers(cells))
         return commas and all(DECIMAL.fullmatch(cell) or GROUPED.fullmatch(cell) for cell in numbers(cells))
 

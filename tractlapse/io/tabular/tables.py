@@ -3,16 +3,29 @@
 import csv
 import io
 import math
-from collections.abc import Iterable, Mapping
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
+from tractlapse.core.errors import bad_file
 from tractlapse.io.storage.files import write_json, write_text
+from tractlapse.io.storage.text import MAX_TABLE_BYTES, read_text
+from tractlapse.io.tabular._reader import find_header
 
 MISSING = "n/a"
 FORMULA_MARKS = ("=", "+", "-", "@", "'")
+# Text whatever they hold: a group 5.1 or a bundle 7 is no number.
+LABEL_COLUMNS = (
+    *("participant_id", "session_id", "baseline_id", "first_session"),
+    *("bundle", "pathway", "group", "reference", "score", "software"),
+)
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+_SPELLED_AS_LABEL = re.compile(r"0\d+|\d+\.\d+0")  # we never write a number as 007 or 5.10
+_QUANTITIES = ("age", "days")  # copied from users' tables, which do
+_REMAKE = "It is cut short or damaged: run the command that wrote it again"
 
 Cell = str | float | int | bool | None
 Row = Mapping[str, Cell]
@@ -42,9 +55,13 @@ def write_table(path: Path, columns: Mapping[str, Column], rows: Iterable[Row]) 
 
 
 def read_table(path: Path) -> list[dict[str, Cell]]:
-    """One of our own tables, with numbers as numbers and n/a as None."""
-    with path.open(newline="", encoding="utf-8") as file:
-        return [{name: _as_value(text) for name, text in row.items()} for row in csv.DictReader(file, delimiter="\t")]
+    """One of our own tables, with numbers as numbers, labels as text and n/a as None."""
+    path.stat()  # callers expect an OSError for a file that is not there
+    if not (table := find_header(path, read_text(path, MAX_TABLE_BYTES), any, ["\t"])):
+        raise bad_file(path, "has no header line", _REMAKE)
+    rows = [cells for _, cells in table.rows(_REMAKE)]
+    columns = [_as_values(name, cells) for name, cells in zip(table.names, zip(*rows, strict=True), strict=False)]
+    return [dict(zip(table.names, values, strict=True)) for values in zip(*columns, strict=True)]
 
 
 def _as_text(value: object) -> str:
@@ -61,12 +78,19 @@ def _as_text(value: object) -> str:
     return f"'{text}" if text.startswith(FORMULA_MARKS) else text
 
 
-def _as_value(text: str) -> Cell:
-    if text.startswith("'"):
-        return text[1:]
-    for number in (int, float):
-        try:
-            return number(text)
-        except ValueError:
-            continue
-    return {MISSING: None, "true": True, "false": False}.get(text, text)
+def _as_values(name: str, cells: Sequence[str]) -> list[Cell]:
+    """A column in which one cell is a label holds labels throughout, so that 5.1 is text beside 5.10."""
+    distinct = set(cells)
+    labels = name in LABEL_COLUMNS or (name not in _QUANTITIES and any(map(_SPELLED_AS_LABEL.fullmatch, distinct)))
+    values = {text: _as_value(text, is_label=labels) for text in distinct}
+    return [values[text] for text in cells]
+
+
+def _as_value(text: str, *, is_label: bool) -> Cell:
+    if text == MISSING:
+        return None
+    if is_label or text.startswith("'"):
+        return text.removeprefix("'")
+    if _NUMBER.fullmatch(text):
+        return int(text) if text.lstrip("+-").isdecimal() else float(text)
+    return {"true": True, "false": False}.get(text, text)
