@@ -22,7 +22,7 @@ GRID = Grid((145, 174, 145), np.array([[-1.25, 0, 0, 90], [0, 1.25, 0, -126], [0
 
 
 def main(folder):
-    gradients = multi_shell({1000: 90, 2000: 90, 3000: 90}, baselines=18)
+    gradients = multi_shell({1000: 90, 2000: 90, 3000: 90}, b0s=18)
 
     def write(later):
         acquisition = Acquisition(gradients, GRID, head_to_scanner=pose((2 * later, 0, 3 * later)), seed=later)

@@ -3,10 +3,10 @@
 import dataclasses
 from pathlib import Path
 
+from tractlapse.change._outputs import output_path
 from tractlapse.cli.commands import run_level
 from tractlapse.cli.values import settings_from
 from tractlapse.core.errors import bad_file
-from tractlapse.differential.outputs import output_path
 from tractlapse.io.results.naming import Naming
 from tractlapse.io.storage.files import read_record, write_text
 from tractlapse.io.tabular.tables import read_table

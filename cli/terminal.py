@@ -8,7 +8,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from tractlapse.differential.wording import terminal_line
+from tractlapse.change._wording import terminal_line
 from tractlapse.io.storage.files import read_record
 from tractlapse.quality.protocol import describe_table
 from tractlapse.settings import Settings

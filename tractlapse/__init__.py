@@ -7,7 +7,7 @@ from tractlapse.api import PairResult, compare_bundles, compare_profiles, compar
 from tractlapse.api.studies import StudyResult, read_study, run_study
 from tractlapse.core.errors import InputError, QualityStop, TractlapseError
 from tractlapse.core.version import VERSION as __version__
-from tractlapse.moved import keep_old_paths
+from tractlapse.moved import keep_old_paths, moved_names
 
 __all__ = [
     "InputError",
@@ -26,3 +26,4 @@ __all__ = [
 ]
 
 keep_old_paths()
+__getattr__ = moved_names(__name__)

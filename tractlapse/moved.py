@@ -1,20 +1,24 @@
 """Where released modules and names went. Their old paths still import, with a `DeprecationWarning`."""
 
+import functools
 import importlib
 import importlib.util
+import operator
 import sys
 import warnings
 from collections.abc import Callable
 from importlib.machinery import ModuleSpec
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeVar
 
-# Old path to new, below `tractlapse`. A path with a colon is one name that left a module which still exists.
+# Old path to new, below `tractlapse`. A path with a colon is one name of a module that still exists.
 MOVED = {
     "arrays": "core.arrays",
     "bundles.course": "bundles.subject_change",
     "compiled": "core.compiled",
     "dice": "core.random_numbers",
+    "differential.cohort": "change.cohort",
+    "differential.group_report": "change.group_report",
     "differential.inference": "change",
     "differential.inference.channels": "change.channels",
     "differential.inference.conclusion": "change.conclusion",
@@ -108,7 +112,7 @@ MOVED = {
     "report.bundles": "bundles.report",
     "report.bundles_group": "bundles.group_report",
     "report.differential": "differential.report",
-    "report.differential_group": "differential.group_report",
+    "report.differential_group": "change.group_report",
     "report.dispersion": "dispersion.report",
     "report.findings": "differential.pictures",
     "report.lesions": "lesions.report",
@@ -133,11 +137,30 @@ MOVED = {
     "workflows.reports": "workflows.engine.reports",
     "workflows.resources": "workflows.engine.resources",
     "workflows.scheduler": "workflows.engine.scheduler",
+    "differential.outputs:BIDS_ENDINGS": "change._outputs",
+    "differential.outputs:output_path": "change._outputs",
+    "differential.outputs:summarise": "change._outputs",
+    "differential.outputs:warnings_of": "change._outputs",
+    "differential.outputs:write_regions_in_mni": "change._outputs",
+    "differential.outputs:write_tables": "change._outputs",
+    "differential.report:answer_section": "change.report",
+    "differential.result:with_test": "change.conclusion",
+    "differential.wording:format_p": "change._wording",
+    "differential.wording:limit_sentence": "change._wording",
+    "differential.wording:stretch": "change._wording",
+    "differential.wording:terminal_line": "change._wording",
+    "interfaces.steps.quality:object_to_scan": "interfaces.steps.quality:find_objection",
+    "io.imaging.scans:LIKE_BASELINE": "io.imaging.scans:LIKE_B0",
+    "io.imaging.scans:inspect_baselines": "io.imaging.scans:inspect_b0s",
+    "io.imaging.scans:read_baselines": "io.imaging.scans:read_b0s",
+    "io.studies.fieldmaps:with_baselines": "io.studies.fieldmaps:with_b0s",
     "lesions.outlines:outline_shares": "lesions.fixed_outline",
     "lesions.pairs:Pairs": "lesions.fixed_outline",
     "lesions.pairs:pair_up": "lesions.fixed_outline",
     "lesions.profiles:unblurred": "lesions.fixed_outline",
     "lesions.tracking:track_around": "lesions.fixed_outline",
+    "preprocess.drift:baseline_levels": "preprocess.drift:b0_levels",
+    "preprocess.motion:BASELINE_ERROR_MM": "preprocess.motion:B0_ERROR_MM",
     "report.wording:HEADLINES": "differential.wording",
     "report.wording:SMALLEST_FDR": "differential.wording",
     "report.wording:format_fdr": "differential.wording",
@@ -151,6 +174,7 @@ MOVED = {
     "workflows.engine:StepOutcome": "workflows.engine.running",
 }
 PACKAGE = "tractlapse."
+_Callable = TypeVar("_Callable", bound=Callable[..., Any])
 
 
 class OldPaths:
@@ -177,18 +201,46 @@ def keep_old_paths() -> None:
 
 
 def moved_names(module: str) -> Callable[[str], Any]:
-    """The `__getattr__` of a module that names have left."""
+    """The `__getattr__` of a module that names have left, or of a package that modules have left."""
 
     def find(name: str) -> Any:
+        if (old := f"{module}.{name}".removeprefix(PACKAGE)) in MOVED:
+            return _new_home(old)
         if (old := f"{module.removeprefix(PACKAGE)}:{name}") not in MOVED:
             raise AttributeError(f"module {module!r} has no attribute {name!r}")
-        return getattr(_new_home(old), name)
+        return getattr(_new_home(old), MOVED[old].partition(":")[2] or name)
 
     return find
 
 
 def _new_home(old: str) -> ModuleType:
     # Python skips the import system's own frames, so the third is the user's line.
-    message = f"{PACKAGE}{old.replace(':', '.')} has moved to {PACKAGE}{MOVED[old]}"
+    message = f"{PACKAGE}{old} has moved to {PACKAGE}{MOVED[old]}".replace(":", ".")
     warnings.warn(message, DeprecationWarning, stacklevel=3)
-    return importlib.import_module(PACKAGE + MOVED[old])
+    return importlib.import_module(PACKAGE + MOVED[old].partition(":")[0])
+
+
+def _renamed(**new_names: str) -> Callable[[_Callable], _Callable]:
+    """Lets a function take arguments under their released names, and a dataclass its fields. Given as old="new"."""
+
+    def accepting(function: Callable[..., Any]) -> Any:
+        @functools.wraps(function)
+        def call(*arguments: Any, **named: Any) -> Any:
+            for old in named.keys() & new_names.keys():
+                warnings.warn(f"{old} is now called {new_names[old]}", DeprecationWarning, stacklevel=2)
+                named[new_names[old]] = named.pop(old)
+            return function(*arguments, **named)
+
+        return call
+
+    def decorate(item: Any) -> Any:
+        if isinstance(item, type):
+            item.__init__ = accepting(item.__init__)  # type: ignore[misc]
+            for old, new in new_names.items():
+                setattr(item, old, property(operator.attrgetter(new)))
+        else:
+            item = accepting(item)
+        item._new_names = new_names
+        return item
+
+    return decorate

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from tractlapse.change._outputs import BIDS_ENDINGS
 from tractlapse.change.trend import FEWEST_VISITS, SUMMARY
 from tractlapse.core.subjects import Source, Visit
 from tractlapse.differential.findings import Thresholds
-from tractlapse.differential.outputs import BIDS_ENDINGS, PairIdentity
+from tractlapse.differential.outputs import PairIdentity
 from tractlapse.differential.report import pair_title
 from tractlapse.interfaces.steps import differential as steps
 from tractlapse.interfaces.steps import differential_group as group

@@ -1,7 +1,7 @@
 """Steps that the analyses share: the subject space, and each visit resampled into it."""
 
 from tractlapse.core.subjects import Visit
-from tractlapse.interfaces.steps.quality import object_to_scan, stop_on_objection
+from tractlapse.interfaces.steps.quality import find_objection, stop_on_objection
 from tractlapse.interfaces.steps.space import build_space, place_visit
 from tractlapse.workflows.engine.graph import SubjectGraph
 from tractlapse.workflows.engine.node import StepNode
@@ -27,7 +27,7 @@ def aligned(graph: SubjectGraph, visit: Visit, into: StepNode | None = None) -> 
 def objection(graph: SubjectGraph, visit: Visit) -> StepNode:
     """Gives why quality control stops the visit, or an empty string."""
     stop = graph.settings.quality.qc_policy == "stop"
-    return graph.add(object_to_scan, visit.label, quality=quality(graph, visit), stop=stop, protocol=visit.objection)
+    return graph.add(find_objection, visit.label, quality=quality(graph, visit), stop=stop, protocol=visit.objection)
 
 
 def require_quality(graph: SubjectGraph, visit: Visit) -> StepNode:

@@ -3,6 +3,8 @@
 import dataclasses
 from pathlib import Path
 
+from tractlapse.change._outputs import output_path, write_tables
+from tractlapse.change.conclusion import with_test
 from tractlapse.change.evidence import Evidence
 from tractlapse.change.names import Names
 from tractlapse.core.scan import AlignedScan
@@ -11,9 +13,9 @@ from tractlapse.core.subjects import Source
 from tractlapse.differential.comparison import Comparison, Side, all_checks, compare
 from tractlapse.differential.findings import Thresholds
 from tractlapse.differential.known import known_bundles
-from tractlapse.differential.outputs import PairIdentity, output_path, write_findings, write_tables
+from tractlapse.differential.outputs import PairIdentity, write_findings
 from tractlapse.differential.pathways import MOST_OF_A_BUNDLE, Pathway, describe_pathways
-from tractlapse.differential.result import Result, evaluate, with_test
+from tractlapse.differential.result import Result, evaluate
 from tractlapse.differential.sweep import Cell, sweep
 from tractlapse.interfaces.steps.base import export, step
 from tractlapse.io.results.naming import Naming

@@ -4,8 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from tractlapse.core.subjects import Source
-from tractlapse.differential.cohort import (
+from tractlapse.change.cohort import (
     COLUMNS,
     FDR_COLUMNS,
     GROUP_REGION_COLUMNS,
@@ -14,7 +13,8 @@ from tractlapse.differential.cohort import (
     Followup,
     gather,
 )
-from tractlapse.differential.group_report import cohort_section
+from tractlapse.change.group_report import cohort_section
+from tractlapse.core.subjects import Source
 from tractlapse.differential.outputs import MNI
 from tractlapse.interfaces.steps.base import export, step
 from tractlapse.io.imaging.images import read_volume

@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from tractlapse.change.conclusion import Conclusion, conclude
+from tractlapse.change._outputs import output_path, write_regions_in_mni
+from tractlapse.change.conclusion import _conclude_trend
 from tractlapse.change.evidence import Evidence, examine
 from tractlapse.change.fibres import TooLittleWhiteMatter
 from tractlapse.change.files import write_test
@@ -19,13 +20,11 @@ from tractlapse.core.streamlines import Streamlines
 from tractlapse.core.subjects import Source
 from tractlapse.differential.comparison import Comparison
 from tractlapse.differential.known import known_bundles
-from tractlapse.differential.outputs import PairIdentity, output_path, write_regions_in_mni
+from tractlapse.differential.outputs import PairIdentity
 from tractlapse.interfaces.steps.base import export, step
 from tractlapse.io.results.naming import Naming
 from tractlapse.registration.space import SubjectSpace
 from tractlapse.report.blocks import Section
-
-TOO_FEW = f"Fewer than {FEWEST_VISITS} visits passed quality control, so there is no trend to test."
 
 
 def _examine(
@@ -101,12 +100,6 @@ def export_regions(
     write_regions_in_mni(folder, naming, evidence, space)
 
 
-def _trend(evidence: Evidence | None, names: Names, series: Series) -> Conclusion:
-    if len(series.labels) < FEWEST_VISITS:
-        return Conclusion("inconclusive", TOO_FEW, (), None, names)
-    return conclude(evidence, names, series.checks, series.labels)
-
-
 @export
 def export_trend(
     folder: Path,
@@ -118,12 +111,14 @@ def export_trend(
     formats: tuple[str, ...],
     naming: Naming,
 ) -> None:
-    write_trend(folder, naming, _trend(evidence, names, series), series, space, identity, formats)
+    write_trend(
+        folder, naming, _conclude_trend(evidence, names, series.checks, series.labels), series, space, identity, formats
+    )
 
 
 @step()
 def report_trend(evidence: Evidence | None, names: Names, series: Series, identity: PairIdentity) -> Section:
-    return trend_section(_trend(evidence, names, series), series, identity)
+    return trend_section(_conclude_trend(evidence, names, series.checks, series.labels), series, identity)
 
 
 @step()

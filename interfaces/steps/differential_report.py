@@ -1,13 +1,15 @@
 """Steps that draw a comparison's sections. They stand apart so that a change of style reruns no tracking."""
 
+from tractlapse.change.conclusion import with_test
 from tractlapse.change.evidence import Evidence
 from tractlapse.change.names import Names
+from tractlapse.change.report import answer_section
 from tractlapse.core.scan import AlignedScan
 from tractlapse.differential.comparison import Comparison
 from tractlapse.differential.outputs import PairIdentity
 from tractlapse.differential.pathways import Pathway
-from tractlapse.differential.report import answer_section, checks_section, findings_section, verdict_section
-from tractlapse.differential.result import Result, with_test
+from tractlapse.differential.report import checks_section, findings_section, verdict_section
+from tractlapse.differential.result import Result
 from tractlapse.differential.sweep import Cell
 from tractlapse.interfaces.steps.base import step
 from tractlapse.registration.space import SubjectSpace

@@ -3,10 +3,13 @@
 from tractlapse.core.errors import QualityStop
 from tractlapse.core.scan import Head, Scan
 from tractlapse.interfaces.steps.base import step
+from tractlapse.moved import moved_names
 from tractlapse.quality.check import failures
 from tractlapse.quality.scan import ScanQuality, assess_scan
 from tractlapse.settings.analysis import Quality
 from tractlapse.settings.differential import Recipe
+
+__getattr__ = moved_names(__name__)
 
 
 @step(base_gb=0.4, copies=1.1)
@@ -16,7 +19,7 @@ def check_scan(scan: Scan, head: Head, settings: Quality, recipe: Recipe) -> Sca
 
 
 @step()
-def object_to_scan(quality: ScanQuality, stop: bool, protocol: str = "") -> str:
+def find_objection(quality: ScanQuality, stop: bool, protocol: str = "") -> str:
     """Why the scan may not be used; empty if it may."""
     return f"{protocol} {failures(quality.checks)}".strip() if stop else ""
 

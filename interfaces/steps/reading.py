@@ -5,7 +5,7 @@ from tractlapse.core.scan import Head, Scan
 from tractlapse.core.subjects import Matching, RunFiles, Source
 from tractlapse.interfaces.steps.base import step
 from tractlapse.io.imaging.images import read_volume
-from tractlapse.io.imaging.scans import read_baselines
+from tractlapse.io.imaging.scans import read_b0s
 from tractlapse.quality.matching import read_matched
 from tractlapse.settings.inputs import Reading
 
@@ -20,8 +20,8 @@ def read(runs: tuple[RunFiles, ...], reading: Reading, matching: Matching = AS_I
 
 @step(base_gb=0.4, copies=0.1)
 def read_reversed(runs: tuple[RunFiles, ...], reading: Reading) -> list[Scan]:
-    """The baselines that were acquired with reversed phase encoding."""
-    return [read_baselines(run, reading) for run in runs]
+    """The b = 0 volumes that were acquired with reversed phase encoding."""
+    return [read_b0s(run, reading) for run in runs]
 
 
 @step(base_gb=0.4, copies=1.1)

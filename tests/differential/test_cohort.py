@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from tractlapse.differential.cohort import Followup, frequency_map, group_rates, mark_outliers
+from tractlapse.change.cohort import Followup, frequency_map, group_rates, mark_outliers
 from tractlapse.differential.outputs import MNI_GRID
 
 

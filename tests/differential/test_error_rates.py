@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from tractlapse.change._wording import terminal_line
 from tractlapse.change.regions import least_mean, of_baseline
 from tractlapse.change.tail import ALPHA, MEASURES, Tail
 from tractlapse.differential.intervals import fdr_interval, ratio_interval
 from tractlapse.differential.sweep import Cell, Extent
-from tractlapse.differential.wording import terminal_line
 
 
 @pytest.mark.parametrize("noise", [stats.norm(), stats.laplace(), stats.t(12), stats.norm(scale=2)])

@@ -8,7 +8,7 @@ import pytest
 
 from tractlapse.core.errors import InputError
 from tractlapse.io.imaging.images import read_header
-from tractlapse.io.imaging.scans import inspect_scan, read_baselines, read_scan
+from tractlapse.io.imaging.scans import inspect_scan, read_b0s, read_scan
 from tractlapse.io.studies.discovery import find_study
 from tractlapse.io.studies.pairs import PairExtras, find_pair
 from tractlapse.io.tools.qsiprep import require_realigned
@@ -81,7 +81,7 @@ def test_a_nominal_b_without_a_direction_is_told_by_its_signal(tmp_path, levels,
     data = voxels(10, (8, 8, 8)) * np.r_[levels[0], np.ones(8), levels[1]].astype(np.float32)
     runs = files(tmp_path / "ge.nii", bvals=np.full(10, 1000), bvecs=np.r_[BVECS, BVECS[:1]], data=data)
     if not baselines:
-        with pytest.raises(InputError, match="no baseline"):
+        with pytest.raises(InputError, match="no b = 0 volume"):
             read_scan(runs, Reading())
     else:
         assert np.bincount(read_scan(runs, Reading()).gradients.weighted).tolist() == [baselines, 8]
@@ -147,7 +147,7 @@ def test_a_field_map_with_only_b_values_gives_only_its_baselines(tmp_path):
     image = add_scan(tmp_path, "sub-1", "", "dir-PA", "fmap", "epi", bvals=None, data=voxels(3), **FORWARD)
     beside(image, ".bval").write_text("1000 0 1000")
     (run,) = only_visit(tmp_path)[0].reversed_runs
-    np.testing.assert_array_equal(read_baselines(run, Reading()).data, [voxels(3)[..., 1]])
+    np.testing.assert_array_equal(read_b0s(run, Reading()).data, [voxels(3)[..., 1]])
 
 
 @pytest.mark.parametrize(

@@ -95,7 +95,7 @@ FAULTS = {
     "3-D image": {"data": voxels()[..., 0]},
     "has 8 volumes, but a.bval lists 9": {"data": voxels(8)},
     "trace or ADC": {"data": voxels(10)},
-    "no baseline volume": {"bvals": BVALS[1:], "bvecs": BVECS[1:]},
+    "no b = 0 volume": {"bvals": BVALS[1:], "bvecs": BVECS[1:]},
     "too few diffusion directions: 4": {
         "bvecs": BVECS[[0, 1, 2, 3, 4, 1, 2, 3, 4]] * np.repeat([1, -1], [5, 4])[:, None]
     },

@@ -40,7 +40,7 @@ def flags(form):
 
 
 if __name__ == "__main__":
-    names = [one.name for one in pkgutil.walk_packages(tractlapse.__path__, "tractlapse.") if "__" not in one.name]
+    names = [one.name for one in pkgutil.walk_packages(tractlapse.__path__, "tractlapse.") if "._" not in one.name]
     surface = {
         "file": tractlapse.__file__,
         "public": tractlapse.__all__,

@@ -17,9 +17,9 @@ from playwright.sync_api import expect, sync_playwright
 from trx import trx_file_memmap
 
 from tractlapse import QualityStop, read_pair, run_pair
+from tractlapse.change.cohort import Followup, gather
 from tractlapse.change.files import REGION_COLUMNS
-from tractlapse.differential.cohort import Followup, gather
-from tractlapse.differential.group_report import cohort_section
+from tractlapse.change.group_report import cohort_section
 from tractlapse.report.blocks import Picture, Section, Table, Text, Widget, write_section
 from tractlapse.report.page import Page, render
 from validation.common.running import table, tractlapse

@@ -1,17 +1,19 @@
-"""The verdict that the test's evidence supports, and its warnings."""
+"""The one place where the verdict is decided, from the test, the checks and the fixed thresholds."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from tractlapse.change._wording import limit_sentence
 from tractlapse.change.evidence import Evidence
 from tractlapse.change.names import Names
 from tractlapse.change.regions import Region
 from tractlapse.change.search import HEALTHY_SHIFT
 from tractlapse.differential.pathways import UNNAMED
+from tractlapse.differential.result import Result
 from tractlapse.differential.verdict import Answer, Verdict
-from tractlapse.differential.wording import limit_sentence, millilitres, percent
+from tractlapse.differential.wording import millilitres, percent
 from tractlapse.quality.check import Check, failures
 from tractlapse.quality.registration import poorly_aligned
 
@@ -21,6 +23,8 @@ MOVED_MM = 2.0  # in an adult
 CLEAR = 1.5  # times the Z that must be beaten
 CEREBELLUM = (-45, -25)  # lies behind and below this, in MNI mm
 NOISIER = 1.5
+FEWEST_VISITS = 3  # for a trend
+_TOO_FEW = f"Fewer than {FEWEST_VISITS} visits passed quality control, so there is no trend to test."
 UNTESTED = "The scans have too little white matter in common for the test of change, so a change cannot be ruled out."
 
 
@@ -49,6 +53,30 @@ def conclude(
     if failures(checks):
         answer, reason = "inconclusive", f"Quality control failed, so do not rely on this: {reason}"
     return Conclusion(answer, reason, tuple(_warnings(evidence, labels)), evidence, names)
+
+
+def with_test(
+    result: Result, evidence: Evidence | None, names: Names | None, labels: Sequence[str]
+) -> Conclusion | None:
+    """What the test concludes beside this result; None when it was not asked for, which leaves no `names`."""
+    return conclude(evidence, names, result.checks, labels, result.verdict) if names else None
+
+
+def _test_decides(recipe: str) -> bool:
+    return recipe != "paper"
+
+
+def _final_verdict(test: Conclusion | None, thresholds: Verdict, recipe: str) -> Conclusion | Verdict:
+    """The answer and reason that a comparison reports: the test's, or in the paper's recipe the fixed thresholds'."""
+    return test if test and _test_decides(recipe) else thresholds
+
+
+def _conclude_trend(
+    evidence: Evidence | None, names: Names, checks: Sequence[Check], labels: Sequence[str]
+) -> Conclusion:
+    if len(labels) < FEWEST_VISITS:
+        return Conclusion("inconclusive", _TOO_FEW, (), None, names)
+    return conclude(evidence, names, checks, labels)
 
 
 def diffuse_changes(evidence: Evidence) -> list[str]:

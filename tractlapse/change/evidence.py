@@ -11,13 +11,14 @@ from tractlapse.change.displacement import line_up
 from tractlapse.change.fibres import FibreSet, find_fibres, require_enough
 from tractlapse.change.lattice import ADULT_VOXEL_MM, Lattice
 from tractlapse.change.pools import PATHWAY, TUBES, Pools, pools_of
-from tractlapse.change.regions import Region, course_of, inner_half, of_baseline, size_of, voxels_of
+from tractlapse.change.regions import Region, course_of, inner_half, size_of, voxels_of
 from tractlapse.change.search import Outcome, Search
 from tractlapse.change.tail import SMALLEST_P
 from tractlapse.core.arrays import Array, BoolArray, FloatArray, ratio, unmask
 from tractlapse.core.compiled import map_threads
 from tractlapse.core.geometry import Grid, Volume, transform
 from tractlapse.core.scan import AlignedScan
+from tractlapse.differential.change import of_baseline
 from tractlapse.quality.common import matched_scans
 from tractlapse.tracking.fibres import Fibres
 

@@ -9,7 +9,8 @@ from tractlapse.change.contrast import Contrast
 from tractlapse.change.fibres import FibreSet
 from tractlapse.change.pools import Pools
 from tractlapse.change.search import Found, Outcome
-from tractlapse.core.arrays import BoolArray, FloatArray, ratio
+from tractlapse.core.arrays import BoolArray, ratio
+from tractlapse.differential.change import of_baseline
 
 TWO_SIDED = 0.025
 # Voxels at an injury's edge hold healthy tissue too, so even a region's inner half shows only most of its change.
@@ -32,12 +33,6 @@ class Region:
     pathway: str = "Unnamed"
     other_pathways: tuple[str, ...] = ()
     side: str | None = None
-
-
-def of_baseline(relative: FloatArray | float) -> FloatArray:
-    """A change relative to the middle of both visits, in percent of the first."""
-    within = np.clip(relative, -2, 1.9)
-    return np.asarray(200 * within / (2 - within))
 
 
 def inner_half(members: BoolArray, compact: Pools) -> BoolArray:

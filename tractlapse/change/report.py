@@ -4,17 +4,23 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tractlapse.change.conclusion import HEALTHY_PERCENT, Conclusion, has_moved
+from tractlapse.change._outputs import warnings_of
+from tractlapse.change._wording import format_p, stretch
+from tractlapse.change.conclusion import HEALTHY_PERCENT, Conclusion, _test_decides, has_moved
 from tractlapse.change.evidence import Evidence
 from tractlapse.change.names import Names
 from tractlapse.change.regions import Region
 from tractlapse.core.arrays import FloatArray
 from tractlapse.core.geometry import Volume
+from tractlapse.differential import report as thresholds
+from tractlapse.differential.outputs import PairIdentity
+from tractlapse.differential.pathways import Pathway
 from tractlapse.differential.pictures import VIEWS, anatomy_of, colour_bar
-from tractlapse.differential.wording import HEADLINES, format_p, millilitres, percent, stretch
+from tractlapse.differential.result import Result
+from tractlapse.differential.wording import HEADLINES, millilitres, percent
 from tractlapse.io.tabular.tables import Cell
 from tractlapse.registration.space import SubjectSpace
-from tractlapse.report.blocks import Block, Picture, Reference, Section, Table, Text, Widget
+from tractlapse.report.blocks import Block, Heading, Picture, Reference, Section, Table, Text, Widget
 from tractlapse.report.drawing import (
     AXIAL,
     COLOURS,
@@ -179,3 +185,23 @@ def courses(regions: Sequence[Region], times: Sequence[float], labels: Sequence[
     return picture(
         figure, "Each region's course. It was chosen for its trend, so a weak one looks straighter than it is."
     )
+
+
+def answer_section(
+    test: Conclusion, result: Result, pathways: Sequence[Pathway], space: SubjectSpace, identity: PairIdentity
+) -> Section:
+    """The test decides, except in the paper's recipe, where it follows the thresholds' verdict."""
+    cautions = [Text(f"Caution. {warning}", "warning") for warning in warnings_of(result, identity, test)]
+    unnamed = [Text(f"Pathways are not named: {space.template_doubt}.", "note")] if space.template_doubt else []
+    found = [*region_table(test), *unnamed]
+    blocks: list[Block]
+    if not _test_decides(identity.recipe):
+        own = cautions[sum(check.status != "pass" for check in result.checks) :]
+        blocks = [*thresholds.verdict_section(result, pathways, identity).blocks, *own, Heading("The test of change")]
+        blocks += [Text(f"{HEADLINES[test.answer]}. {test.reason}"), *found]
+    else:
+        blocks = [banner(test), *found, *cautions]
+        blocks += thresholds._at_thresholds(result, pathways)
+    blocks += overlay(test, thresholds.pair_title(identity), (identity.baseline, identity.followup))
+    methods = f"{thresholds._methods(result, identity)} {METHODS.format(' and in the sham scan' * bool(identity.sham))}"
+    return Section(thresholds.pair_title(identity), blocks, methods, (*thresholds.REFERENCES, *REFERENCES))

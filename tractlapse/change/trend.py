@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from tractlapse.change import report
+from tractlapse.change.conclusion import FEWEST_VISITS as FEWEST_VISITS
 from tractlapse.change.conclusion import Conclusion
 from tractlapse.change.files import bids_endings, summary_of, write_test
 from tractlapse.core.geometry import Grid
@@ -17,7 +18,6 @@ from tractlapse.quality.check import Check, failures
 from tractlapse.registration.space import SubjectSpace
 from tractlapse.report.blocks import Block, Section, Text
 
-FEWEST_VISITS = 3
 SUMMARY = "desc-trend_summary.json"
 
 

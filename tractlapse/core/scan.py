@@ -14,8 +14,8 @@ SHELL_GAP_SHARE = 0.03
 
 @dataclass(frozen=True)
 class Gradients:
-    bvals: FloatArray  # s/mm², exactly 0 at baselines
-    directions: FloatArray  # (volumes, 3) unit vectors in world axes, zero at baselines
+    bvals: FloatArray  # s/mm², exactly 0 at b = 0 volumes
+    directions: FloatArray  # (volumes, 3) unit vectors in world axes, zero at b = 0 volumes
 
     def __len__(self) -> int:
         return len(self.bvals)

@@ -95,3 +95,9 @@ def fibre_change(baseline: AlignedScan, followup: AlignedScan, recipe: Recipe, t
     change = np.where(strong, percent_change(before, after), np.nan)[white].astype(np.float16)
     kept = (directions * strong[..., None])[white].astype(np.float16)
     return FibreChange(baseline.grid, unmask(white, covered), kept, change, firm[white])
+
+
+def of_baseline(relative: FloatArray | float) -> FloatArray:
+    """A change relative to the middle of both visits, in percent of the first."""
+    within = np.clip(relative, -2, 1.9)
+    return np.asarray(200 * within / (2 - within))

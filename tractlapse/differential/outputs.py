@@ -1,4 +1,4 @@
-"""The files of one comparison."""
+"""The files of the fixed thresholds, and what identifies a comparison."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -8,9 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from tractlapse.change.conclusion import Conclusion
-from tractlapse.change.evidence import Evidence
-from tractlapse.change.files import bids_endings, summary_of
 from tractlapse.core.geometry import Grid, Volume, inverse
 from tractlapse.core.streamlines import Streamlines
 from tractlapse.differential.artefacts import FLAGS
@@ -22,16 +19,20 @@ from tractlapse.differential.result import Result
 from tractlapse.differential.sweep import Cell
 from tractlapse.io.results.derivatives import FINDING_GAP, write_tracts, write_volume
 from tractlapse.io.results.naming import Naming
-from tractlapse.io.storage.files import write_json, write_text
+from tractlapse.io.storage.files import write_text
 from tractlapse.io.tabular.tables import Column, Row, write_table
+from tractlapse.moved import moved_names
 from tractlapse.registration.space import SubjectSpace
 from tractlapse.settings.differential import Recipe
+
+__getattr__ = moved_names(__name__)
+
 
 CONVENTIONAL_SEEDS = 10_000
 MNI_GRID = Grid((91, 109, 91), np.array([[2.0, 0, 0, -90], [0, 2, 0, -126], [0, 0, 2, -72], [0, 0, 0, 1]]))
 MNI = "space-MNI152NLin2009aSym"
 # A pair's name for each file, and its ending in a BIDS dataset.
-BIDS_ENDINGS = {
+_ENDINGS = {
     "summary.json": "desc-differential_summary.json",
     "qc.json": "desc-differential_qc.json",
     "sweep.tsv": "desc-differential_sweep.tsv",
@@ -42,8 +43,6 @@ BIDS_ENDINGS = {
     "baseline_to_mni.txt": "from-baseline_to-MNI152NLin2009aSym_mode-points_xfm.txt",
     **{name: f"desc-{name}_tractogram" for name in ("decrease", "increase", "conventional")},
     **{f"{name}_density.nii.gz": f"desc-{name}_density.nii.gz" for name in ("decrease", "increase")},
-    **bids_endings(),
-    "regions_mni.nii.gz": f"{MNI}_desc-regions_mask.nii.gz",
 }
 # The keys of a summary that come from the fixed thresholds.
 THRESHOLD_KEYS = (
@@ -96,25 +95,13 @@ def identity_keys(identity: PairIdentity) -> dict[str, Any]:
     return {name: value for name, value in dataclasses.asdict(identity).items() if name != "scanner_note"}
 
 
-def output_path(folder: Path, naming: Naming, name: str) -> Path:
-    return naming.path(folder, BIDS_ENDINGS[name]) if naming.subject else folder / name
+def _path(folder: Path, naming: Naming, name: str) -> Path:
+    return naming.path(folder, _ENDINGS[name]) if naming.subject else folder / name
 
 
-def summarise(
-    result: Result,
-    pathways: Sequence[Pathway],
-    identity: PairIdentity,
-    test: Conclusion | None = None,
-    scale: float = 1.0,
-) -> dict[str, Any]:
+def _threshold_summary(result: Result) -> dict[str, Any]:
     thresholds, verdict = result.decrease.thresholds, result.verdict
-    deciding = test if test and identity.recipe != "paper" else verdict
     return {
-        "verdict": deciding.answer,
-        "reason": deciding.reason,
-        **({"test": summary_of(test)} if test else {}),
-        **identity_keys(identity),
-        "brain_scale": scale,
         "threshold_verdict": verdict.answer,
         "threshold_reason": verdict.reason,
         "seeds": thresholds.seeds,
@@ -127,15 +114,7 @@ def summarise(
         **_interval(result.cell, result.recipe),
         "fdr_is_upper_bound": result.cell.sham is None,
         "median_change": result.median_change,
-        "qc": "fail" if result.failed_quality else "pass",
-        "warnings": warnings_of(result, identity, test),
-        "pathways": [dataclasses.asdict(pathway) for pathway in pathways],
     }
-
-
-def warnings_of(result: Result, identity: PairIdentity, test: Conclusion | None) -> list[str]:
-    checks = [str(check) for check in result.checks if check.status != "pass"]
-    return [*checks, *(test.warnings if test else ()), *filter(None, [identity.scanner_note])]
 
 
 def _interval(cell: Cell, recipe: Recipe) -> dict[str, float | None]:
@@ -166,27 +145,18 @@ def sweep_rows(cells: Sequence[Cell], headline: Cell, recipe: Recipe = "default"
     ]
 
 
-def write_tables(
-    folder: Path,
-    naming: Naming,
-    result: Result,
-    cells: Sequence[Cell],
-    pathways: Sequence[Pathway],
-    identity: PairIdentity,
-    test: Conclusion | None = None,
-    scale: float = 1.0,
+def _write_threshold_tables(
+    folder: Path, naming: Naming, result: Result, cells: Sequence[Cell], pathways: Sequence[Pathway]
 ) -> None:
-    summary = summarise(result, pathways, identity, test, scale)
-    mark = {"qc": summary["qc"]}
-    write_json(output_path(folder, naming, "summary.json"), summary)
+    mark = {"qc": "fail" if result.failed_quality else "pass"}
     rows = [{**row, **mark} for row in sweep_rows(cells, result.cell, result.recipe)]
-    write_table(output_path(folder, naming, "sweep.tsv"), SWEEP_COLUMNS, rows)
+    write_table(_path(folder, naming, "sweep.tsv"), SWEEP_COLUMNS, rows)
     rows = [
         {"pathway": one.name, **dataclasses.asdict(one), **one.flags, **mark}
         | dict(zip(("mni_x", "mni_y", "mni_z"), one.centre_mni, strict=True))
         for one in pathways
     ]
-    write_table(output_path(folder, naming, "pathways.tsv"), PATHWAY_COLUMNS, rows)
+    write_table(_path(folder, naming, "pathways.tsv"), PATHWAY_COLUMNS, rows)
 
 
 def write_findings(
@@ -203,7 +173,7 @@ def write_findings(
     change, grid, baseline = comparison.require_change(), comparison.grids[0], space.placements[identity.baseline]
 
     def path(name: str) -> Path:
-        return output_path(folder, naming, name)
+        return _path(folder, naming, name)
 
     def in_baseline(streamlines: Streamlines) -> Streamlines:
         if not baseline.warp:
@@ -228,11 +198,6 @@ def write_findings(
     ):
         matrix = from_space @ inverse(baseline.linear)
         write_text(path(f"baseline_to_{name}.txt"), "".join(" ".join(f"{x:.8f}" for x in row) + "\n" for row in matrix))
-
-
-def write_regions_in_mni(folder: Path, naming: Naming, evidence: Evidence | None, space: SubjectSpace) -> None:
-    regions = Volume(evidence.labels().data > 0, evidence.grid.affine) if evidence and evidence.regions else None
-    write_volume(output_path(folder, naming, "regions_mni.nii.gz"), _in_mni(regions, space))
 
 
 def _in_mni(mask: Volume | None, space: SubjectSpace) -> Volume:

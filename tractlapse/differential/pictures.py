@@ -6,13 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from tractlapse.change.regions import of_baseline
 from tractlapse.core.arrays import FloatArray, ratio
 from tractlapse.core.geometry import Volume, transform
 from tractlapse.core.masking import local_mean
 from tractlapse.core.scan import AlignedScan
 from tractlapse.core.streamlines import Streamlines
-from tractlapse.differential.change import FibreChange
+from tractlapse.differential.change import FibreChange, of_baseline
 from tractlapse.differential.findings import conventional
 from tractlapse.registration.space import SubjectSpace
 from tractlapse.report.blocks import Picture, Widget

@@ -1,25 +1,27 @@
-"""The sections of one comparison: its verdict, its findings and its checks."""
+"""The fixed thresholds on the page, and a comparison's checks."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
-from tractlapse.change import report as tested
-from tractlapse.change.conclusion import Conclusion
-from tractlapse.change.regions import of_baseline
 from tractlapse.core.scan import AlignedScan
 from tractlapse.differential import pictures
 from tractlapse.differential.artefacts import FLAGS
+from tractlapse.differential.change import of_baseline
 from tractlapse.differential.comparison import Comparison, all_checks
 from tractlapse.differential.intervals import fdr_interval
-from tractlapse.differential.outputs import PairIdentity, sweep_rows, warnings_of
+from tractlapse.differential.outputs import PairIdentity, sweep_rows
 from tractlapse.differential.pathways import UNNAMED, Pathway
 from tractlapse.differential.result import Result
 from tractlapse.differential.sweep import Cell
 from tractlapse.differential.verdict import LEAST_SUPPORT_MM3, MAX_FDR
 from tractlapse.differential.wording import HEADLINES, format_fdr, millilitres, percent
+from tractlapse.moved import moved_names
 from tractlapse.registration.space import SubjectSpace
 from tractlapse.report.blocks import Block, Heading, Reference, Section, Table, Text, Widget
 from tractlapse.report.wording import format_cell
+
+__getattr__ = moved_names(__name__)
+
 
 FLAGGED_SHARE = 0.3
 PAPER_CAUTION = (
@@ -53,26 +55,6 @@ def pair_title(identity: PairIdentity) -> str:
         if identity.followup == "followup"
         else f"{identity.followup} against {identity.baseline}{days}"
     )
-
-
-def answer_section(
-    test: Conclusion, result: Result, pathways: Sequence[Pathway], space: SubjectSpace, identity: PairIdentity
-) -> Section:
-    """The test decides, except in the paper's recipe, where it follows the thresholds' verdict."""
-    cautions = [Text(f"Caution. {warning}", "warning") for warning in warnings_of(result, identity, test)]
-    unnamed = [Text(f"Pathways are not named: {space.template_doubt}.", "note")] if space.template_doubt else []
-    found = [*tested.region_table(test), *unnamed]
-    blocks: list[Block]
-    if identity.recipe == "paper":
-        own = cautions[sum(check.status != "pass" for check in result.checks) :]
-        blocks = [*verdict_section(result, pathways, identity).blocks, *own, Heading("The test of change")]
-        blocks += [Text(f"{HEADLINES[test.answer]}. {test.reason}"), *found]
-    else:
-        blocks = [tested.banner(test), *found, *cautions]
-        blocks += _at_thresholds(result, pathways)
-    blocks += tested.overlay(test, pair_title(identity), (identity.baseline, identity.followup))
-    methods = f"{_methods(result, identity)} {tested.METHODS.format(' and in the sham scan' * bool(identity.sham))}"
-    return Section(pair_title(identity), blocks, methods, (*REFERENCES, *tested.REFERENCES))
 
 
 def _at_thresholds(result: Result, pathways: Sequence[Pathway]) -> list[Block]:

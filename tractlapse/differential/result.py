@@ -3,18 +3,18 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from tractlapse.change.conclusion import Conclusion, conclude
-from tractlapse.change.evidence import Evidence
-from tractlapse.change.names import Names
 from tractlapse.core.compiled import map_threads
 from tractlapse.differential.change import DECREASE, INCREASE
 from tractlapse.differential.comparison import Comparison, all_checks
 from tractlapse.differential.findings import Findings, Thresholds, find
 from tractlapse.differential.sweep import Cell
 from tractlapse.differential.verdict import Verdict, judge
+from tractlapse.moved import moved_names
 from tractlapse.quality.check import Check, failures
 from tractlapse.quality.registration import poorly_aligned
 from tractlapse.settings.differential import Recipe
+
+__getattr__ = moved_names(__name__)
 
 
 @dataclass(frozen=True)
@@ -55,10 +55,3 @@ def tempered(verdict: Verdict, checks: Sequence[Check]) -> Verdict:
         reason = "Anisotropy differs along some pathways, but the scans line up poorly, which gives such findings too."
         return replace(verdict, answer=answer, reason=reason)
     return verdict
-
-
-def with_test(
-    result: Result, evidence: Evidence | None, names: Names | None, labels: Sequence[str]
-) -> Conclusion | None:
-    """What the test concludes beside this result; None when it was not asked for, which leaves no `names`."""
-    return conclude(evidence, names, result.checks, labels, result.verdict) if names else None

@@ -1,4 +1,4 @@
-"""The verdict. It is tracked at a fixed density of seeds, so `--seeds` cannot move it."""
+"""What the fixed thresholds say. It is tracked at a fixed density of seeds, so `--seeds` cannot move it."""
 
 from dataclasses import dataclass
 from typing import Literal

@@ -1,7 +1,9 @@
 """Verdicts in words, the same on the terminal and in reports."""
 
-from collections.abc import Mapping
-from typing import Any
+from tractlapse.moved import moved_names
+
+__getattr__ = moved_names(__name__)
+
 
 HEADLINES = {"change": "Pathways changed", "no-change": "No change was found", "inconclusive": "Inconclusive"}
 SMALLEST_FDR = 0.001
@@ -16,35 +18,9 @@ def format_fdr(fdr: float | None, upper_bound: bool) -> str:
     return f"{'≤ ' if upper_bound else ''}{fdr:.2g}"
 
 
-def format_p(p: float) -> str:
-    return "<\N{NO-BREAK SPACE}0.0001" if p < 0.0001 else "> 0.99" if p > 0.99 else f"{p:.2g}"
-
-
 def percent(value: float, decimals: int = 0) -> str:
     return f"{round(value, decimals) + 0:+.{decimals}f}\N{NO-BREAK SPACE}%".replace("-", "−")
 
 
 def millilitres(mm3: float) -> str:
     return f"{mm3 / 1000:{'.0f' if mm3 >= 10_000 else '.2g'}}\N{NO-BREAK SPACE}mL"
-
-
-def stretch(scale: float) -> str:
-    """The length that detection limits are stated for."""
-    return f"{40 * scale:.2g} mm"
-
-
-def limit_sentence(loss: float, scale: float) -> str:
-    size = f"{loss:.0f} % of the anisotropy over {stretch(scale)}"
-    return f"A loss of {size} would be found four times in five; a milder one may not."
-
-
-def terminal_line(summary: Mapping[str, Any]) -> str:
-    parts = [f"{'trend' if 'visits' in summary else summary['followup']}: {summary['verdict']}"]
-    if (test := summary.get("test")) and test["p"] is not None:
-        count, p = len(test["regions"]), format_p(test["p"])
-        parts += [f"{count} region{'s' * (count != 1)}"] if count else []
-        parts += [f"p {p if p[0] in '<>' else '= ' + p}", f"could miss a loss under {test['detectable_loss']:.0f} %"]
-    if summary["decrease"] and (summary["decrease"]["count"] or not test):
-        rate = format_fdr(summary["fdr"], summary["fdr_is_upper_bound"])
-        parts.append(f"{summary['decrease']['count']:,} findings, FDR {rate}")
-    return ", ".join(parts)

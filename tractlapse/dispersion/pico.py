@@ -1,4 +1,4 @@
-"""A PICo-style tracker, the baseline that ND-Track is compared with.
+"""A PICo-style tracker, the reference that ND-Track is compared with.
 
 It draws each step from the uncertainty that noise gives the tensor's main direction, and knows nothing of dispersion.
 """

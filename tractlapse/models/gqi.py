@@ -56,7 +56,7 @@ class SpinModel:
     def of(cls, scan: AlignedScan, sphere: HalfSphere, *, balanced: bool) -> "SpinModel":
         axes = sphere.axes if scan.jacobians is None else _cube_cells()
         matrix = balanced_gqi_matrix(scan.gradients, axes, sphere) if balanced else gqi_matrix(scan.gradients, axes)
-        # Baselines add the same to every direction, which costs only precision.
+        # The b = 0 volumes add the same to every direction, which costs only precision.
         return cls(scan, sphere, np.ascontiguousarray(matrix * scan.gradients.weighted, np.float32))
 
     def anisotropy(self, rows: IntArray, gain: FloatArray) -> FloatArray:

@@ -13,6 +13,7 @@ from tractlapse.models import noddi_signal as model
 from tractlapse.models.noddi_crossings import BOUNDED, PAIR_UNKNOWNS, Crossings, fit_pairs, supported
 from tractlapse.models.noddi_signal import Protocol, concentration, dispersion_index
 from tractlapse.models.noddi_solver import HIGH, LOW, solve
+from tractlapse.moved import _renamed
 
 LEAST_B = 250.0  # s/mm²: weaker weighting shows blood flow more than tissue
 LEAST_TOP_B = 1400.0
@@ -43,7 +44,7 @@ class Noddi:
     fanning: FloatArray
     error: FloatArray  # root mean square residual over S0
     noise: float  # in the scan's units
-    snr: float  # of the baselines, median over the voxels
+    snr: float  # of the b = 0 volumes, median over the voxels
     anisotropic: BoolArray | None = None  # where β can be told from 0
     crossings: Crossings | None = None
 
@@ -80,7 +81,7 @@ def unsuitable(gradients: Gradients) -> str:
     """Why NODDI cannot be fitted to this table; empty when it can."""
     rising = np.sort(gradients.bvals[gradients.bvals >= LEAST_B])
     if gradients.weighted.all():
-        return "NODDI needs a baseline volume, and the scan has none."
+        return "NODDI needs a b = 0 volume, and the scan has none."
     if len(rising) < LEAST_VOLUMES:
         return f"NODDI needs {LEAST_VOLUMES} weighted volumes in two or more shells, and the scan has {len(rising)}."
     low, high = rising[LEAST_A_SIDE - 1], rising[-LEAST_A_SIDE]
@@ -154,12 +155,13 @@ def _variance(residual: FloatArray, noise: FloatArray) -> FloatArray:
     return np.asarray(np.maximum(residual, noise**2) + model.POLYNOMIAL_ERROR**2)
 
 
+@_renamed(baselines="b0s")
 class Fitter:
     """Starts each voxel from its tensor's axes, and from the simulated tissue with the most similar invariants."""
 
     def __init__(self, gradients: Gradients) -> None:
         self.protocol = Protocol.of(gradients)
-        self.baselines = ~gradients.weighted
+        self.b0s = ~gradients.weighted
         x, y, z = gradients.directions.T
         terms = np.stack([x * x, y * y, z * z, 2 * x * y, 2 * x * z, 2 * y * z], 1)
         weights = np.exp(-0.7e-3 * gradients.bvals)  # the signal of typical tissue
@@ -181,7 +183,7 @@ class Fitter:
 
     def fit(self, signal: FloatArray, noise: float) -> tuple[FloatArray, FloatArray, FloatArray]:
         """Values (S0, ndi, fwf, two indices), frames and relative error for each row of `signal`."""
-        scale = signal[:, self.baselines].mean(1, dtype=np.float64)
+        scale = signal[:, self.b0s].mean(1, dtype=np.float64)
         relative = ratio(signal, scale[:, None])
         features, frames = self._invariants(relative)
         values = self.atoms[((self.features**2).sum(1) / 2 - features @ self.features.T).argmin(1)]

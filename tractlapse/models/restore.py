@@ -59,7 +59,7 @@ def design_matrix(gradients: Gradients) -> FloatArray:
 
 
 def tensor_volumes(gradients: Gradients) -> IntArray:
-    """The baselines and the low shells, with higher shells added until the directions determine a tensor well."""
+    """The b = 0 volumes and the low shells, with higher shells added until the directions determine a tensor well."""
     chosen = ~gradients.weighted
     for shell in gradients.shells():
         used = gradients.select(chosen & gradients.weighted)
@@ -104,7 +104,7 @@ def _refit(
 ) -> None:
     """Where a residual is too large, find the outliers with Geman-McClure weights and fit again without them.
 
-    Baselines are never outliers: the fit cannot do without them.
+    The b = 0 volumes are never outliers: the fit cannot do without them.
     """
     count = len(design)
     weights, misfit = np.empty(count), np.empty(count)

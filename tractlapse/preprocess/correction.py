@@ -7,9 +7,10 @@ import numpy as np
 from tractlapse.core.arrays import Array, FloatArray, IntArray, ratio
 from tractlapse.core.geometry import Volume
 from tractlapse.core.scan import Gradients, Scan
+from tractlapse.moved import _renamed
 
 FACTORS = (0.8, 1.2)  # no working scanner's weighting is farther off
-LEAST_KEPT = 0.01  # of the baseline: a weaker signal is noise, whose logarithm means nothing
+LEAST_KEPT = 0.01  # of the b = 0 volume: a weaker signal is noise, whose logarithm means nothing
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Distortion:
 
     field: Volume  # mm, in the corrected world
     directions: FloatArray  # (volumes, 3): the signed phase-encoding axis, scaled by relative readout time
-    agreement: tuple[float, float]  # correlation of the opposite baselines, before and after
+    agreement: tuple[float, float]  # correlation of the opposite b = 0 volumes, before and after
 
 
 @dataclass(frozen=True)
@@ -70,11 +71,12 @@ class Weighting:
         at_origin = 1 + terms[:, 0] - terms[:, 1:] @ self.centre.astype(np.float32)
         return np.asarray(np.clip(at_origin + np.asarray(points, np.float32) @ terms[:, 1:].T, *FACTORS))
 
-    def evened(self, values: FloatArray, baseline: FloatArray, points: FloatArray, index: int) -> FloatArray:
+    @_renamed(baseline="b0")
+    def evened(self, values: FloatArray, b0: FloatArray, points: FloatArray, index: int) -> FloatArray:
         """One volume's values as they would be at the nominal b-value: the log attenuation over its factor."""
         if not self.terms[index].any():
             return values
-        kept = np.where(baseline > 0, np.clip(ratio(values, baseline), LEAST_KEPT, 1), 1)
+        kept = np.where(b0 > 0, np.clip(ratio(values, b0), LEAST_KEPT, 1), 1)
         return np.asarray(values * kept ** (1 / self.factors(points, slice(index, index + 1))[:, 0] - 1))
 
 

@@ -1,4 +1,4 @@
-"""Signal drift within a run (Vos et al. 2017), and differences of gain between runs, from the baselines."""
+"""Signal drift within a run (Vos et al. 2017), and differences of gain between runs, from the b = 0 volumes."""
 
 import dataclasses
 
@@ -6,16 +6,20 @@ import numpy as np
 
 from tractlapse.core.arrays import BoolArray, FloatArray
 from tractlapse.core.scan import Scan
+from tractlapse.moved import moved_names
 from tractlapse.preprocess.correction import Correction
 from tractlapse.preprocess.motion import run_numbers
 from tractlapse.preprocess.resample import Sampler
 
-LINEAR_FROM, QUADRATIC_FROM = 3, 6  # baselines
-LEAST_SPAN = 0.5  # of a run: baselines that are bunched together say nothing of the rest
+__getattr__ = moved_names(__name__)
 
 
-def baseline_levels(scan: Scan, correction: Correction, region: BoolArray) -> FloatArray:
-    """Each baseline's mean over the same tissue, before any gain; NaN for weighted volumes."""
+LINEAR_FROM, QUADRATIC_FROM = 3, 6  # b = 0 volumes
+LEAST_SPAN = 0.5  # of a run: b = 0 volumes that are bunched together say nothing of the rest
+
+
+def b0_levels(scan: Scan, correction: Correction, region: BoolArray) -> FloatArray:
+    """Each b = 0 volume's mean over the same tissue, before any gain; NaN for weighted volumes."""
     sampler = Sampler(scan, dataclasses.replace(correction, gains=np.ones(len(scan.data))), scan.grid.points(region))
     covered, levels = sampler.covered(), np.full(len(scan.data), np.nan)
     for index in np.flatnonzero(~correction.gradients.weighted).tolist() if covered.any() else ():
@@ -32,7 +36,7 @@ def steady_gains(scan: Scan, levels: FloatArray, *, drift: bool) -> tuple[FloatA
         if known.any():
             degree = _degree(time[known]) if drift else 0
             curve = np.polyfit(time[known], np.log(level[known]), degree)
-            # A parabola is not trusted beyond the baselines.
+            # A parabola is not trusted beyond the b = 0 volumes.
             held = np.clip(time, time[known].min(), time[known].max()) if degree == 2 else time
             expected[runs == run] = np.exp(np.polyval(curve, held))
             fitted |= degree > 0

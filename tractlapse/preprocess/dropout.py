@@ -127,8 +127,8 @@ def _slice_sums(slices: IntArray, measured: Array, predicted: Array, valid: Bool
 
 def judge_slices(ratios: FloatArray, areas: Array, gradients: Gradients) -> tuple[FloatArray, FloatArray, BoolArray]:
     """From ratios (volumes, slices): each slice's relative signal, each volume's level, and which slices are lost."""
-    baselines = ~gradients.weighted
-    ratios = np.where(baselines[:, None] & (baselines.sum() < 2), np.nan, ratios)  # nothing predicts a lone baseline
+    b0s = ~gradients.weighted
+    ratios = np.where(b0s[:, None] & (b0s.sum() < 2), np.nan, ratios)  # nothing predicts a lone b = 0 volume
     # Every other slice may be lost, as when the head moved during one sweep, so the brighter ones set the level.
     bright = _quantile(ratios, 1, 1.0, 0.75)
     levels = _quantile(np.where(ratios > INTACT * bright, ratios, np.nan), 1, 1.0)

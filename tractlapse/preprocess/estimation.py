@@ -11,7 +11,7 @@ from tractlapse.core.geometry import Volume, zoom, zoomed
 from tractlapse.core.masking import brain_scale, grown
 from tractlapse.core.scan import Gradients, Scan
 from tractlapse.preprocess.correction import Correction, Motion, Repairs
-from tractlapse.preprocess.drift import baseline_levels, steady_gains
+from tractlapse.preprocess.drift import b0_levels, steady_gains
 from tractlapse.preprocess.dropout import DropoutSearch
 from tractlapse.preprocess.motion import MotionFit, run_numbers
 from tractlapse.preprocess.opposition import with_signs
@@ -34,7 +34,7 @@ def estimate_correction(
     ignore: Collection[str] = (),
     threads: int = 1,
 ) -> Correction:
-    """`gradients` is the table to trust, and `reverse` holds baselines of the opposite phase encoding."""
+    """`gradients` is the table to trust, and `reverse` holds b = 0 volumes of the opposite phase encoding."""
     if (scale := brain_scale(mask, scan.grid)) == 1:
         return _estimate(scan, gradients, mask, reverse, ignore, threads)
     # Every length below is an adult's, so a small brain is enlarged and its correction shrunk again.
@@ -82,7 +82,7 @@ def _estimate(
         notes.append("There is no run of reversed phase encoding, so susceptibility distortion is not corrected.")
     correction = _with_gains(scan, correction, region, drift="drift" in wanted)
     if "drift" in wanted and "drift" not in correction.applied:
-        notes.append("Signal drift is not corrected: that takes three baselines spread over a run.")
+        notes.append("Signal drift is not corrected: that takes three b = 0 volumes spread over a run.")
     if "weighting" in wanted:
         correction = with_weighting(scan, correction, mask, threads)
     return replace(correction, notes=(*notes, *correction.notes))
@@ -135,7 +135,7 @@ def _joined(one: Repairs, other: Repairs) -> Repairs:
 def _with_gains(scan: Scan, correction: Correction, region: BoolArray, *, drift: bool) -> Correction:
     if (~scan.gradients.weighted).sum() < 2:
         return correction
-    gains, drifted = steady_gains(scan, baseline_levels(scan, correction, region), drift=drift)
+    gains, drifted = steady_gains(scan, b0_levels(scan, correction, region), drift=drift)
     correction = replace(correction, gains=gains)
     correction = correction.having("gain") if len(scan.runs) > 1 else correction
     return correction.having("drift") if drifted else correction

@@ -17,7 +17,7 @@ from tractlapse.preprocess.resample import Sampler
 
 AXES = {"x": "right", "y": "front", "z": "top"}
 CONFOUND_COLUMNS = {
-    "b_value": Column("Diffusion weighting; 0 for a baseline", "s/mm^2"),
+    "b_value": Column("Diffusion weighting; 0 for a b = 0 volume", "s/mm^2"),
     **{
         f"trans_{a}": Column(f"Shift of the brain's centre to the {way}, from its mean", "mm")
         for a, way in AXES.items()

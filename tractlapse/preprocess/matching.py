@@ -1,4 +1,4 @@
-"""Rigid registration of baselines: to one another, and across contrasts to the weighted volumes.
+"""Rigid registration of b = 0 volumes: to one another, and across contrasts to the weighted volumes.
 
 The cost is Σ log(1 − r²) over small patches inside the brain. Tissue may thus be brighter than its surround in one
 image and darker in the other, and a coil's uneven gain plays no part.

@@ -7,6 +7,7 @@ import numpy as np
 from tractlapse.core.arrays import BoolArray, FloatArray, IntArray
 from tractlapse.core.compiled import map_threads
 from tractlapse.core.scan import Scan
+from tractlapse.moved import moved_names
 from tractlapse.preprocess.alignment import align_weighted
 from tractlapse.preprocess.correction import Motion, Repairs
 from tractlapse.preprocess.matching import Matcher, rigid_mean
@@ -14,10 +15,15 @@ from tractlapse.preprocess.pose_smoothing import eddy_course, head_course
 from tractlapse.preprocess.poses import EDDY, PARAMETERS, Frame, Level, Measured, Scale, depth_in
 from tractlapse.preprocess.prediction import Predictor
 
+__getattr__ = moved_names(__name__)
+
+
 COARSE, FINE = Scale(4.5, 6400, -6), Scale(2.0, 25_600, -5)
 MOST_ROUNDS = 10
-BASELINE_ERROR_MM = 0.05  # of one baseline against another
-TARGET_VOLUMES = 20  # the baselines' target is the mean of about this many of the least weighted volumes, or a shell
+B0_ERROR_MM = 0.05  # of one b = 0 volume against another
+TARGET_VOLUMES = (
+    20  # the b = 0 volumes' target is the mean of about this many of the least weighted volumes, or a shell
+)
 
 
 class MotionFit:
@@ -39,7 +45,7 @@ class MotionFit:
             self.poses = measured.poses
             del edges
         self.levels = self.levels[-1:]
-        measured = self._with_baselines(eddy_course(measured, self.gradients.select(weighted)), repairs)
+        measured = self._with_b0s(eddy_course(measured, self.gradients.select(weighted)), repairs)
         runs = run_numbers(self.scan)[self.volumes]
         return self.frame.motion(*head_course(measured, self.gradients, runs, self.frame.phase_axis))
 
@@ -54,21 +60,21 @@ class MotionFit:
         map_threads(fill, range(len(volumes)), self.threads)
         return edges
 
-    def _with_baselines(self, weighted: Measured, repairs: Repairs) -> Measured:
-        """No weighted volume predicts a baseline, so the baselines' mean is matched to theirs across contrasts."""
-        others, baselines = np.flatnonzero(self.gradients.weighted), np.flatnonzero(~self.gradients.weighted)
+    def _with_b0s(self, weighted: Measured, repairs: Repairs) -> Measured:
+        """No weighted volume predicts a b = 0 volume, so the two kinds' means are matched across contrasts."""
+        others, b0s = np.flatnonzero(self.gradients.weighted), np.flatnonzero(~self.gradients.weighted)
         poses, errors = np.zeros((len(self.volumes), PARAMETERS)), np.zeros((PARAMETERS, *[len(self.volumes)] * 2))
         poses[others], errors[:, others[:, None], others] = weighted.poses, weighted.errors
-        if len(baselines):
-            images = [repairs.volume(self.scan, volume) for volume in self.volumes[baselines]]
-            nearest = poses[others[np.abs(others - baselines[:, None]).argmin(1)]]
+        if len(b0s):
+            images = [repairs.volume(self.scan, volume) for volume in self.volumes[b0s]]
+            nearest = poses[others[np.abs(others - b0s[:, None]).argmin(1)]]
             nearest[:, EDDY] = 0
             mean, moves = rigid_mean(images, self.scan.grid, self.depth, self.frame, nearest - nearest[0], self.threads)
             matcher = Matcher(self.scan.grid, self.depth, self.frame, partial(self._mean_weighted, poses, repairs))
             pose = matcher.match(mean, nearest[0])
-            poses[baselines] = [self.frame.pose(move) for move in moves @ self.frame.motion(pose[None]).head]
-            shared, own = matcher.variance(mean, pose)[:, None, None], BASELINE_ERROR_MM**2 * np.eye(len(baselines))
-            errors[:, baselines[:, None], baselines] = shared + own
+            poses[b0s] = [self.frame.pose(move) for move in moves @ self.frame.motion(pose[None]).head]
+            shared, own = matcher.variance(mean, pose)[:, None, None], B0_ERROR_MM**2 * np.eye(len(b0s))
+            errors[:, b0s[:, None], b0s] = shared + own
         return Measured(poses, errors, weighted.coupling)
 
     def _mean_weighted(self, poses: FloatArray, repairs: Repairs, level: Level) -> FloatArray:

@@ -19,12 +19,12 @@ def with_signs(scan: Scan, mask: BoolArray, axis: int) -> tuple[Scan, list[str]]
     """The scan with a sign for each run if some turn out to be reversed, and a note for each of those."""
     if len(scan.runs) < 2 or all(run.phase_sign for run in scan.runs):
         return scan, []
-    runs, baselines = run_numbers(scan), ~scan.gradients.weighted
+    runs, b0s = run_numbers(scan), ~scan.gradients.weighted
     first = next((number for number, run in enumerate(scan.runs) if run.phase_sign), 0)
     sign = scan.runs[first].phase_sign or 1
     signs, notes = [run.phase_sign or sign for run in scan.runs], []
     for number in (number for number, run in enumerate(scan.runs) if not run.phase_sign and number != first):
-        alike = baselines if all(baselines[runs == one].any() for one in (first, number)) else ~baselines
+        alike = b0s if all(b0s[runs == one].any() for one in (first, number)) else ~b0s
         chosen = [alike & (runs == one) for one in (first, number)]
         if not all(volumes.any() for volumes in chosen):
             continue

@@ -19,7 +19,7 @@ EDGE = 0.5 + 1e-3  # voxels from the outermost centres to the edge of the field 
 MODULATION = (0.1, 10.0)  # limits on the change of intensity where distortion piles signal up
 VOLUMES_AT_ONCE = 32  # one cache line of the packed output
 VOXELS_AT_ONCE = 16_384
-WILD = 30.0  # times the bright end of a baseline
+WILD = 30.0  # times the bright end of a b = 0 volume
 OVERSHOOT = 1.5  # how far a spline can rise above the largest sample, in practice
 
 
@@ -61,15 +61,15 @@ class Sampler:
         return values
 
     def finished(self, threads: int = 1) -> Callable[[int], FloatArray]:
-        """`values` with the directions' weighting evened out too, which takes the mean baseline."""
+        """`values` with the directions' weighting evened out too, which takes the mean b = 0 image."""
         if (weighting := self.correction.weighting) is None:
             return self.values
-        baselines = np.flatnonzero(~self.correction.gradients.weighted).tolist()
+        b0s = np.flatnonzero(~self.correction.gradients.weighted).tolist()
         total = np.zeros(len(self.points), np.float32)
-        for block in chunks(len(baselines), VOLUMES_AT_ONCE // 4):
-            total += np.sum(map_threads(self.values, baselines[block], threads), 0)
-        baseline = total / np.float32(len(baselines))
-        return lambda index: weighting.evened(self.values(index), baseline, self.points, index)
+        for block in chunks(len(b0s), VOLUMES_AT_ONCE // 4):
+            total += np.sum(map_threads(self.values, b0s[block], threads), 0)
+        b0 = total / np.float32(len(b0s))
+        return lambda index: weighting.evened(self.values(index), b0, self.points, index)
 
     def covered(self, threads: int = 1) -> BoolArray:
         """Which points lie within the field of view of every volume."""
@@ -146,7 +146,7 @@ def resample_to(scan: Scan, correction: Correction, target: Target, threads: int
 
 
 def mean_images(scan: Scan, correction: Correction, threads: int = 1) -> tuple[FloatArray, FloatArray]:
-    """The corrected mean baseline and mean weighted image, over the whole of the scan's own grid."""
+    """The corrected mean b = 0 image and mean weighted image, over the whole of the scan's own grid."""
     sampler, weighted = Sampler(scan, correction, scan.grid.points()), correction.gradients.weighted
     totals = np.zeros((2, len(sampler.points)), np.float32)
     for block in chunks(len(scan.data), VOLUMES_AT_ONCE // 4):

@@ -31,8 +31,8 @@ def with_distortion(
     readouts = [run.readout_time for run in scan.runs]
     main = readouts[runs[groups[0][0]]]
     shares = np.array([time / main if time and main else 1.0 for time in readouts])[runs]
-    baselines = ~scan.gradients.weighted
-    alike = baselines if all(baselines[volumes].any() for volumes in groups) else ~baselines
+    b0s = ~scan.gradients.weighted
+    alike = b0s if all(b0s[volumes].any() for volumes in groups) else ~b0s
     forward, *opposite = (_mean(scan, correction, volumes[alike[volumes]]) for volumes in groups)
     if merged:
         other, ratio = opposite[0], float(shares[groups[1][0]])
@@ -78,7 +78,7 @@ def _mean(scan: Scan, correction: Correction, volumes: IntArray) -> Volume:
 
 
 def _mean_reversed(reverse: Sequence[Scan], mask: Volume, axis: int) -> Volume:
-    """The first few baselines that are distorted as the first is, each registered to it."""
+    """The first few b = 0 volumes that are distorted as the first is, each registered to it."""
     first = reverse[0]
     alike = [scan for scan in reverse if scan.runs[0].readout_time == first.runs[0].readout_time]
     volumes = [Volume(data, scan.affine) for scan in alike for data in scan.data][:MOST_AVERAGED]

@@ -43,10 +43,10 @@ def with_weighting(scan: Scan, correction: Correction, mask: BoolArray, threads:
         return correction
     points = points[even_choice(np.arange(len(points)), MOST_POINTS)]
     sampler, volumes = Sampler(scan, correction, points), np.concatenate(shells)
-    baseline = np.mean(map_threads(sampler.values, np.flatnonzero(~gradients.weighted).tolist(), threads), 0)
+    b0 = np.mean(map_threads(sampler.values, np.flatnonzero(~gradients.weighted).tolist(), threads), 0)
     signal = np.array(map_threads(sampler.values, volumes.tolist(), threads)).T
-    lit = sampler.covered(threads) & (baseline > 0) & (signal > 0).all(1)
-    diffusivity = 1000 * np.log(baseline[lit, None] / signal[lit]) / gradients.bvals[volumes]
+    lit = sampler.covered(threads) & (b0 > 0) & (signal > 0).all(1)
+    diffusivity = 1000 * np.log(b0[lit, None] / signal[lit]) / gradients.bvals[volumes]
     parts = np.split(diffusivity, np.cumsum([len(shell) for shell in shells])[:-1], 1)
     means = np.array([part.mean(1) for part in parts])
     tissue = (means[0] > TISSUE_DIFFUSIVITY[0]) & (means[0] < TISSUE_DIFFUSIVITY[1]) & (means > 0).all(0)

@@ -60,7 +60,7 @@ METHODS = {
     ),
     "dropout": ("Slices that had lost signal were replaced by their prediction.", ()),
     "distortion": ("Susceptibility distortion was estimated from images of reversed phase encoding.", ()),
-    "drift": ("Signal drift was estimated from the baseline volumes and removed.", ()),
+    "drift": ("Signal drift was estimated from the b = 0 volumes and removed.", ()),
     "weighting": ("Uneven weighting of the gradient directions was estimated in grey matter and removed.", ()),
 }
 
@@ -72,7 +72,7 @@ def correction_section(
     weighted, size = scan.gradients.weighted, " × ".join(f"{side:.3g}" for side in scan.grid.voxel_mm)
     summary = (
         f"{weighted.sum()} weighted volumes up to b = {scan.gradients.bvals.max():.0f} s/mm² and {(~weighted).sum()} "
-        f"at baseline, in {' × '.join(map(str, scan.grid.shape))} voxels of {size} mm."
+        f"at b = 0, in {' × '.join(map(str, scan.grid.shape))} voxels of {size} mm."
     )
     if "preprocessed" in cleaning:
         summary += " The scan was taken as already corrected."
@@ -165,7 +165,7 @@ def _distortion(distortion: Distortion, before: Head, after: Head) -> Picture:
         for panel in row[:2]:
             draw_outline(panel, brain, view, position, COLOURS[4])
     caption = (
-        "The mean baseline before and after correction, with the corrected brain's outline, and the displacement along "
-        f"the phase-encoding axis from −{reach:.0f} mm (red) to +{reach:.0f} mm (blue)."
+        "The mean b = 0 image before and after correction, with the corrected brain's outline, and the displacement "
+        f"along the phase-encoding axis from −{reach:.0f} mm (red) to +{reach:.0f} mm (blue)."
     )
     return picture(figure, caption)

@@ -27,7 +27,7 @@ class Selection(Options):
 class Reading(Options):
     """Reading scans"""
 
-    b0_threshold: float = option(50.0, "b-values up to this are baselines, in s/mm²", low=0, high=500)
+    b0_threshold: float = option(50.0, "b-values up to this are b = 0 volumes, in s/mm²", low=0, high=500)
     max_bval: float | None = option(None, "leave out volumes above this b-value", low=100)
 
 

@@ -88,7 +88,7 @@ def _ball(plaque: Plaque, radius_mm: float) -> Volume:
 
 
 def _gradients() -> Gradients:
-    return single_shell(30, 1000.0, baselines=3)
+    return single_shell(30, 1000.0, b0s=3)
 
 
 def _fibre(gradients: Gradients, axis: FloatArray) -> FloatArray:

@@ -25,7 +25,7 @@ VOXEL_MM, SNR = 3.5, 60.0
 
 
 def write_demo(bids: Path, masks: Path, threads: int = 1) -> None:
-    gradients, healthy = multi_shell({1000: 12, 2500: 18}, baselines=2), TemplateBrain()
+    gradients, healthy = multi_shell({1000: 12, 2500: 18}, b0s=2), TemplateBrain()
 
     def write(numbered: tuple[int, tuple[str, str]]) -> None:
         seed, (subject, session) = numbered

@@ -32,7 +32,7 @@ class Neighbours:
         return np.asarray(at_rest + self._shift(y))
 
     def scan(self, snr: float = 30.0, seed: int = 0) -> AlignedScan:
-        grid, gradients = phantom_grid(), single_shell(30, baselines=3)
+        grid, gradients = phantom_grid(), single_shell(30, b0s=3)
         points = grid.points()
         x, y, z = (points - self._shift(points[:, 1])).T
         height = np.hypot(y, z + ARCH_MM) - ARCH_MM

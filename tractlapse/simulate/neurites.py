@@ -15,8 +15,8 @@ CONE_DEGREES = 20.0
 
 
 def paper_protocol() -> Gradients:
-    """ND-Track's: nine baselines, 30 directions at b = 1000 and 60 at b = 2000."""
-    return multi_shell({1000.0: 30, 2000.0: 60}, baselines=9)
+    """ND-Track's: nine b = 0 volumes, 30 directions at b = 1000 and 60 at b = 2000."""
+    return multi_shell({1000.0: 30, 2000.0: 60}, b0s=9)
 
 
 def spiral(count: int) -> FloatArray:

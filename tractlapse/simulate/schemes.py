@@ -6,6 +6,7 @@ import numpy as np
 
 from tractlapse.core.arrays import FloatArray, unit
 from tractlapse.core.scan import Gradients
+from tractlapse.moved import _renamed
 
 
 def even_directions(count: int, turn: float = 0.0) -> FloatArray:
@@ -20,19 +21,21 @@ def even_directions(count: int, turn: float = 0.0) -> FloatArray:
     return axes
 
 
-def multi_shell(shells: Mapping[float, int], baselines: int = 1) -> Gradients:
+@_renamed(baselines="b0s")
+def multi_shell(shells: Mapping[float, int], b0s: int = 1) -> Gradients:
     """`shells` maps each b-value to its number of directions."""
-    bvals = np.repeat([0.0, *shells], [baselines, *shells.values()])
+    bvals = np.repeat([0.0, *shells], [b0s, *shells.values()])
     directions = [even_directions(count, turn) for turn, count in enumerate(shells.values())]
-    return Gradients(bvals, np.concatenate([np.zeros((baselines, 3)), *directions]))
+    return Gradients(bvals, np.concatenate([np.zeros((b0s, 3)), *directions]))
 
 
-def single_shell(directions: int = 30, bval: float = 1000.0, baselines: int = 1) -> Gradients:
-    return multi_shell({bval: directions}, baselines)
+@_renamed(baselines="b0s")
+def single_shell(directions: int = 30, bval: float = 1000.0, b0s: int = 1) -> Gradients:
+    return multi_shell({bval: directions}, b0s)
 
 
 def q_space_grid(max_bval: float = 7000.0, radius: int = 5) -> Gradients:
-    """Half a Cartesian ball in q-space. Radius 5 gives one baseline and the 257 directions of Yeh et al. 2019."""
+    """Half a Cartesian ball in q-space. Radius 5 gives one b = 0 volume and the 257 directions of Yeh et al. 2019."""
     side = 2 * radius + 1
     q = (np.argwhere(np.ones((side,) * 3, bool)) - radius)[side**3 // 2 :]
     q = q[np.argsort((q**2).sum(1), kind="stable")]

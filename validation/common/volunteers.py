@@ -28,7 +28,7 @@ PAIRS = {"prisma": ("1", "3"), "canon": ("1", "2")}
 
 
 def scans_of(volunteer: str) -> dict[str, Scan]:
-    """A volunteer with one scan gives two halves, with different directions and the same baselines."""
+    """A volunteer with one scan gives two halves, with different directions and the same b = 0 volumes."""
     if volunteer in DEVELOPMENT:
         return {label: real_scan(path) for label, path in real_visits(volunteer).items()}
     if volunteer == "uih":
@@ -63,7 +63,7 @@ class Pair:
     """Two scans of one volunteer. An injured follow-up keeps the correction and registration of its healthy self."""
 
     visits: Rescans
-    baseline: str
+    b0: str
     followup: str
 
     @classmethod
@@ -79,7 +79,7 @@ class Pair:
         return plain.Scan(data, scan.affine, scan.gradients.bvals, scan.gradients.directions)
 
     def scans(self, data: Array | None = None) -> list[AlignedScan]:
-        return [aligned(self.visits, self.baseline), aligned(self.visits, self.followup, data)]
+        return [aligned(self.visits, self.b0), aligned(self.visits, self.followup, data)]
 
     def in_space(self, region: Array) -> FloatArray:
         placement = self.visits.space("default", None).placements[self.followup]

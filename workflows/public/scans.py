@@ -57,7 +57,7 @@ class QualityControl(GraphInterface):
 
 class EddyCorrectInputSpec(with_settings(OneScan, "reading", "ignore", "denoise", "unring", "fix_bvecs")):  # type: ignore[misc]
     in_reversed = takes(AnyFile, "images of opposite phase encoding, to correct susceptibility distortion")
-    in_reversed_bval = takes(AnyFile, "their b-values, unless all of them are baselines", requires=["in_reversed"])
+    in_reversed_bval = takes(AnyFile, "their b-values, unless all of them are b = 0 volumes", requires=["in_reversed"])
 
 
 class EddyCorrectOutputSpec(TraitedSpec):  # type: ignore[misc]
@@ -86,7 +86,7 @@ class RegisterVisitsInputSpec(with_settings(Scans, "registration")):  # type: ig
 
 
 class RegisterVisitsOutputSpec(TraitedSpec):  # type: ignore[misc]
-    out_b0 = gives(AnyFile, "the visits' mean baseline image in the subject space", "space_b0.nii.gz")
+    out_b0 = gives(AnyFile, "the visits' mean b = 0 image in the subject space", "space_b0.nii.gz")
     out_dwi = gives(AnyFile, "their mean weighted image", "space_dwi.nii.gz")
     out_mask = gives(AnyFile, "the brain at any visit", "space_mask.nii.gz")
     out_transforms = gives(list[AnyFile], "4 × 4 matrices from the space to each scan, in RAS mm", "*_to-scan_*.txt")
@@ -164,6 +164,6 @@ def _reversed_runs(given: Given) -> tuple[RunFiles, ...]:
         raise bad_file(image, "is the scan itself", "Give in_reversed the image of opposite phase encoding")
     if not table and image.with_name(f"{image_stem(image)}.bval").exists():
         raise bad_file(
-            image, "has b-values beside it", "Give them as in_reversed_bval, so that only baselines are used"
+            image, "has b-values beside it", "Give them as in_reversed_bval, so that only b = 0 volumes are used"
         )
     return (describe_run(image, [Path(table).absolute()] if table else [], {}),)

@@ -69,7 +69,7 @@ def read_gradients(
     bvals, notes = _account_for_lengths(bvals, lengths, (bvals > b0_threshold) & (lengths > ZERO_LENGTH))
     weighted = bvals > b0_threshold
     if (low := bvals[~weighted].max(initial=0)) >= 1:
-        notes += (f"Volumes with b up to {low:g} s/mm² count as baselines.",)
+        notes += (f"Volumes with b up to {low:g} s/mm² count as b = 0 volumes.",)
     gradients = Gradients(np.where(weighted, bvals, 0.0), unit(vectors @ to_world.T) * weighted[:, None])
     return Table(gradients, ~weighted | (lengths > ZERO_LENGTH), notes)
 

@@ -10,11 +10,13 @@ from tractlapse.core.geometry import Grid
 from tractlapse.core.subjects import RunFiles
 from tractlapse.io.imaging.images import ImageHeader
 from tractlapse.io.studies.layout import name_keys
+from tractlapse.moved import _renamed
 
 PARALLEL_COSINE = 0.95
 WAYS = ("AP", "PA", "LR", "RL", "SI", "IS")
 
 
+@_renamed(has_baseline="has_b0")
 @dataclass(frozen=True)
 class Series:
     """One image, with what its header, table and sidecar say."""
@@ -23,7 +25,7 @@ class Series:
     header: ImageHeader
     metadata: Mapping[str, Any]
     weighted: int = 0
-    has_baseline: bool = True
+    has_b0: bool = True
 
     @property
     def grid(self) -> Grid:

@@ -19,15 +19,19 @@ from tractlapse.io.imaging.gradients import EXPORT_AGAIN, Table, read_gradients,
 from tractlapse.io.imaging.images import CONVERT_AGAIN, ImageHeader, image_stem, read_header, read_volumes
 from tractlapse.io.storage.compression import compressed_parts
 from tractlapse.io.storage.files import atomic
+from tractlapse.moved import moved_names
 from tractlapse.settings.inputs import Reading
+
+__getattr__ = moved_names(__name__)
+
 
 MIN_DIRECTIONS = 6
 SAME_DIRECTION_COSINE = 0.9995  # under 2°
 SAME_PLACE_MM = 0.1
 STACKABLE_MM = 10.0  # runs planned this close are stacked, and motion correction aligns them
 THICK_SLICE = 1.05
-UNWEIGHTED = (1.4, 50.0)  # a baseline's signal over that of the weighted volumes; a trace image has about 1
-LIKE_BASELINE = 1.25
+UNWEIGHTED = (1.4, 50.0)  # a b = 0 volume's signal over that of the weighted volumes; a trace image has about 1
+LIKE_B0 = 1.25
 
 
 @dataclass(frozen=True)
@@ -66,13 +70,13 @@ def read_run_table(run: RunFiles, image: ImageHeader, reading: Reading) -> Table
     return read_gradients(paths, image.grid.affine, reading.b0_threshold, voxel_axes=run.voxel_axes)
 
 
-def read_baselines(run: RunFiles, reading: Reading) -> Scan:
-    """The baselines of a run that serves to estimate distortion; without a table, all its volumes."""
-    return _load([_baseline_part(run, reading)])
+def read_b0s(run: RunFiles, reading: Reading) -> Scan:
+    """The b = 0 volumes of a run that serves to estimate distortion; without a table, all its volumes."""
+    return _load([_b0_part(run, reading)])
 
 
-def inspect_baselines(run: RunFiles, reading: Reading) -> ScanHeader:
-    return _merge([_baseline_part(run, reading)])
+def inspect_b0s(run: RunFiles, reading: Reading) -> ScanHeader:
+    return _merge([_b0_part(run, reading)])
 
 
 def grid_gap(one: Grid, other: Grid) -> float:
@@ -125,7 +129,7 @@ def _diffusion_parts(runs: Sequence[RunFiles], reading: Reading, bvals: Sequence
             raise bad_file(part.image.path, cause, "Choose one of them with --bids-filter-file")
     gradients = _merge(parts).gradients
     if gradients.weighted.all():
-        cause = f"has no baseline volume: its lowest b-value is {gradients.bvals.min(initial=np.inf):g} s/mm²"
+        cause = f"has no b = 0 volume: its lowest b-value is {gradients.bvals.min(initial=np.inf):g} s/mm²"
         raise bad_file(first.path, cause, f"Include one, or raise --b0-threshold from {reading.b0_threshold:g}")
     if (count := count_directions(gradients)) < MIN_DIRECTIONS:
         limit = f" up to --max-bval {reading.max_bval:g}" if reading.max_bval else ""
@@ -137,12 +141,12 @@ def _diffusion_parts(runs: Sequence[RunFiles], reading: Reading, bvals: Sequence
     return parts
 
 
-def _baseline_part(run: RunFiles, reading: Reading) -> _Part:
+def _b0_part(run: RunFiles, reading: Reading) -> _Part:
     part = _part(run, reading, needs_table=False)
-    baselines = ~part.gradients.weighted
-    if not baselines.any():
-        raise bad_file(part.image.path, "has no baseline volume to estimate distortion from", "Use --ignore fieldmaps")
-    return replace(_only(part, baselines), notes=())
+    b0s = ~part.gradients.weighted
+    if not b0s.any():
+        raise bad_file(part.image.path, "has no b = 0 volume to estimate distortion from", "Use --ignore fieldmaps")
+    return replace(_only(part, b0s), notes=())
 
 
 def _only(part: _Part, chosen: BoolArray) -> _Part:
@@ -153,7 +157,7 @@ def _only(part: _Part, chosen: BoolArray) -> _Part:
 
 def _part(run: RunFiles, reading: Reading, *, needs_table: bool) -> _Part:
     image = read_header(run.image.path)
-    table = _with_hidden_baselines(_table(run, image, reading, needs_table=needs_table), image)
+    table = _with_hidden_b0s(_table(run, image, reading, needs_table=needs_table), image)
     too_high = table.usable & (table.gradients.bvals > (reading.max_bval or np.inf))
     notes = image.notes + run.notes + table.notes
     if not table.usable.all():
@@ -165,8 +169,8 @@ def _part(run: RunFiles, reading: Reading, *, needs_table: bool) -> _Part:
     return _Part(run, image, table.gradients.select(kept), kept, notes)
 
 
-def _with_hidden_baselines(table: Table, image: ImageHeader) -> Table:
-    """GE lists a baseline with the nominal b-value and no direction, as others do a trace image. The signal tells."""
+def _with_hidden_b0s(table: Table, image: ImageHeader) -> Table:
+    """GE lists a b = 0 volume with the nominal b-value and no direction, like a trace image. The signal tells."""
     weighted = table.gradients.weighted
     if table.usable.all() or not (directed := weighted & table.usable).any():
         return table
@@ -178,12 +182,13 @@ def _with_hidden_baselines(table: Table, image: ImageHeader) -> Table:
     hidden = ~table.usable & (relative > UNWEIGHTED[0]) & (relative < UNWEIGHTED[1])
     if not weighted.all():  # an ADC map has a scale of its own, which may be that bright too
         known = np.median(relative[~weighted])
-        hidden &= (relative < LIKE_BASELINE * known) & (relative > known / LIKE_BASELINE)
+        hidden &= (relative < LIKE_B0 * known) & (relative > known / LIKE_B0)
     if not hidden.any():
         return table
     which = ", ".join(str(index + 1) for index in np.flatnonzero(hidden))
     note = (
-        f"Taken as a baseline, since it has no direction and is as bright as one, despite its b-value: volume {which}."
+        f"Taken as a b = 0 volume, since it has no direction and is as bright as one,"
+        f" despite its b-value: volume {which}."
     )
     gradients = Gradients(np.where(hidden, 0.0, table.gradients.bvals), table.gradients.directions)
     return Table(gradients, table.usable | hidden, (*table.notes, note))

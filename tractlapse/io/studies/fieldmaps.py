@@ -7,9 +7,13 @@ from typing import Any
 from tractlapse.core.errors import InputError
 from tractlapse.core.subjects import RunFiles, Skipped
 from tractlapse.io.imaging.polarity import PARALLEL_COSINE, Series, phase_cosine, why_opposed
-from tractlapse.io.imaging.scans import inspect_baselines
+from tractlapse.io.imaging.scans import inspect_b0s
 from tractlapse.io.studies.layout import BidsImage, Layout
+from tractlapse.moved import moved_names
 from tractlapse.settings.inputs import Reading
+
+__getattr__ = moved_names(__name__)
+
 
 OTHER_SCANS = ("fmri", "func", "bold", "asl")
 OTHER_FIELD = "it is not part of the field that the scan's B0FieldSource names"
@@ -52,11 +56,11 @@ def field_maps(
     return maps, skipped
 
 
-def with_baselines(maps: Sequence[Series], reading: Reading) -> tuple[tuple[RunFiles, ...], list[Skipped]]:
+def with_b0s(maps: Sequence[Series], reading: Reading) -> tuple[tuple[RunFiles, ...], list[Skipped]]:
     runs, skipped = [], []
     for series in maps:
         try:
-            inspect_baselines(series.files, reading)
+            inspect_b0s(series.files, reading)
             runs.append(series.files)
         except InputError as error:
             skipped.append(Skipped(series.name, str(error), error.exit_status))

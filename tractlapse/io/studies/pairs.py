@@ -8,7 +8,7 @@ from tractlapse.core.errors import InputError, bad_file
 from tractlapse.core.subjects import VISIT_ORDER, Skipped, Subject, Visit
 from tractlapse.io.imaging.images import image_stem, read_header
 from tractlapse.io.imaging.polarity import PARALLEL_COSINE, Series, phase_cosine
-from tractlapse.io.imaging.scans import inspect_baselines, inspect_scan
+from tractlapse.io.imaging.scans import inspect_b0s, inspect_scan
 from tractlapse.io.imaging.sidecars import mask_beside, scanner_facts, sidecar_beside, table_beside
 from tractlapse.io.storage.text import unreadable
 from tractlapse.io.studies.layout import IMAGE_ENDINGS
@@ -110,7 +110,7 @@ def _reversed(image: Path, scan: Series, settings: Settings) -> Series:
     read_header(image)
     table = table_beside(image, shared=False) or tuple(image.parent.glob(f"{image_stem(image)}.bval"))
     series = describe_series(image.absolute(), table, sidecar_beside(image), settings.reading)
-    inspect_baselines(series.files, settings.reading)
+    inspect_b0s(series.files, settings.reading)
     cosine = phase_cosine(scan, series)
     if cosine is not None and (cosine if scan.sign and series.sign else -abs(cosine)) > -PARALLEL_COSINE:
         raise bad_file(image, f"is not the reverse of {scan.name}, by their sidecars", "Check the order of --reversed")

@@ -69,7 +69,8 @@ def sort_runs(found: Sequence[Series], main: Series, correcting: Correcting, fie
         elif known and (reason or series.weighted < FULL_RUN_SHARE * main.weighted):
             runs.reverse.append(series)
             if series.weighted:
-                note = f"its baselines serve distortion correction; its {series.weighted} weighted volumes are not used"
+                unused = f"its {series.weighted} weighted volumes are not used"
+                note = f"its b = 0 volumes serve distortion correction; {unused}"
                 runs.left.append(Skipped(series.name, note))
         elif reason:
             why = f"not merged with {main.name}: {reason}; choose runs with --bids-filter-file"

@@ -8,7 +8,7 @@ from tractlapse.core.subjects import Skipped, Source, Visit
 from tractlapse.io.imaging.polarity import Series
 from tractlapse.io.imaging.scans import inspect_scan
 from tractlapse.io.imaging.sidecars import mask_beside, scanner_facts, table_beside
-from tractlapse.io.studies.fieldmaps import field_maps, named_fields, with_baselines
+from tractlapse.io.studies.fieldmaps import field_maps, named_fields, with_b0s
 from tractlapse.io.studies.layout import BidsImage, Layout
 from tractlapse.io.studies.runs import describe_series, main_run, sort_runs, why_derived
 from tractlapse.io.studies.visit_labels import natural_key
@@ -52,7 +52,7 @@ def find_visit(layout: Layout, folder: Path, label: str, settings: Settings) -> 
     if correcting.preprocessed or "fieldmaps" in correcting.ignore:
         return visit, skipped + runs.left
     maps, unused = field_maps(layout, folder, runs.merged, fields, describe)
-    reverse, broken = with_baselines(runs.reverse + maps, settings.reading)
+    reverse, broken = with_b0s(runs.reverse + maps, settings.reading)
     return dataclasses.replace(visit, reversed_runs=reverse), skipped + runs.left + unused + broken
 
 

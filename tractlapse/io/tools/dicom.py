@@ -98,7 +98,7 @@ def _partners(main: Series, found: Sequence[Series]) -> list[Series]:
             [series.metadata.get(name) for name in ("ImageType", "ScanningSequence", "BidsGuess")]
         ).upper()
         spin_echo = '"SE' in kind or "\\SE" in kind or "DIFFUSION" in kind or ('"_DIR-' in kind and '"FMAP"' in kind)
-        return series.has_baseline and bool(series.files.gradients or spin_echo)
+        return series.has_b0 and bool(series.files.gradients or spin_echo)
 
     opposed = [series for series in found if fits(series) and why_opposed(main, series)]
     return sorted(opposed, key=lambda series: (-series.weighted, abs(_number(series) - _number(main))))[:1]

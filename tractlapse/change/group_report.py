@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from tractlapse.change.cohort import CohortChange
 from tractlapse.core.geometry import Volume
-from tractlapse.differential.cohort import CohortChange
 from tractlapse.differential.pictures import colour_bar
 from tractlapse.differential.report import REFERENCES
 from tractlapse.differential.sweep import CHANGE_THRESHOLDS, LENGTH_THRESHOLDS
