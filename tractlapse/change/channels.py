@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from tractlapse.core.arrays import Array, FloatArray, IntArray, even_choice, unit, unmask
-from tractlapse.core.compiled import chunks, kernel
+from tractlapse.core._gathering import gathered, rows_of
+from tractlapse.core.arrays import Array, FloatArray, IntArray, even_choice, unit
+from tractlapse.core.compiled import chunks
 from tractlapse.core.geometry import Grid
 from tractlapse.core.scan import AlignedScan, Gradients
 from tractlapse.models.gqi import HARMONIC_PENALTY, SAMPLING_LENGTH, SIX_D, gqi_matrix, is_q_space_grid
@@ -41,9 +42,7 @@ class Channels:
     variance: float  # of the visit's harmonics, up to a factor that all visits share
 
     def look(self, points: FloatArray, voxel_mm: float) -> Look:
-        sigma = np.maximum(BLUR * voxel_mm / self.grid.voxel_mm, 0.6)
-        found = np.zeros((len(points), self.values.shape[1]), np.float32)
-        _gather(self.values, self.rows, np.ascontiguousarray(self.grid.to_voxel(points)), sigma, found)
+        found = gathered(self.values, self.rows, self.grid, points, BLUR * voxel_mm)
         b0, mean = np.maximum(found[:, :MISFIT], 0.05).T
         diffusivity = np.log(b0 / mean) / np.float32(self.low_bval)
         return Look(found[:, SHAPE] / mean[:, None], diffusivity, mean, found[:, MISFIT] / mean**2)
@@ -128,7 +127,7 @@ class _Model:
             values[part, MISFIT] = self._misfit(signal)
         if scan.jacobians is not None:
             values[:, SHAPE] = _turned(values[:, SHAPE], scan.jacobians, self.order)
-        rows = unmask(np.arange(1, len(values) + 1, dtype=np.int32), scan.mask) - 1
+        rows = rows_of(scan.mask)
         variance = max(noise, 1e-3) ** 2 * float((self.matrix[:, SHAPE][:, :5] ** 2).sum())
         return Channels(scan.grid, rows, values, self.low_bval, noise, variance)
 
@@ -159,28 +158,3 @@ def _turned(shape: FloatArray, jacobians: FloatArray, order: int) -> FloatArray:
 def _quartics(directions: Array) -> FloatArray:
     x, y, z = ([np.ones_like(one), one, one**2, one**2 * one, (one**2) ** 2] for one in np.moveaxis(directions, -1, 0))
     return np.stack([x[a] * y[b] * z[4 - a - b] for a in range(5) for b in range(5 - a)], -1)
-
-
-@kernel
-def _gather(values: FloatArray, rows: IntArray, voxels: FloatArray, sigma: FloatArray, found: FloatArray) -> None:
-    """Gaussian-weighted means over the brain's voxels. Unlike interpolation, they blur alike at every offset."""
-    width = int(5 * sigma.max()) + 1
-    weights, first = np.zeros((3, width), np.float32), np.zeros(3, np.int64)
-    for point in range(len(voxels)):
-        for axis in range(3):
-            first[axis] = int(np.floor(voxels[point, axis] - width / 2)) + 1
-            for tap in range(width):
-                offset = (first[axis] + tap - voxels[point, axis]) / sigma[axis]
-                weights[axis, tap] = np.exp(-offset * offset / 2)
-        total = np.float32(1e-12)
-        for i in range(max(first[0], 0), min(first[0] + width, rows.shape[0])):
-            for j in range(max(first[1], 0), min(first[1] + width, rows.shape[1])):
-                across = weights[0, i - first[0]] * weights[1, j - first[1]]
-                for k in range(max(first[2], 0), min(first[2] + width, rows.shape[2])):
-                    row, weight = rows[i, j, k], across * weights[2, k - first[2]]
-                    if row >= 0 and weight > 0.005:
-                        total += weight
-                        for channel in range(values.shape[1]):
-                            found[point, channel] += weight * values[row, channel]
-        for channel in range(values.shape[1]):
-            found[point, channel] /= total
