@@ -3,13 +3,27 @@
 The command line, and the names in `__all__` here and in `tractlapse.interfaces`, are the public interface.
 """
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from tractlapse.api import PairResult, compare_bundles, compare_profiles, compare_with_controls, read_pair, run_pair
 from tractlapse.api.studies import StudyResult, read_study, run_study
 from tractlapse.core.errors import InputError, QualityStop, TractlapseError
 from tractlapse.core.version import VERSION as __version__
 from tractlapse.moved import keep_old_paths, moved_names
 
+if TYPE_CHECKING:
+    from tractlapse.api._change import ChangeResult, detect_change
+    from tractlapse.api._dwi import DWI
+
+# These need numpy, so they are imported on first use, and `--help` answers at once.
+_IN_MEMORY = {
+    "_dwi": ("DWI",),
+    "_change": ("ChangeResult", "detect_change"),
+}
 __all__ = [
+    "DWI",
+    "ChangeResult",
     "InputError",
     "PairResult",
     "QualityStop",
@@ -19,11 +33,23 @@ __all__ = [
     "compare_bundles",
     "compare_profiles",
     "compare_with_controls",
+    "detect_change",
     "read_pair",
     "read_study",
     "run_pair",
     "run_study",
 ]
 
+
+def __getattr__(name: str) -> Any:
+    for module, names in _IN_MEMORY.items():
+        if name in names:
+            return getattr(importlib.import_module(f"tractlapse.api.{module}"), name)
+    return moved_names(__name__, stacklevel=4)(name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
 keep_old_paths()
-__getattr__ = moved_names(__name__)

@@ -200,23 +200,23 @@ def keep_old_paths() -> None:
         sys.meta_path.insert(0, OldPaths)
 
 
-def moved_names(module: str) -> Callable[[str], Any]:
+def moved_names(module: str, stacklevel: int = 3) -> Callable[[str], Any]:
     """The `__getattr__` of a module that names have left, or of a package that modules have left."""
 
     def find(name: str) -> Any:
         if (old := f"{module}.{name}".removeprefix(PACKAGE)) in MOVED:
-            return _new_home(old)
+            return _new_home(old, stacklevel)
         if (old := f"{module.removeprefix(PACKAGE)}:{name}") not in MOVED:
             raise AttributeError(f"module {module!r} has no attribute {name!r}")
-        return getattr(_new_home(old), MOVED[old].partition(":")[2] or name)
+        return getattr(_new_home(old, stacklevel), MOVED[old].partition(":")[2] or name)
 
     return find
 
 
-def _new_home(old: str) -> ModuleType:
+def _new_home(old: str, stacklevel: int = 3) -> ModuleType:
     # Python skips the import system's own frames, so the third is the user's line.
     message = f"{PACKAGE}{old} has moved to {PACKAGE}{MOVED[old]}".replace(":", ".")
-    warnings.warn(message, DeprecationWarning, stacklevel=3)
+    warnings.warn(message, DeprecationWarning, stacklevel=stacklevel)
     return importlib.import_module(PACKAGE + MOVED[old].partition(":")[0])
 
 

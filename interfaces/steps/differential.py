@@ -10,12 +10,12 @@ from tractlapse.change.names import Names
 from tractlapse.core.scan import AlignedScan
 from tractlapse.core.streamlines import Streamlines
 from tractlapse.core.subjects import Source
-from tractlapse.differential.comparison import Comparison, Side, all_checks, compare
+from tractlapse.differential.comparison import Comparison, _side, all_checks, compare
 from tractlapse.differential.findings import Thresholds
-from tractlapse.differential.known import known_bundles
+from tractlapse.differential.known import _naming_bundles, known_bundles
 from tractlapse.differential.outputs import PairIdentity, write_findings
-from tractlapse.differential.pathways import MOST_OF_A_BUNDLE, Pathway, describe_pathways
-from tractlapse.differential.result import Result, evaluate
+from tractlapse.differential.pathways import Pathway, describe_pathways
+from tractlapse.differential.result import Result, _scaled, evaluate
 from tractlapse.differential.sweep import Cell, sweep
 from tractlapse.interfaces.steps.base import export, step
 from tractlapse.io.results.naming import Naming
@@ -37,10 +37,7 @@ def compare_scans(
     threads: int,
 ) -> Comparison:
     """Check the baseline and one other scan, in that order, and measure the change along each fibre."""
-    baseline, other = (
-        Side(name, scan, quality, not correction.applied or correction.distortion is not None)
-        for name, scan, quality, correction in zip(("baseline", role), scans, qualities, corrections, strict=True)
-    )
+    baseline, other = map(_side, ("baseline", role), scans, qualities, corrections)
     return compare(baseline, other, recipe, stop=stop, threads=threads)
 
 
@@ -57,17 +54,13 @@ def track_difference(
     comparison: Comparison, sham: Comparison | None, thresholds: Thresholds, threads: int, adult_length: bool = False
 ) -> Result:
     """The findings and the verdict at the chosen thresholds. An `adult_length` shrinks with the brain."""
-    if adult_length:
-        length_mm = thresholds.length_mm * comparison.require_change().grid.scale
-        thresholds = dataclasses.replace(thresholds, length_mm=length_mm)
-    return evaluate(comparison, sham, thresholds, threads)
+    return evaluate(comparison, sham, _scaled(thresholds, comparison) if adult_length else thresholds, threads)
 
 
 @step(base_gb=0.7)
 def track_known(comparison: Comparison, space: SubjectSpace, atlas: dict[str, Source]) -> dict[str, Streamlines]:
     """As much of each named bundle as naming uses."""
-    known = known_bundles(comparison.require_change(), space, {name: source.path for name, source in atlas.items()})
-    return {name: lines.keep(lines.spread(MOST_OF_A_BUNDLE)) for name, lines in known}
+    return _naming_bundles(comparison.require_change(), space, {name: source.path for name, source in atlas.items()})
 
 
 @step(base_gb=0.7)

@@ -1,43 +1,24 @@
 """Steps of the test of change, for one comparison and for the trend over all visits."""
 
-from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
+from tractlapse.change._entry import examine_visits, name_evidence
 from tractlapse.change._outputs import output_path, write_regions_in_mni
 from tractlapse.change.conclusion import _conclude_trend
-from tractlapse.change.evidence import Evidence, examine
-from tractlapse.change.fibres import TooLittleWhiteMatter
+from tractlapse.change.evidence import Evidence
 from tractlapse.change.files import write_test
-from tractlapse.change.names import Names, name_regions
+from tractlapse.change.names import Names
 from tractlapse.change.report import pictures_section
 from tractlapse.change.trend import FEWEST_VISITS, Series, series_of, trend_section, write_trend
-from tractlapse.core.geometry import inverse
 from tractlapse.core.scan import AlignedScan
 from tractlapse.core.streamlines import Streamlines
 from tractlapse.core.subjects import Source
 from tractlapse.differential.comparison import Comparison
-from tractlapse.differential.known import known_bundles
 from tractlapse.differential.outputs import PairIdentity
 from tractlapse.interfaces.steps.base import export, step
 from tractlapse.io.results.naming import Naming
 from tractlapse.registration.space import SubjectSpace
 from tractlapse.report.blocks import Section
-
-
-def _examine(
-    scans: Sequence[AlignedScan], times: Sequence[float], space: SubjectSpace, sham: Evidence | None, threads: int
-) -> Evidence | None:
-    try:
-        found = examine(scans, times, space_to_mni=space.space_to_mni, scale=space.scale, sham=sham, threads=threads)
-    except TooLittleWhiteMatter:
-        return None
-    if not space.template_doubt:
-        return found
-    # A rough fit to the template is enough to be wary of the brainstem, but not to give coordinates.
-    return replace(found, regions=tuple(replace(region, centre_mni=()) for region in found.regions))
 
 
 @step(base_gb=0.7, copies=0.5)
@@ -46,7 +27,7 @@ def examine_pair(
 ) -> Evidence | None:
     """Test for change along the fibres."""
     comparison.require_change()
-    return _examine(scans, (0, 1), space, sham, threads)
+    return examine_visits(scans, (0, 1), space, sham, threads)
 
 
 @step()
@@ -62,7 +43,7 @@ def examine_trend(
     """Test each fibre's slope over the visits."""
     if len(series.labels) < FEWEST_VISITS:
         return None
-    return _examine([scans[label] for label in series.labels], series.times, space, sham, threads)
+    return examine_visits([scans[label] for label in series.labels], series.times, space, sham, threads)
 
 
 @step(base_gb=0.7)
@@ -75,13 +56,8 @@ def label_regions(
     known: dict[str, Streamlines] | None = None,
 ) -> Names:
     """Name the regions, and give each named pathway its limit. The paper's recipe compares in another space."""
-    change = next((one.change for one in comparisons if one.change is not None), None)
-    if evidence is None or change is None:
-        return Names((), {})
-    to_space = np.asarray(inverse(space.space_to_mni) @ compared_in.space_to_mni)
     paths = {name: source.path for name, source in atlas.items()}
-    bundles = known_bundles(change, compared_in, paths) if known is None else known.items()
-    return name_regions(evidence, space, ((name, lines.transformed(to_space)) for name, lines in bundles))
+    return name_evidence(evidence, comparisons, space, compared_in, paths, known)
 
 
 @export

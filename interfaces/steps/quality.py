@@ -4,8 +4,7 @@ from tractlapse.core.errors import QualityStop
 from tractlapse.core.scan import Head, Scan
 from tractlapse.interfaces.steps.base import step
 from tractlapse.moved import moved_names
-from tractlapse.quality.check import failures
-from tractlapse.quality.scan import ScanQuality, assess_scan
+from tractlapse.quality.scan import ScanQuality, _objection, assess_scan
 from tractlapse.settings.analysis import Quality
 from tractlapse.settings.differential import Recipe
 
@@ -21,7 +20,7 @@ def check_scan(scan: Scan, head: Head, settings: Quality, recipe: Recipe) -> Sca
 @step()
 def find_objection(quality: ScanQuality, stop: bool, protocol: str = "") -> str:
     """Why the scan may not be used; empty if it may."""
-    return f"{protocol} {failures(quality.checks)}".strip() if stop else ""
+    return _objection(quality, protocol, stop=stop)
 
 
 @step()

@@ -87,16 +87,29 @@ def write_test(
     formats: Sequence[str],
 ) -> None:
     """All files are written even when nothing was found, on the baseline scan's own `grid`."""
-    rows = [region_row(dataclasses.asdict(one)) for one in names.regions]
-    write_table(path("regions.tsv"), REGION_COLUMNS, rows)
-    points = baseline.from_scan(grid.points())
-    for name, values in _maps(evidence, points).items():
-        write_volume(path(name), Volume(values.reshape(grid.shape), grid.affine))
+    write_table(path("regions.tsv"), REGION_COLUMNS, _region_rows(names))
+    for name, image in _images(evidence, baseline, grid).items():
+        write_volume(path(name), image)
+    lines, labels = _tracts(evidence, baseline)
+    write_tracts(path("regions"), lines, grid, formats, {"label": labels}, gap=FINDING_GAP)
+
+
+def _region_rows(names: Names) -> list[dict[str, Cell]]:
+    return [region_row(dataclasses.asdict(one)) for one in names.regions]
+
+
+def _images(evidence: Evidence | None, baseline: Placement, grid: Grid) -> dict[str, Volume]:
+    """The test's maps on the baseline's `grid`, by the names of their files."""
+    maps = _maps(evidence, baseline.from_scan(grid.points()))
+    return {name: Volume(values.reshape(grid.shape), grid.affine) for name, values in maps.items()}
+
+
+def _tracts(evidence: Evidence | None, baseline: Placement) -> tuple[Streamlines, FloatArray]:
+    """The regions' streamlines in the baseline's world, and the region's label at each point."""
     parts = [region_streamlines(fibres) for fibres in (evidence.fibres if evidence else ())]
     lines = Streamlines.joined(parts)
     labels = np.repeat(np.arange(1, len(parts) + 1, dtype=np.float32), [len(part.points) for part in parts])
-    in_baseline = Streamlines(baseline.to_scan(lines.points).astype(np.float32), lines.offsets)
-    write_tracts(path("regions"), in_baseline, grid, formats, {"label": labels}, gap=FINDING_GAP)
+    return Streamlines(baseline.to_scan(lines.points).astype(np.float32), lines.offsets), labels
 
 
 def _maps(evidence: Evidence | None, points: FloatArray) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from tractlapse.core.errors import QualityStop
 from tractlapse.core.geometry import Grid
 from tractlapse.core.scan import AlignedScan
 from tractlapse.differential.change import FibreChange, fibre_change
+from tractlapse.preprocess.correction import Correction
 from tractlapse.quality.check import Check, failures
 from tractlapse.quality.common import matched_scans
 from tractlapse.quality.directions import direction_check
@@ -64,6 +65,11 @@ def compare(baseline: Side, other: Side, recipe: Recipe, *, stop: bool, threads:
         joint.append(shift_check(change))
     checks += [replace(check, scan="sham" if other.role == "sham" else "pair") for check in joint]
     return Comparison(tuple(checks), (protocols[0].grid, protocols[1].grid), change, recipe)
+
+
+def _side(role: str, scan: AlignedScan, quality: ScanQuality, correction: Correction) -> Side:
+    """A scan that came corrected is taken as free of distortion."""
+    return Side(role, scan, quality, not correction.applied or correction.distortion is not None)
 
 
 def _compare_correlations(baseline: Side, other: Side, recipe: Recipe) -> Check:

@@ -10,6 +10,7 @@ from tractlapse.core.arrays import FloatArray
 from tractlapse.core.geometry import grid_around, inverse, transform
 from tractlapse.core.streamlines import Streamlines
 from tractlapse.differential.change import FibreChange
+from tractlapse.differential.pathways import MOST_OF_A_BUNDLE
 from tractlapse.io.imaging.tracts import read_tracts
 from tractlapse.registration.space import SubjectSpace
 from tractlapse.tracking.core import Walk
@@ -32,6 +33,11 @@ def known_bundles(
         for title, passing in match_protocols(streamlines.transformed(space.space_to_mni)).items():
             if passing.sum() >= FEWEST_STREAMLINES:
                 yield title, streamlines.keep(passing)
+
+
+def _naming_bundles(change: FibreChange, space: SubjectSpace, atlas: Mapping[str, Path]) -> dict[str, Streamlines]:
+    """As much of each known bundle as naming uses."""
+    return {name: lines.keep(lines.spread(MOST_OF_A_BUNDLE)) for name, lines in known_bundles(change, space, atlas)}
 
 
 def _seeds(space: SubjectSpace) -> FloatArray:

@@ -38,10 +38,19 @@ def evaluate(followup: Comparison, sham: Comparison | None, thresholds: Threshol
     sides = [(change, DECREASE), (change, INCREASE), *([(sham_change, DECREASE)] if sham_change else [])]
     decrease, increase, *false = map_threads(lambda side: find(*side, thresholds, threads), sides, threads)
     extents = (decrease.extent, increase.extent, false[0].extent if false else None)
-    verdict, checks = judge(change, sham_change, thresholds.percent, thresholds.length_mm), all_checks(followup, sham)
+    verdict, checks = _threshold_verdict(followup, sham, thresholds), all_checks(followup, sham)
     cell = Cell(thresholds.percent, thresholds.length_mm, *extents)
-    verdict = tempered(verdict, checks)
     return Result(decrease, increase, cell, change.median, verdict, tuple(checks), change.grid.scale, followup.recipe)
+
+
+def _threshold_verdict(followup: Comparison, sham: Comparison | None, thresholds: Thresholds) -> Verdict:
+    change, sham_change = followup.require_change(), sham.require_change() if sham else None
+    return tempered(judge(change, sham_change, thresholds.percent, thresholds.length_mm), all_checks(followup, sham))
+
+
+def _scaled(thresholds: Thresholds, comparison: Comparison) -> Thresholds:
+    """An adult's length, for this brain."""
+    return replace(thresholds, length_mm=thresholds.length_mm * comparison.require_change().grid.scale)
 
 
 def tempered(verdict: Verdict, checks: Sequence[Check]) -> Verdict:

@@ -1,16 +1,18 @@
 """Writing a visit's confounds table and its corrected series."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
+from tractlapse.core.arrays import Array, BoolArray
 from tractlapse.core.geometry import Volume
 from tractlapse.core.scan import Head, Scan
 from tractlapse.io.imaging.scans import write_series
 from tractlapse.io.results.derivatives import write_volume
 from tractlapse.io.results.naming import Naming
 from tractlapse.io.storage.files import write_json
-from tractlapse.io.tabular.tables import Column, write_table
+from tractlapse.io.tabular.tables import Column, Row, write_table
 from tractlapse.preprocess.confounds import confounds
 from tractlapse.preprocess.correction import Correction
 from tractlapse.preprocess.resample import Sampler
@@ -32,20 +34,28 @@ CONFOUND_COLUMNS = {
 
 
 def write_confounds(path: Path, correction: Correction, head: Head) -> None:
+    write_table(path, CONFOUND_COLUMNS, _confound_rows(correction, head))
+
+
+def _confound_rows(correction: Correction, head: Head) -> list[Row]:
     found = confounds(correction, head)
     columns = (*found.shifts.T, *found.rotations.T, found.framewise, found.eddy)
     weighting = 1 + correction.weighting.terms[:, 0] if correction.weighting else np.ones(len(correction.gains))
     values = correction.gradients.bvals, *np.round(columns, 6) + 0.0, found.repaired, correction.gains, weighting
-    rows = [dict(zip(CONFOUND_COLUMNS, row, strict=True)) for row in zip(*values, strict=True)]
-    write_table(path, CONFOUND_COLUMNS, rows)
+    return [dict(zip(CONFOUND_COLUMNS, row, strict=True)) for row in zip(*values, strict=True)]
+
+
+def _corrected_volumes(scan: Scan, correction: Correction) -> tuple[Iterator[Array], BoolArray]:
+    """Each volume on the scan's own grid, and the voxels that all of them cover."""
+    sampler = Sampler(scan, correction, scan.grid.points())
+    covered = sampler.covered().reshape(scan.grid.shape)
+    values = sampler.finished()
+    return (np.maximum(values(index), 0).reshape(covered.shape) * covered for index in range(len(scan.data))), covered
 
 
 def write_corrected(root: Path, naming: Naming, scan: Scan, correction: Correction, head: Head) -> None:
     """The series on its own grid, with rotated b-vectors, and a mask of the brain that every volume covers."""
-    sampler = Sampler(scan, correction, scan.grid.points())
-    covered = sampler.covered().reshape(scan.grid.shape)
-    values = sampler.finished()
-    volumes = (np.maximum(values(index), 0).reshape(covered.shape) * covered for index in range(len(scan.data)))
+    volumes, covered = _corrected_volumes(scan, correction)
     image = naming.path(root, "desc-preproc_dwi.nii.gz")
     write_series(image, volumes, np.dtype(np.float32), scan.grid, correction.corrected_gradients, scan.slice_axis)
     write_volume(naming.path(root, "desc-brain_mask.nii.gz"), Volume(head.mask & covered, head.affine))

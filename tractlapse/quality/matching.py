@@ -1,6 +1,6 @@
 """Bringing a subject's visits to one protocol as they are read: the same shells, and the same matrix."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from itertools import islice
 
@@ -17,16 +17,41 @@ from tractlapse.quality.protocol import VOXEL_TOLERANCE, describe_table
 from tractlapse.settings.inputs import Reading
 
 SAMPLED_VOLUMES = 4
+_Sample = Callable[[Visit], list[Array]]  # a few of its weighted volumes
 
 
 def read_matched(runs: Sequence[RunFiles], reading: Reading, matching: Matching) -> Scan:
-    scan = read_scan(runs, reading, matching.bvals)
+    return _matched(read_scan(runs, reading, matching.bvals), matching)
+
+
+def _matched(scan: Scan, matching: Matching) -> Scan:
+    if matching.bvals and not (kept := np.isin(scan.gradients.bvals, matching.bvals)).all():
+        parts = np.split(kept, np.cumsum([run.volumes for run in scan.runs])[:-1])
+        runs = tuple(replace(run, volumes=int(part.sum())) for run, part in zip(scan.runs, parts, strict=True))
+        runs = tuple(run for run in runs if run.volumes)
+        scan = replace(scan, data=scan.data[kept], gradients=scan.gradients.select(kept), runs=runs)
     scan = on_matrix(scan, matching.shape) if matching.shape else scan
     return replace(scan, notes=scan.notes + matching.notes, matched=matching.notes)
 
 
 def match_visits(subject: Subject, headers: Mapping[str, ScanHeader], reading: Reading, *, adjust: bool) -> Subject:
     """The subject with each visit's `matching`, or its `objection`. Unless `adjust`, scans stay as they are."""
+    return _match(subject, headers, lambda visit: _some_weighted(visit.runs, reading), adjust=adjust)
+
+
+def _match_scans(scans: Mapping[str, Scan], sham: str | None, *, adjust: bool) -> Subject:
+    """As `match_visits`, for scans in memory. The first is the baseline."""
+
+    def some_weighted(visit: Visit) -> list[Array]:
+        scan = scans[visit.label]
+        return list(scan.data[np.flatnonzero(scan.gradients.weighted)[:SAMPLED_VOLUMES]])
+
+    subject = Subject("", tuple(Visit(label, ()) for label in scans), next(iter(scans)), sham)
+    headers = {label: ScanHeader(one.grid, one.gradients, one.runs, one.slice_axis, ()) for label, one in scans.items()}
+    return _match(subject, headers, some_weighted, adjust=adjust)
+
+
+def _match(subject: Subject, headers: Mapping[str, ScanHeader], sample: _Sample, *, adjust: bool) -> Subject:
     tables = {label: header.gradients for label, header in headers.items()}
     agreed = [tables[subject.baseline]]
     objections = {}
@@ -47,7 +72,7 @@ def match_visits(subject: Subject, headers: Mapping[str, ScanHeader], reading: R
         matching = Matching()
         if adjust and visit.label not in objections:
             matching = _with_shells(tables[visit.label], agreed)
-            matching = _with_matrix(matching, visit, headers, reading)
+            matching = _with_matrix(matching, visit, headers, sample)
         visits.append(replace(visit, matching=matching, objection=objections.get(visit.label, "")))
     return replace(subject, visits=tuple(visits))
 
@@ -62,11 +87,11 @@ def _with_shells(own: Gradients, agreed: Sequence[Gradients]) -> Matching:
     return Matching(tuple(np.unique(own.bvals[kept]).tolist()), notes=(note,))
 
 
-def _with_matrix(matching: Matching, visit: Visit, headers: Mapping[str, ScanHeader], reading: Reading) -> Matching:
+def _with_matrix(matching: Matching, visit: Visit, headers: Mapping[str, ScanHeader], sample: _Sample) -> Matching:
     """The coarsest of the other visits' voxel sizes that this visit turns out to have been acquired at."""
     own = headers[visit.label]
     choices = [factors for other in headers.values() if (factors := _factors(own, other)) is not None]
-    volumes = _some_weighted(visit.runs, reading) if choices else []
+    volumes = sample(visit) if choices else []
     for factors in sorted(choices, key=lambda factors: -factors.prod()):
         if len(volumes) > 1 and is_zero_filled(volumes, factors):
             shape = tuple(int(size) for size in np.rint(np.array(own.grid.shape) / factors))

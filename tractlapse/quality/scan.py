@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from tractlapse.core.arrays import BoolArray
 from tractlapse.core.masking import brain_scale
 from tractlapse.core.scan import Gradients, Scan
-from tractlapse.quality.check import Check
+from tractlapse.quality.check import Check, failures
 from tractlapse.quality.coherence import orientation_check
 from tractlapse.quality.dropout import dropout_check
 from tractlapse.quality.neighbours import neighbour_correlation
@@ -33,3 +33,8 @@ def assess_scan(scan: Scan, mask: BoolArray, recipe: Recipe = "default", *, fix_
     checks = (neighbour_correlation(scan, mask), dropout_check(scan, mask, recipe), orientation)
     matched = tuple(Check("protocol", "warn", None, note) for note in scan.matched)
     return ScanQuality(checks + matched, Protocol(scan.grid, gradients, scan.runs))
+
+
+def _objection(quality: ScanQuality, protocol: str, *, stop: bool) -> str:
+    """Why the scan may not be used; empty if it may. `protocol` is what matching the visits held against it."""
+    return f"{protocol} {failures(quality.checks)}".strip() if stop else ""

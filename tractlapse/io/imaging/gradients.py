@@ -64,6 +64,10 @@ def read_gradients(
     else:
         bvals, vectors = _read_four_columns(paths[0], 0, "b, x, y, z")
         to_world = lps_to_world(affine)
+    return _table_of(bvals, vectors, to_world, b0_threshold)
+
+
+def _table_of(bvals: FloatArray, vectors: FloatArray, to_world: FloatArray, b0_threshold: float) -> Table:
     vectors = np.where(np.isfinite(vectors).all(1, keepdims=True), vectors, 0.0)
     lengths = np.linalg.norm(vectors, axis=1)
     bvals, notes = _account_for_lengths(bvals, lengths, (bvals > b0_threshold) & (lengths > ZERO_LENGTH))

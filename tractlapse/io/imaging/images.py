@@ -4,7 +4,7 @@ import io
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, BinaryIO, cast
 
@@ -43,6 +43,7 @@ class ImageHeader:
     phase_axis: int | None
     slice_axis: int | None
     notes: tuple[str, ...]
+    _held: Array | None = field(default=None, repr=False, compare=False)  # (x, y, z, volumes), of an image in memory
 
     @property
     def volume_bytes(self) -> int:
@@ -85,6 +86,9 @@ def read_header(path: Path) -> ImageHeader:
 
 def read_volumes(header: ImageHeader) -> Iterator[Array]:
     """Each volume (x, y, z) in turn, scaled as the header says."""
+    if header._held is not None:
+        yield from np.moveaxis(header._held, 3, 0)
+        return
     with _opened(header.path) as file:
         file.seek(header.offset)
         for _ in range(header.volumes):

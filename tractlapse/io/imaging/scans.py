@@ -122,6 +122,10 @@ def _diffusion_parts(runs: Sequence[RunFiles], reading: Reading, bvals: Sequence
     parts = [_part(run, reading, needs_table=True) for run in runs]
     if bvals:
         parts = [_only(part, np.isin(part.gradients.bvals, bvals)) for part in parts]
+    return _usable(parts, reading)
+
+
+def _usable(parts: list[_Part], reading: Reading) -> list[_Part]:
     first = parts[0].image
     for part in parts[1:]:
         if grid_gap(first.grid, part.image.grid) > STACKABLE_MM:
@@ -157,7 +161,11 @@ def _only(part: _Part, chosen: BoolArray) -> _Part:
 
 def _part(run: RunFiles, reading: Reading, *, needs_table: bool) -> _Part:
     image = read_header(run.image.path)
-    table = _with_hidden_b0s(_table(run, image, reading, needs_table=needs_table), image)
+    return _part_of(run, image, _table(run, image, reading, needs_table=needs_table), reading)
+
+
+def _part_of(run: RunFiles, image: ImageHeader, listed: Table, reading: Reading) -> _Part:
+    table = _with_hidden_b0s(listed, image)
     too_high = table.usable & (table.gradients.bvals > (reading.max_bval or np.inf))
     notes = image.notes + run.notes + table.notes
     if not table.usable.all():

@@ -52,6 +52,14 @@ def find_pair(
     return Subject("", tuple(visits), "baseline", "sham" if sham else None, tuple(notes), "the command line")
 
 
+def _find_scan(path: Path, settings: Settings, reverse: Path | None) -> tuple[Visit, list[Skipped]]:
+    """One scan, as `find_pair` finds each of its own."""
+    notes: list[Skipped] = []
+    extras = PairExtras([reverse] if reverse else [])
+    found = _find_series(path.absolute(), 0, settings, extras, notes)
+    return _visit(path.name, found, 0, settings, extras, notes), notes
+
+
 def _find_series(path: Path, index: int, settings: Settings, extras: PairExtras, notes: list[Skipped]) -> list[Series]:
     """The scan, and then any reversed partner that came with it."""
     if image := _image_in(path) if path.is_dir() else path:

@@ -1,0 +1,136 @@
+"""The test of change between two scans in memory."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from tractlapse.api._dwi import DWI
+from tractlapse.api._values import frame_of, image_of, tractogram_of
+from tractlapse.api._visits import Alignment, Policy, Visits, computing
+from tractlapse.change._entry import examine_visits, name_evidence
+from tractlapse.change.conclusion import Conclusion, conclude
+from tractlapse.change.evidence import Evidence
+from tractlapse.change.files import REGION_COLUMNS, _images, _region_rows, _tracts, summary_of
+from tractlapse.differential.comparison import Comparison, all_checks
+from tractlapse.differential.findings import Thresholds
+from tractlapse.differential.result import _scaled, _threshold_verdict
+from tractlapse.settings.differential import Differential
+from tractlapse.stats.scanners import scanner_warning
+
+
+@dataclass(frozen=True, eq=False)
+class ChangeResult:
+    """What `detect_change` found. Images and streamlines are on the baseline's grid, in RAS mm.
+
+    Attributes
+    ----------
+    verdict : str
+        `change`, `no-change` or `inconclusive`.
+    reason : str
+        The verdict in a sentence or two.
+    p : float or None
+        Family-wise over the whole brain. None if the scans share too little white matter to be tested.
+    warnings : tuple of str
+        Checks that did not pass, and other grounds for caution.
+    regions : DataFrame
+        A row for each region, strongest first, with the columns of `regions.tsv`. `change` is in percent of baseline.
+    region_map : nibabel image
+        Each region's `label`, and 0 elsewhere.
+    maps : dict of nibabel images
+        All of the test's images, named like the command's files without `.nii.gz`.
+    streamlines : StatefulTractogram
+        Streamlines through the regions, with the `label` of each point.
+    summary : dict
+        What `summary.json` holds under `test`, such as `detectable_loss`.
+    """
+
+    verdict: str
+    reason: str
+    p: float | None
+    warnings: tuple[str, ...]
+    regions: Any = field(repr=False)
+    region_map: Any = field(repr=False)
+    maps: dict[str, Any] = field(repr=False)
+    streamlines: Any = field(repr=False)
+    summary: dict[str, Any] = field(repr=False)
+
+
+def detect_change(
+    baseline: DWI,
+    followup: DWI,
+    *,
+    sham: DWI | None = None,
+    registration: Alignment = "rigid",
+    qc_policy: Policy = "stop",
+    threads: int | None = None,
+) -> ChangeResult:
+    """Test which pathways changed between two scans of one person, with the numbers of `tractlapse pair`.
+
+    The scans are checked, corrected, registered and compared in this process, and no file is written.
+
+    Parameters
+    ----------
+    baseline, followup : DWI
+        The earlier scan and the later one. Their order sets the sign of every change.
+    sham : DWI, optional
+        A rescan in which nothing can have changed.
+    registration : {"rigid", "nonlinear"}
+        Nonlinear is for brains that shifted, as after surgery or with growth.
+    qc_policy : {"stop", "warn"}
+        After a failed check, raise, or go on to a verdict of `inconclusive`.
+    threads : int, optional
+        By default all granted cores. Results do not depend on it.
+
+    Returns
+    -------
+    ChangeResult
+
+    Raises
+    ------
+    QualityStop
+        If a check fails.
+
+    Examples
+    --------
+    >>> result = tractlapse.detect_change(baseline, followup)
+    >>> result.verdict, result.p < 0.05
+    ('change', True)
+    >>> result.region_map.shape == baseline.image.shape[:3]
+    True
+    """
+    with computing(threads) as cores:
+        visits = Visits.of_pair(baseline, followup, sham, cores, registration, qc_policy)
+        comparison, null = visits.comparison("followup"), None if sham is None else visits.comparison("sham")
+        test = _test(visits, comparison, null)
+        placement, grid = visits.space.placements["baseline"], comparison.grids[0]
+        images = _images(test.evidence, placement, grid)
+        lines, labels = _tracts(test.evidence, placement)
+    maps = {name.removesuffix(".nii.gz"): image_of(image) for name, image in images.items()}
+    doubts = [str(check) for check in all_checks(comparison, null) if check.status != "pass"]
+    scanner = scanner_warning({"baseline": baseline._acquired.scanner, "followup": followup._acquired.scanner})
+    summary = summary_of(test)
+    return ChangeResult(
+        verdict=test.answer,
+        reason=test.reason,
+        p=summary["p"],
+        warnings=tuple(filter(None, (*doubts, *test.warnings, scanner))),
+        regions=frame_of(_region_rows(test.names), REGION_COLUMNS),
+        region_map=maps["regions"],
+        maps=maps,
+        streamlines=tractogram_of(lines, grid, label=labels),
+        summary=summary,
+    )
+
+
+def _test(visits: Visits, comparison: Comparison, sham: Comparison | None) -> Conclusion:
+    """The calls that the graph in `workflows/differential.py` makes, in their order."""
+
+    def examined(label: str, null: Evidence | None) -> Evidence | None:
+        scans = [visits.aligned("baseline"), visits.aligned(label)]
+        return examine_visits(scans, (0, 1), visits.space, null, visits.threads)
+
+    # The fixed thresholds' verdict has its own density of seeds. Asked for first, it also raises after a failed check.
+    usual = Thresholds(Differential.change_threshold, Differential.length_threshold, seeds=0, random_seed=0)
+    thresholds = _threshold_verdict(comparison, sham, _scaled(usual, comparison))
+    evidence = examined("followup", examined("sham", None) if sham else None)
+    names = name_evidence(evidence, [comparison], visits.space, visits.space, {})
+    return conclude(evidence, names, all_checks(comparison, sham), ("baseline", "followup"), thresholds)

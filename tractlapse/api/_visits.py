@@ -1,0 +1,172 @@
+"""The stages that every analysis shares, in memory. The command's graphs join the same functions."""
+
+import typing
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any, Literal
+
+from threadpoolctl import threadpool_limits  # type: ignore[import-untyped]
+
+from tractlapse.api._dwi import DWI, Acquired
+from tractlapse.core.errors import InputError, QualityStop
+from tractlapse.core.masking import find_head
+from tractlapse.core.scan import AlignedScan, Head, Scan
+from tractlapse.core.subjects import Matching
+from tractlapse.differential.comparison import Comparison, _side, compare
+from tractlapse.preprocess.correction import Correction
+from tractlapse.preprocess.denoising import clean
+from tractlapse.preprocess.estimation import estimate_correction
+from tractlapse.preprocess.resample import Target, correct_head, resample_to
+from tractlapse.quality.matching import _match_scans, _matched
+from tractlapse.quality.scan import ScanQuality, _objection, assess_scan
+from tractlapse.registration.space import SubjectSpace, baseline_space, subject_space
+from tractlapse.settings.differential import Recipe
+from tractlapse.workflows.engine.resources import granted_cores
+
+Alignment = Literal["rigid", "nonlinear"]
+Policy = Literal["stop", "warn"]
+Scans = DWI | Sequence[DWI] | Mapping[str, DWI]
+
+
+@contextmanager
+def computing(threads: int | None) -> Iterator[int]:
+    """Gives the number of threads. A BLAS's own would change the sums, so it gets one, as under the command."""
+    if threads is not None and threads < 1:
+        raise InputError(f"threads is {threads}; give 1 or more.")
+    import scipy.linalg  # noqa: F401  # only a BLAS that is loaded can be limited
+
+    with threadpool_limits(1):
+        yield threads or granted_cores()
+
+
+def require_choice(name: str, value: object, choices: Any) -> None:
+    if value not in typing.get_args(choices):
+        raise InputError(f"{name} is {value!r}; give one of {', '.join(typing.get_args(choices))}.")
+
+
+def require_scan(name: str, scan: object) -> None:
+    if not isinstance(scan, DWI):
+        raise InputError(f"{name} is a {type(scan).__name__}. Give a DWI, as from tractlapse.DWI.load(path).")
+
+
+def labelled(scans: Scans) -> dict[str, DWI]:
+    """Visits without labels of their own are ses-1, ses-2 and so on."""
+    if isinstance(scans, Mapping):
+        return dict(scans)
+    listed = scans if isinstance(scans, Sequence) and not isinstance(scans, str) else [scans]
+    return {f"ses-{number}": scan for number, scan in enumerate(listed, 1)}
+
+
+class Visit:
+    """One scan on its way through masking, checks and correction. Each stage runs when it is first asked for."""
+
+    def __init__(self, acquired: Acquired, matching: Matching, recipe: Recipe, threads: int) -> None:
+        self.acquired, self.recipe, self.threads = acquired, recipe, threads
+        self.scan = _matched(acquired.scan, matching)
+
+    @cached_property
+    def head(self) -> Head:
+        return find_head(self.scan, self.acquired.mask)
+
+    @cached_property
+    def quality(self) -> ScanQuality:
+        return assess_scan(self.scan, self.head.mask, self.recipe, fix_bvecs=self.acquired.fix_bvecs)
+
+    @cached_property
+    def cleaned(self) -> Scan:
+        wanted = self.acquired.correcting
+        if not (wanted.denoise or wanted.unring):
+            return self.scan
+        return clean(self.scan, self.head.mask, denoise=wanted.denoise, unring=wanted.unring, threads=self.threads)
+
+    @cached_property
+    def correction(self) -> Correction:
+        wanted, gradients = self.acquired.correcting, self.quality.gradients
+        if wanted.preprocessed:
+            return Correction.none(gradients)
+        reverse = [] if "fieldmaps" in wanted.ignore else self.acquired.reverse
+        return estimate_correction(self.cleaned, gradients, self.head.mask, reverse, wanted.ignore, self.threads)
+
+    @cached_property
+    def corrected_head(self) -> Head:
+        if self.acquired.correcting.preprocessed:
+            return self.head
+        return correct_head(self.cleaned, self.correction, self.head, self.threads)
+
+    def resampled(self, target: Target | None = None) -> AlignedScan:
+        """The scan's one interpolation; by default onto its own grid."""
+        target = target or Target.own(self.corrected_head.grid, self.corrected_head.mask)
+        return resample_to(self.cleaned, self.correction, target, self.threads)
+
+
+class Visits:
+    """A subject's scans in order of time, matched to one protocol, and the space that they share."""
+
+    def __init__(
+        self,
+        scans: Mapping[str, DWI],
+        threads: int,
+        registration: Alignment = "rigid",
+        qc_policy: Policy = "stop",
+        recipe: Recipe = "default",
+        sham: str | None = None,
+    ) -> None:
+        require_choice("registration", registration, Alignment)
+        require_choice("qc_policy", qc_policy, Policy)
+        require_choice("recipe", recipe, Recipe)
+        if not scans:
+            raise InputError("There is no scan. Give one for each visit, earliest first.")
+        for label, scan in scans.items():
+            require_scan(label, scan)
+        self.threads, self.recipe, self.baseline = threads, recipe, next(iter(scans))
+        self.nonlinear, self.stop = registration == "nonlinear", qc_policy == "stop"
+        acquired = {label: scan._acquired.scan for label, scan in scans.items()}
+        self.subject = _match_scans(acquired, sham, adjust=recipe != "paper")
+        self.each = {one.label: self._visit(scans[one.label], one.matching) for one in self.subject.visits}
+        self._aligned: dict[str, AlignedScan] = {}
+
+    @classmethod
+    def of_pair(cls, baseline: DWI, followup: DWI, sham: DWI | None, threads: int, *settings: Any) -> "Visits":
+        scans = {"baseline": baseline, "followup": followup} | ({} if sham is None else {"sham": sham})
+        return cls(scans, threads, *settings, sham=None if sham is None else "sham")  # type: ignore[misc]
+
+    def _visit(self, scan: DWI, matching: Matching) -> Visit:
+        """A scan from `correct` keeps its correction, unless it has to be cut down to match the others."""
+        done: Visit | None = getattr(scan, "_visit", None)
+        if done and matching == Matching() and done.recipe == self.recipe:
+            return done
+        return Visit(scan._acquired, matching, self.recipe, self.threads)
+
+    @property
+    def heads(self) -> dict[str, Head]:
+        return {label: visit.corrected_head for label, visit in self.each.items()}
+
+    @cached_property
+    def space(self) -> SubjectSpace:
+        return subject_space(self.heads, nonlinear=self.nonlinear, threads=self.threads)
+
+    @cached_property
+    def compared_in(self) -> SubjectSpace:
+        """The paper's recipe compares on the baseline's grid."""
+        if self.recipe == "paper":
+            return baseline_space(self.space, self.heads, self.baseline, self.threads)
+        return self.space
+
+    def aligned(self, label: str) -> AlignedScan:
+        if label not in self._aligned:
+            self._aligned[label] = self.each[label].resampled(self.compared_in.target(label))
+        return self._aligned[label]
+
+    def comparison(self, label: str) -> Comparison:
+        """One visit against the baseline."""
+        baseline, other = (
+            _side(name, self.aligned(name), self.each[name].quality, self.each[name].correction)
+            for name in (self.baseline, label)
+        )
+        return compare(baseline, other, self.recipe, stop=self.stop, threads=self.threads)
+
+    def require_quality(self) -> None:
+        for visit in self.subject.visits:
+            if why := _objection(self.each[visit.label].quality, visit.objection, stop=self.stop):
+                raise QualityStop(f'{visit.label}: {why} To go on regardless, pass qc_policy="warn".')
