@@ -2,6 +2,7 @@
 
 from tractlapse.core.subjects import Visit
 from tractlapse.interfaces.steps import tensors as steps
+from tractlapse.workflows import anatomy
 from tractlapse.workflows.engine.graph import SubjectGraph
 from tractlapse.workflows.engine.node import StepNode
 from tractlapse.workflows.space import aligned, objection, space
@@ -29,17 +30,13 @@ def template(graph: SubjectGraph) -> StepNode:
 
 def field_of_view(graph: SubjectGraph, visit: Visit | None = None) -> StepNode:
     """The mask of what a visit, or the template, covers in the subject space."""
-    if visit is None:
-        seen = [field_of_view(graph, one) for one in graph.subject.visits]
-        return graph.add(steps.join_fields_of_view, seen=seen, objections=objections(graph))
-    own = corrected_head(graph, visit)
-    return graph.add(steps.find_field_of_view, visit.label, space=space(graph), head=own, label=visit.label)
+    return anatomy.field_of_view(graph, visit)
 
 
 def mni(graph: SubjectGraph, visit: Visit | None = None) -> StepNode:
-    """The `MniMap` of the template, or of one visit on its own."""
+    """The subject's `MniMap`, or that of one visit on its own."""
     if visit is None or len(graph.subject.visits) == 1:
-        return graph.add(steps.map_to_mni, field=template(graph), seen=field_of_view(graph), space=space(graph))
+        return anatomy.mni(graph)
     own = {"field": tensors(graph, visit), "seen": field_of_view(graph, visit)}
     return graph.add(steps.map_to_mni, visit.label, **own, space=space(graph))
 

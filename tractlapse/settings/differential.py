@@ -19,3 +19,4 @@ class Differential(Options):
     seeds: int = option(5_000_000, "seed points in the white matter", low=1, high=1e9)
     atlas: Path | None = option(None, "folder of named bundles in MNI space (.tck, .trk, .trx) to name findings by")
     length_given: bool = False  # a length that the user chose is in true mm; the default shrinks with the brain
+    parcellation: Path | None = option(None, "label image in MNI space, to say which parcels a finding disconnects")

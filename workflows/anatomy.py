@@ -1,0 +1,57 @@
+"""The subject's anatomy, which every analysis shares. Each function adds its nodes on first use."""
+
+from typing import Any
+
+from tractlapse.anatomy._parcellation import find_names_table, read_parcellation
+from tractlapse.core.subjects import Source, Visit
+from tractlapse.interfaces.steps import anatomy as steps
+from tractlapse.interfaces.steps.tensors import find_field_of_view, join_fields_of_view
+from tractlapse.io.imaging.tracts import find_tracts
+from tractlapse.workflows.engine.graph import SubjectGraph
+from tractlapse.workflows.engine.node import StepNode
+from tractlapse.workflows.space import aligned, objection, space
+from tractlapse.workflows.visit import corrected_head
+
+
+def field_of_view(graph: SubjectGraph, visit: Visit | None = None) -> StepNode:
+    """The mask of what a visit covers in the subject space, or of what any time point does."""
+    if visit is None:
+        seen = [field_of_view(graph, one) for one in graph.subject.time_points]
+        return graph.add(join_fields_of_view, seen=seen, objections=_objections(graph))
+    own = corrected_head(graph, visit)
+    return graph.add(find_field_of_view, visit.label, space=space(graph), head=own, label=visit.label)
+
+
+def mni(graph: SubjectGraph) -> StepNode:
+    """The subject's one `MniMap`."""
+    return graph.add(steps.map_subject, **_time_points(graph), seen=field_of_view(graph), space=space(graph))
+
+
+def peaks(graph: SubjectGraph) -> StepNode:
+    """The subject's `Peaks`."""
+    return graph.add(steps.find_subject_peaks, **_time_points(graph))
+
+
+def anatomy(graph: SubjectGraph) -> StepNode:
+    """The subject's `Anatomy`."""
+    folder = graph.settings.differential.atlas
+    atlas = {name: Source(path) for name, path in find_tracts(folder).items()} if folder else {}
+    return graph.add(steps.track_pathways, peaks=peaks(graph), mni=mni(graph), space=space(graph), atlas=atlas)
+
+
+def parcellation(graph: SubjectGraph) -> StepNode | None:
+    """The user's `Parcellation`, if there is one. A bad one is refused now, before any step runs."""
+    if not (image := graph.settings.differential.parcellation):
+        return None
+    names = find_names_table(image)
+    if image.absolute() not in graph.sources:
+        read_parcellation(image, names)
+    return graph.add(steps.load_parcellation, image=Source(image), names=Source(names))
+
+
+def _time_points(graph: SubjectGraph) -> dict[str, Any]:
+    return {"scans": [aligned(graph, visit) for visit in graph.subject.time_points], "objections": _objections(graph)}
+
+
+def _objections(graph: SubjectGraph) -> list[StepNode]:
+    return [objection(graph, visit) for visit in graph.subject.time_points]
