@@ -4,14 +4,14 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from tractlapse.bundles import summary as cohort
+from tractlapse.bundles._visit import measure_visit, template_streamlines, tracker_for, visit_streamlines
 from tractlapse.bundles.deformation import Deformation, measure_deformation
 from tractlapse.bundles.gates import Gating, place_protocols
-from tractlapse.bundles.measures import Coverage, VisitBundles, VisitView, measure_bundles, unmeasured
+from tractlapse.bundles.measures import Coverage, VisitBundles, VisitView, unmeasured
 from tractlapse.bundles.protocols import Protocol
 from tractlapse.bundles.rois import DrawnGate, gate_ending, manual_gatings, redrawn
 from tractlapse.bundles.tables import DEFORMATION_COLUMNS, bundle_columns, bundle_rows, deformation_rows
-from tractlapse.bundles.template import METHOD, TemplateBundle, sample_template, template_bundles
-from tractlapse.bundles.tracking import Tracker
+from tractlapse.bundles.template import METHOD, TemplateBundle, template_bundles
 from tractlapse.core.arrays import BoolArray
 from tractlapse.core.geometry import Volume
 from tractlapse.core.subjects import Source
@@ -21,8 +21,7 @@ from tractlapse.io.results.derivatives import BUNDLE_GAP, write_tracts, write_vo
 from tractlapse.io.results.naming import Naming
 from tractlapse.io.tabular.tables import VISIT_COLUMNS, Column, Row, read_table, write_table
 from tractlapse.models.tensor import TensorField
-from tractlapse.quality.check import failures
-from tractlapse.quality.scan import ScanQuality
+from tractlapse.quality.scan import ScanQuality, _caveat
 from tractlapse.registration.space import SubjectSpace
 from tractlapse.registration.standard import MniMap
 from tractlapse.settings.analysis import Grouping
@@ -88,10 +87,8 @@ def select_bundles(
         why = f"stopped by quality control: {objection}"
         every = gatings | {METHOD: [one.gating for one in fixed]}
         return VisitBundles(0.0, [unmeasured(one, method, why) for method, some in every.items() for one in some])
-    caveat = "the scan failed quality control" if failures(quality.checks) else ""
-    view = VisitView(field, seen, coverage, space.placements[label].to_scan, noddi, caveat)
-    tracked = measure_bundles(view, _tracker(field, coverage, dispersion, random_seed), gatings, threads)
-    return VisitBundles(tracked.bval, tracked.bundles + sample_template(view, fixed), shells)
+    view = VisitView(field, seen, coverage, space.placements[label].to_scan, noddi, _caveat(quality))
+    return measure_visit(view, tracker_for(field, coverage, dispersion, random_seed), gatings, fixed, shells, threads)
 
 
 @step(base_gb=0.4)
@@ -122,14 +119,11 @@ def export_bundles(
     naming: Naming,
 ) -> None:
     """The streamlines are tracked again from their seeds, which spares the work folder."""
-    gates = {(method, one.name): one for method, some in gatings.items() for one in some}
-    wanted = [one for one in found.bundles if len(one.seeds) and one.method != "atlas"]
-    if not wanted:
+    if not any(len(one.seeds) and one.method != "atlas" for one in found.bundles):
         return
-    tracker = _tracker(field, coverage, dispersion, random_seed).only([one.seeds for one in wanted])
-    for one, selection in zip(wanted, tracker.select([gates[one.method, one.bundle] for one in wanted]), strict=True):
+    for one, lines in visit_streamlines(tracker_for(field, coverage, dispersion, random_seed), gatings, found):
         stem = naming.path(folder, f"space-subject_tract-{one.bundle}_desc-{one.method}_tractogram")
-        write_tracts(stem, selection.lines, field.grid, formats, gap=BUNDLE_GAP)
+        write_tracts(stem, lines, field.grid, formats, gap=BUNDLE_GAP)
 
 
 @export
@@ -141,11 +135,9 @@ def export_template_bundles(
     formats: tuple[str, ...],
     naming: Naming,
 ) -> None:
-    if wanted := [one for one in fixed if len(one.found.seeds)]:
-        tracker = _tracker(template, coverage, None, 0).only([one.found.seeds for one in wanted])
-        for one, selection in zip(wanted, tracker.select([one.gating for one in wanted]), strict=True):
-            stem = naming.path(folder, f"space-subject_tract-{one.gating.name}_desc-{METHOD}_tractogram")
-            write_tracts(stem, selection.lines, template.grid, formats, gap=BUNDLE_GAP)
+    for name, lines in template_streamlines(template, coverage, fixed).items():
+        stem = naming.path(folder, f"space-subject_tract-{name}_desc-{METHOD}_tractogram")
+        write_tracts(stem, lines, template.grid, formats, gap=BUNDLE_GAP)
 
 
 @export
@@ -195,9 +187,3 @@ def export_visit_table(folder: Path, name: str, rows: list[dict[str, str | float
     known = VISIT_COLUMNS | {"days": Column("Since the subject's first visit")}
     others = {key: Column("From the study's own tables or sidecars") for row in rows for key in row if key not in known}
     write_table(folder / "group" / f"{name}_visits.tsv", known | others, rows)
-
-
-def _tracker(field: TensorField, coverage: Coverage, dispersion: BinghamField | None, random_seed: int) -> Tracker:
-    if dispersion is None:
-        return Tracker.of_tensors(field.within(coverage.shared))
-    return Tracker.of_dispersion(dispersion, coverage.shared, random_seed)

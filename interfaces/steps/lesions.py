@@ -1,7 +1,5 @@
 """Steps of the lesion profiles."""
 
-from collections.abc import Mapping
-from dataclasses import replace
 from pathlib import Path
 
 from tractlapse.core.geometry import Volume
@@ -12,15 +10,15 @@ from tractlapse.io.results.derivatives import write_volume
 from tractlapse.io.results.naming import Naming
 from tractlapse.io.tabular.tables import read_table, write_table
 from tractlapse.lesions import statistics, tables
-from tractlapse.lesions.analysis import Findings, measure_lesions
+from tractlapse.lesions._subject import profile_visits
+from tractlapse.lesions.analysis import Findings
 from tractlapse.lesions.cohort_model import COURSE_COLUMNS, course
 from tractlapse.lesions.columns import LESION_COLUMNS, PATIENT_COLUMNS, POINT_COLUMNS
 from tractlapse.lesions.group_report import COURSE_FILE, group_section
 from tractlapse.lesions.model import DamageModel
-from tractlapse.lesions.placing import placed_bundles
 from tractlapse.lesions.report import subject_section
 from tractlapse.lesions.tables import Rows
-from tractlapse.lesions.visit import InPlace, Masks, Placed, View, with_carried_masks
+from tractlapse.lesions.visit import Masks
 from tractlapse.models.tensor import TensorField
 from tractlapse.registration.multimodal import Anatomy
 from tractlapse.registration.space import SubjectSpace
@@ -40,23 +38,9 @@ def profile_lesions(
     threads: int,
 ) -> dict[str, Findings]:
     """Every visit's lesions, on fibres that the visits share. `tracts` names the visit whose world they lie in."""
-    placements: Mapping[str, Placed] = space.placements if space else dict.fromkeys(tensors, InPlace())
     given = {label: Masks(own["lesion"], own["enhancing"], own["grey"], own["csf"]) for label, own in masks.items()}
-    images = {label: anatomy.image for label, anatomy in t1w.items() if anatomy and anatomy.trusted}
-    views = {
-        label: View.of(tensors[label], own, placements[label], images.get(label))
-        for label, own in with_carried_masks(given, placements).items()
-    }
-    usable = {label: view for label, view in views.items() if not objections[label]}
-    bundles = (lambda: placed_bundles([file.path for file in tracts[1]], views[tracts[0]])) if tracts else None
-    findings = measure_lesions(usable, bundles, random_seed, threads)
-    for label in usable:
-        if (anatomy := t1w[label]) and not anatomy.trusted:
-            findings[label] = replace(
-                findings[label], t1_problem=f"No axonal loss from the T1w: it {anatomy.objection}."
-            )
-    stopped = {label: Findings([], problem=f"Stopped by quality control: {why}") for label, why in objections.items()}
-    return stopped | findings
+    paths = (tracts[0], [file.path for file in tracts[1]]) if tracts else None
+    return profile_visits(tensors, given, t1w, objections, space, paths, random_seed, threads)
 
 
 @step()

@@ -18,8 +18,7 @@ from tractlapse.profiles.centreline import Tract, find_tracts
 from tractlapse.profiles.files import NODDI, VISITS, VISITS_COLUMNS, BrainFiles, SubjectFiles, write_atlas, write_noddi
 from tractlapse.profiles.inference import Comparison, Departures, collect, compare_profiles, find_departures
 from tractlapse.profiles.sampling import SubjectProfiles, VisitRecord, sample_profiles
-from tractlapse.quality.check import failures
-from tractlapse.quality.scan import ScanQuality
+from tractlapse.quality.scan import ScanQuality, _caveat
 from tractlapse.registration.warp import Warp
 from tractlapse.stats.cohort import Design
 
@@ -29,7 +28,7 @@ def record_visit(field: TensorField, quality: ScanQuality, objection: str, shell
     """What the group level must know of a visit."""
     if objection:
         return VisitRecord(0.0, f"stopped by quality control: {objection}")
-    return VisitRecord(field.bval, "the scan failed quality control" if failures(quality.checks) else "", shells)
+    return VisitRecord(field.bval, _caveat(quality), shells)
 
 
 @export

@@ -15,7 +15,7 @@ from tractlapse.models.restore import fit_restore
 from tractlapse.models.tensor import TensorField, mean_field
 from tractlapse.preprocess.correction import Correction
 from tractlapse.preprocess.resample import Target, resample_to
-from tractlapse.registration.space import SubjectSpace
+from tractlapse.registration.space import SubjectSpace, _field_of_view
 from tractlapse.registration.standard import MniMap, register_to_mni
 from tractlapse.registration.tensor_files import (
     FIELD_OF_VIEW,
@@ -45,7 +45,7 @@ def fit_native_tensors(scan: Scan, correction: Correction, head: Head, threads: 
 @step(base_gb=0.4)
 def find_field_of_view(space: SubjectSpace, head: Head, label: str) -> BoolArray:
     """The voxels of the subject space that a visit's scan covers."""
-    return head.grid.contains(space.placements[label].to_scan(space.grid.points()), 0).reshape(space.grid.shape)
+    return _field_of_view(space, head.grid, label)
 
 
 @step(base_gb=0.5)

@@ -1,26 +1,33 @@
 """The stages that every analysis shares, in memory. The command's graphs join the same functions."""
 
 import typing
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, Literal
 
+import numpy as np
 from threadpoolctl import threadpool_limits  # type: ignore[import-untyped]
 
 from tractlapse.api._dwi import DWI, Acquired
+from tractlapse.core.arrays import BoolArray
 from tractlapse.core.errors import InputError, QualityStop
 from tractlapse.core.masking import find_head
 from tractlapse.core.scan import AlignedScan, Head, Scan
 from tractlapse.core.subjects import Matching
 from tractlapse.differential.comparison import Comparison, _side, compare
+from tractlapse.models.restore import fit_restore
+from tractlapse.models.tensor import TensorField, mean_field
 from tractlapse.preprocess.correction import Correction
 from tractlapse.preprocess.denoising import clean
 from tractlapse.preprocess.estimation import estimate_correction
 from tractlapse.preprocess.resample import Target, correct_head, resample_to
+from tractlapse.profiles.atlas import Brain
 from tractlapse.quality.matching import _match_scans, _matched
 from tractlapse.quality.scan import ScanQuality, _objection, assess_scan
-from tractlapse.registration.space import SubjectSpace, baseline_space, subject_space
+from tractlapse.registration.space import SubjectSpace, _field_of_view, baseline_space, subject_space
+from tractlapse.registration.standard import register_to_mni
 from tractlapse.settings.differential import Recipe
 from tractlapse.workflows.engine.resources import granted_cores
 
@@ -54,8 +61,8 @@ def labelled(scans: Scans) -> dict[str, DWI]:
     """Visits without labels of their own are ses-1, ses-2 and so on."""
     if isinstance(scans, Mapping):
         return dict(scans)
-    listed = scans if isinstance(scans, Sequence) and not isinstance(scans, str) else [scans]
-    return {f"ses-{number}": scan for number, scan in enumerate(listed, 1)}
+    several = scans if isinstance(scans, Sequence) and not isinstance(scans, str) else [scans]
+    return {f"ses-{number}": scan for number, scan in enumerate(several, 1)}
 
 
 class Visit:
@@ -93,6 +100,9 @@ class Visit:
         if self.acquired.correcting.preprocessed:
             return self.head
         return correct_head(self.cleaned, self.correction, self.head, self.threads)
+
+    def native_tensors(self) -> TensorField:
+        return fit_restore(self.resampled(), self.threads)
 
     def resampled(self, target: Target | None = None) -> AlignedScan:
         """The scan's one interpolation; by default onto its own grid."""
@@ -158,6 +168,20 @@ class Visits:
             self._aligned[label] = self.each[label].resampled(self.compared_in.target(label))
         return self._aligned[label]
 
+    @cached_property
+    def tensors(self) -> dict[str, TensorField]:
+        return {label: fit_restore(self.aligned(label), self.threads) for label in self.each}
+
+    @cached_property
+    def seen(self) -> dict[str, BoolArray]:
+        """What each visit covers of the space."""
+        return {label: _field_of_view(self.space, head.grid, label) for label, head in self.heads.items()}
+
+    @cached_property
+    def template(self) -> Brain:
+        field, seen = mean_field(self.tensors.values()), np.asarray(np.any(list(self.seen.values()), 0))
+        return Brain(field, seen, register_to_mni(field, seen, self.space.space_to_mni, self.threads))
+
     def comparison(self, label: str) -> Comparison:
         """One visit against the baseline."""
         baseline, other = (
@@ -166,7 +190,16 @@ class Visits:
         )
         return compare(baseline, other, self.recipe, stop=self.stop, threads=self.threads)
 
-    def require_quality(self) -> None:
+    def require_quality(self, who: str = "") -> None:
+        """Stop at a failed check, or under the policy warn say it aloud, as is any cut that matching made."""
         for visit in self.subject.visits:
-            if why := _objection(self.each[visit.label].quality, visit.objection, stop=self.stop):
-                raise QualityStop(f'{visit.label}: {why} To go on regardless, pass qc_policy="warn".')
+            quality, name = self.each[visit.label].quality, f"{who} {visit.label}".strip()
+            if why := _objection(quality, visit.objection, stop=self.stop):
+                raise QualityStop(f'{name}: {why} To go on regardless, pass qc_policy="warn".')
+            doubts = [str(check) for check in quality.checks if check.status != "pass"]
+            for doubt in filter(None, (visit.objection, *doubts)):
+                warnings.warn(f"{name}: {doubt}", stacklevel=3)
+
+
+def listed(names: str | Sequence[str]) -> tuple[str, ...]:
+    return (names,) if isinstance(names, str) else tuple(names)

@@ -11,6 +11,7 @@ import numpy as np
 from tractlapse.core.geometry import Grid, Volume, inverse
 from tractlapse.core.streamlines import Streamlines
 from tractlapse.differential.artefacts import FLAGS
+from tractlapse.differential.change import FibreChange
 from tractlapse.differential.comparison import Comparison
 from tractlapse.differential.findings import Findings, conventional
 from tractlapse.differential.intervals import fdr_interval
@@ -22,7 +23,7 @@ from tractlapse.io.results.naming import Naming
 from tractlapse.io.storage.files import write_text
 from tractlapse.io.tabular.tables import Column, Row, write_table
 from tractlapse.moved import moved_names
-from tractlapse.registration.space import SubjectSpace
+from tractlapse.registration.space import Placement, SubjectSpace
 from tractlapse.settings.differential import Recipe
 
 __getattr__ = moved_names(__name__)
@@ -148,15 +149,32 @@ def sweep_rows(cells: Sequence[Cell], headline: Cell, recipe: Recipe = "default"
 def _write_threshold_tables(
     folder: Path, naming: Naming, result: Result, cells: Sequence[Cell], pathways: Sequence[Pathway]
 ) -> None:
-    mark = {"qc": "fail" if result.failed_quality else "pass"}
-    rows = [{**row, **mark} for row in sweep_rows(cells, result.cell, result.recipe)]
+    rows = [{**row, **_mark(result)} for row in sweep_rows(cells, result.cell, result.recipe)]
     write_table(_path(folder, naming, "sweep.tsv"), SWEEP_COLUMNS, rows)
-    rows = [
-        {"pathway": one.name, **dataclasses.asdict(one), **one.flags, **mark}
+    write_table(_path(folder, naming, "pathways.tsv"), PATHWAY_COLUMNS, _pathway_rows(pathways, result))
+
+
+def _pathway_rows(pathways: Sequence[Pathway], result: Result) -> list[Row]:
+    return [
+        {"pathway": one.name, **dataclasses.asdict(one), **one.flags, **_mark(result)}
         | dict(zip(("mni_x", "mni_y", "mni_z"), one.centre_mni, strict=True))
         for one in pathways
     ]
-    write_table(_path(folder, naming, "pathways.tsv"), PATHWAY_COLUMNS, rows)
+
+
+def _mark(result: Result) -> dict[str, str]:
+    return {"qc": "fail" if result.failed_quality else "pass"}
+
+
+def _in_scan(streamlines: Streamlines, placement: Placement) -> Streamlines:
+    if not placement.warp:
+        return streamlines.transformed(placement.space_to_scan)
+    return Streamlines(placement.to_scan(streamlines.points).astype(np.float32), streamlines.offsets)
+
+
+def _change_map(change: FibreChange, baseline: Placement, grid: Grid) -> Volume:
+    percent = change.first_fibre_map().sample(baseline.from_scan(grid.points()), order=0)
+    return Volume(percent.reshape(grid.shape), grid.affine)
 
 
 def write_findings(
@@ -175,21 +193,19 @@ def write_findings(
     def path(name: str) -> Path:
         return _path(folder, naming, name)
 
-    def in_baseline(streamlines: Streamlines) -> Streamlines:
-        if not baseline.warp:
-            return streamlines.transformed(baseline.space_to_scan)
-        return Streamlines(baseline.to_scan(streamlines.points).astype(np.float32), streamlines.offsets)
-
     for name, findings in (("decrease", result.decrease), ("increase", result.increase)):
         streamlines, values = findings.traced(change, threads=threads)
-        streamlines = in_baseline(streamlines)
+        streamlines = _in_scan(streamlines, baseline)
         write_tracts(path(name), streamlines, grid, formats, {"change": values}, gap=FINDING_GAP)
         write_volume(path(f"{name}_density.nii.gz"), streamlines.density(grid))
     write_tracts(
-        path("conventional"), in_baseline(conventional(change, CONVENTIONAL_SEEDS)), grid, formats, gap=FINDING_GAP
+        path("conventional"),
+        _in_scan(conventional(change, CONVENTIONAL_SEEDS), baseline),
+        grid,
+        formats,
+        gap=FINDING_GAP,
     )
-    percent = change.first_fibre_map().sample(baseline.from_scan(grid.points()), order=0)
-    write_volume(path("change.nii.gz"), Volume(percent.reshape(grid.shape), grid.affine))
+    write_volume(path("change.nii.gz"), _change_map(change, baseline, grid))
     passed = Volume(result.decrease.density.data > 0, space.grid.affine)
     write_volume(path("decrease_mni.nii.gz"), _in_mni(passed, space))
     for name, from_space in (

@@ -16,18 +16,22 @@ def peak_images(scan: AlignedScan, *, balanced: bool = True, threads: int = 1) -
 
     Anisotropy is divided by the number of weighted volumes and by their median signal, so the scanner's gain drops out.
     """
-    if not scan.mask.any():
-        raise QualityStop("The scan covers no brain in this space. Check its brain mask.")
-    sphere, weighted = half_sphere(), scan.gradients.weighted
-    model = SpinModel.of(scan, sphere, balanced=balanced)
-    gain = 1 / (weighted.sum() * max(float(np.median(scan.mean(weighted).data[scan.mask])), scan.scale))
+    model, gain = _model_and_gain(scan, balanced=balanced)
 
     def block(part: slice) -> tuple[FloatArray, FloatArray]:
         rows = np.arange(part.start, part.stop)
         spins = model.anisotropy(rows, np.full(len(rows), gain))
-        peaks, directions = find_peaks(spins, sphere)
+        peaks, directions = find_peaks(spins, model.sphere)
         return directions.reshape(len(rows), -1), spins[peaks, np.arange(len(rows))[:, None]] * (peaks >= 0)
 
     blocks = map_threads(block, chunks(len(scan.packed), VOXELS_A_BLOCK), threads)
     directions, anisotropy = (unmask(np.concatenate(parts), scan.mask) for parts in zip(*blocks, strict=True))
     return Volume(directions, scan.grid.affine), Volume(anisotropy, scan.grid.affine)
+
+
+def _model_and_gain(scan: AlignedScan, *, balanced: bool) -> tuple[SpinModel, float]:
+    if not scan.mask.any():
+        raise QualityStop("The scan covers no brain in this space. Check its brain mask.")
+    weighted = scan.gradients.weighted
+    gain = 1 / (weighted.sum() * max(float(np.median(scan.mean(weighted).data[scan.mask])), scan.scale))
+    return SpinModel.of(scan, half_sphere(), balanced=balanced), gain

@@ -38,3 +38,8 @@ def assess_scan(scan: Scan, mask: BoolArray, recipe: Recipe = "default", *, fix_
 def _objection(quality: ScanQuality, protocol: str, *, stop: bool) -> str:
     """Why the scan may not be used; empty if it may. `protocol` is what matching the visits held against it."""
     return f"{protocol} {failures(quality.checks)}".strip() if stop else ""
+
+
+def _caveat(quality: ScanQuality) -> str:
+    """The note on a scan that is used in spite of its checks."""
+    return "the scan failed quality control" if failures(quality.checks) else ""

@@ -188,3 +188,8 @@ def _average(
     # Coarse steps compress well, and these images serve only for display and registration.
     dwi, b0 = (np.round(256 * ratio(total[..., channel], total[..., 2])) / 256 for channel in range(2))
     return mask, dwi, b0
+
+
+def _field_of_view(space: SubjectSpace, grid: Grid, label: str) -> BoolArray:
+    """The voxels of the space that a visit's own `grid` covers."""
+    return grid.contains(space.placements[label].to_scan(space.grid.points()), 0).reshape(space.grid.shape)

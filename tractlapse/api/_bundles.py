@@ -1,0 +1,179 @@
+"""Named bundles, and profiles along them, in memory."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from tractlapse.api._scans import Registration
+from tractlapse.api._values import frame_of, image_of, tractogram_of
+from tractlapse.api._visits import Alignment, Policy, Scans, Visits, computing, labelled, listed
+from tractlapse.bundles._visit import measure_visit, template_streamlines, tracker_for, visit_streamlines
+from tractlapse.bundles.deformation import measure_deformation
+from tractlapse.bundles.gates import place_protocols
+from tractlapse.bundles.measures import Coverage, VisitView
+from tractlapse.bundles.protocols import load_protocols
+from tractlapse.bundles.tables import bundle_columns, bundle_rows
+from tractlapse.bundles.template import template_bundles
+from tractlapse.core.errors import InputError
+from tractlapse.differential.outputs import _in_scan
+from tractlapse.models.tensor import TensorField
+from tractlapse.profiles.atlas import Brain, build_atlas, register_to_atlas
+from tractlapse.profiles.centreline import find_tracts
+from tractlapse.profiles.sampling import SubjectProfiles, VisitRecord, sample_profiles
+from tractlapse.profiles.tables import profile_columns, profile_rows
+from tractlapse.quality.scan import _caveat
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BundleResult:
+    """What `track_bundles` found. A bundle that could not be tracked has a `note`, and no streamlines.
+
+    Attributes
+    ----------
+    table : DataFrame
+        Like `bundles.tsv`, for the methods `template` and `alisa`. Diffusivities are in µm²/ms.
+    template : dict of StatefulTractogram
+        By bundle, as tracked in the subject's template, in the subject space.
+    visits : dict of dict of StatefulTractogram
+        By visit and then by bundle, as tracked at that visit, in its corrected scan's own world.
+    fa : nibabel image
+        The template's FA.
+    space : Registration
+        The subject space.
+    """
+
+    table: Any
+    template: dict[str, Any]
+    visits: dict[str, dict[str, Any]]
+    fa: Any
+    space: Registration
+
+
+def track_bundles(
+    scans: Scans,
+    bundles: Sequence[str] = (),
+    *,
+    registration: Alignment = "rigid",
+    qc_policy: Policy = "stop",
+    threads: int | None = None,
+) -> BundleResult:
+    """Place gates once, on a subject's tensor template, and measure each named bundle at every visit (ALISA).
+
+    Parameters
+    ----------
+    scans : DWI, list of DWI, or dict of DWI by label
+        One subject's visits, earliest first. A list's are named ses-1, ses-2 and so on.
+    bundles : list of str
+        Names of protocols, with or without Left or Right. By default all.
+
+    Returns
+    -------
+    BundleResult
+
+    Examples
+    --------
+    >>> found = tractlapse.track_bundles([baseline, followup], ["CorticospinalLeft"])
+    >>> before, after = found.table.query("method == 'template'").fa
+    >>> after < before
+    True
+    """
+    protocols = load_protocols(None, listed(bundles))
+    with computing(threads) as cores:
+        visits = Visits(labelled(scans), cores, registration, qc_policy)
+        visits.require_quality()
+        space, template, tensors = visits.space, visits.template, visits.tensors
+        coverage = Coverage.of([one.mask for one in tensors.values()], list(visits.seen.values()))
+        gatings = {"alisa": place_protocols(protocols, space.grid, template.mni.to_mni, template.mni.doubt)}
+        fixed = template_bundles(template.field, coverage, gatings["alisa"], cores)
+        measured, tracked = {}, {}
+        for label, visit in visits.each.items():
+            placement, tracker = space.placements[label], tracker_for(tensors[label], coverage)
+            view = VisitView(
+                tensors[label], visits.seen[label], coverage, placement.to_scan, None, _caveat(visit.quality)
+            )
+            measured[label] = measure_visit(view, tracker, gatings, fixed, "", cores)
+            tracked[label] = {
+                one.bundle: tractogram_of(_in_scan(lines, placement), visit.scan.grid)
+                for one, lines in visit_streamlines(tracker, gatings, measured[label])
+            }
+        first, *later = tensors
+        moved = {label: measure_deformation(template.field, tensors[first], tensors[label], cores) for label in later}
+        shared = template_streamlines(template.field, coverage, fixed)
+    rows = bundle_rows("", measured, moved)
+    return BundleResult(
+        table=frame_of(rows, [name for name in bundle_columns(rows) if name != "participant_id"]),
+        template={name: tractogram_of(lines, space.grid) for name, lines in shared.items()},
+        visits=tracked,
+        fa=image_of(template.field.fa),
+        space=Registration(space),
+    )
+
+
+def profile_bundles(
+    subjects: Mapping[str, Scans],
+    bundles: Sequence[str] = (),
+    *,
+    kernel_matching: bool = True,
+    registration: Alignment = "rigid",
+    qc_policy: Policy = "stop",
+    threads: int | None = None,
+) -> Any:
+    """Sample each visit at 50 nodes along each bundle, in an atlas that is built from these subjects.
+
+    Nodes match only among the subjects of one call.
+
+    Parameters
+    ----------
+    subjects : dict
+        For each subject's label, its scans as for `track_bundles`.
+    bundles : list of str
+        Names of protocols. By default all.
+    kernel_matching : bool
+        Refine each node's place in each subject.
+
+    Returns
+    -------
+    DataFrame
+        Like `profiles.tsv`, with diffusivities in µm²/ms. Add `group` and `days` for `compare_profiles`.
+
+    Examples
+    --------
+    >>> profiles = tractlapse.profile_bundles({"sub-01": [baseline, followup]}, ["CorticospinalLeft"])
+    >>> profiles.pivot(index="node", columns="session_id", values="fa").shape
+    (50, 2)
+    """
+    if not isinstance(subjects, Mapping) or not subjects:
+        raise InputError('subjects must name each subject\'s scans, as {"sub-01": [baseline, followup]}.')
+    protocols = load_protocols(None, listed(bundles))
+    with computing(threads) as cores:
+        # Only the tensors are kept, so that a cohort's resampled scans are never in memory together.
+        fitted = {}
+        for who, scans in subjects.items():
+            visits = Visits(labelled(scans), cores, registration, qc_policy)
+            visits.require_quality(who)
+            notes = {label: _caveat(visit.quality) for label, visit in visits.each.items()}
+            fitted[who] = _Fitted(visits.template, visits.tensors, notes)
+        sound = [one for one in fitted.values() if not one.template.mni.doubt] or list(fitted.values())
+        atlas = build_atlas([one.brain for one in sound], cores)
+        tracts, sampled = find_tracts(atlas, protocols, cores), {}
+        for who, own in fitted.items():
+            warp = register_to_atlas(atlas, own.template, cores)
+            maps = {label: partial(own.maps, label) for label in own.tensors}
+            profiles = sample_profiles(tracts, atlas, own.template, warp, maps, matching=kernel_matching, threads=cores)
+            records = {label: VisitRecord(field.bval, own.notes[label]) for label, field in own.tensors.items()}
+            sampled[who] = SubjectProfiles(records, profiles, own.template.mni.doubt)
+    return frame_of(profile_rows(tracts, sampled), profile_columns(sampled))
+
+
+@dataclass(frozen=True)
+class _Fitted:
+    template: Brain
+    tensors: dict[str, TensorField]
+    notes: dict[str, str]
+
+    def brain(self) -> Brain:
+        return self.template
+
+    def maps(self, label: str) -> tuple[TensorField, None]:
+        return self.tensors[label], None

@@ -1,0 +1,49 @@
+"""One visit's bundles by every method, and their streamlines."""
+
+from collections.abc import Mapping, Sequence
+
+from tractlapse.bundles.gates import Gating
+from tractlapse.bundles.measures import Coverage, Measured, VisitBundles, VisitView, measure_bundles
+from tractlapse.bundles.template import TemplateBundle, sample_template
+from tractlapse.bundles.tracking import Tracker
+from tractlapse.core.streamlines import Streamlines
+from tractlapse.models.tensor import TensorField
+from tractlapse.tracking.ndtrack import BinghamField
+
+Gatings = Mapping[str, Sequence[Gating]]  # by method
+
+
+def tracker_for(
+    field: TensorField, coverage: Coverage, dispersion: BinghamField | None = None, random_seed: int = 0
+) -> Tracker:
+    if dispersion is None:
+        return Tracker.of_tensors(field.within(coverage.shared))
+    return Tracker.of_dispersion(dispersion, coverage.shared, random_seed)
+
+
+def measure_visit(
+    view: VisitView, tracker: Tracker, gatings: Gatings, fixed: Sequence[TemplateBundle], shells: str, threads: int
+) -> VisitBundles:
+    """Track the whole brain and measure what passes each method's gates, and sample the template's bundles."""
+    tracked = measure_bundles(view, tracker, gatings, threads)
+    return VisitBundles(tracked.bval, tracked.bundles + sample_template(view, fixed), shells)
+
+
+def visit_streamlines(tracker: Tracker, gatings: Gatings, found: VisitBundles) -> list[tuple[Measured, Streamlines]]:
+    """Tracked again from their seeds, in the subject space. Those of the atlas's gates serve only for comparison."""
+    gates = {(method, one.name): one for method, some in gatings.items() for one in some}
+    if not (wanted := [one for one in found.bundles if len(one.seeds) and one.method != "atlas"]):
+        return []
+    selections = tracker.only([one.seeds for one in wanted]).select([gates[one.method, one.bundle] for one in wanted])
+    return [(one, selection.lines) for one, selection in zip(wanted, selections, strict=True)]
+
+
+def template_streamlines(
+    template: TensorField, coverage: Coverage, fixed: Sequence[TemplateBundle]
+) -> dict[str, Streamlines]:
+    """Likewise, those of the template."""
+    if not (wanted := [one for one in fixed if len(one.found.seeds)]):
+        return {}
+    tracker = tracker_for(template, coverage).only([one.found.seeds for one in wanted])
+    selections = tracker.select([one.gating for one in wanted])
+    return {one.gating.name: selection.lines for one, selection in zip(wanted, selections, strict=True)}
