@@ -9,7 +9,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from tractlapse.cli.terminal import Terminal, print_endings, print_plan
-from tractlapse.core.errors import InputError, bad_file
+from tractlapse.core.errors import _RECEIPT, InputError, bad_file
 from tractlapse.core.subjects import Study
 from tractlapse.io.storage.files import read_record
 from tractlapse.io.studies.discovery import find_study
@@ -111,4 +111,6 @@ def _folders(out: Path, settings: Settings) -> Folders:
 
 def _finish(out: Path, endings: Sequence[Ending], left_out: Sequence[Problem]) -> int:
     print_endings(out, endings)
+    if receipt := os.environ.get(_RECEIPT):
+        Path(receipt).touch()
     return worst_status([*left_out, *(problem for ending in endings for problem in ending.problems)])

@@ -3,6 +3,7 @@
 import argparse
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from tractlapse.cli.values import Setting, every_setting, settings_from
 from tractlapse.core.version import VERSION
@@ -54,7 +55,7 @@ def _parser(form: str) -> argparse.ArgumentParser:
         parser.add_argument("level", choices=("participant", "group"), help="each subject, and then the cohort")
     parser.add_argument("--config-file", type=Path, metavar="FILE", help="TOML file of options; the command line wins")
     parser.add_argument("--version", action="version", version=f"tractlapse {VERSION}")
-    headings: dict[str, argparse._ArgumentGroup] = {}
+    headings: dict[str, Any] = {}
     for setting in every_setting():
         unwanted = form == "pair" and {setting.group, setting.name} & set(NOT_FOR_PAIRS)
         if not unwanted and (form != "demo" or setting.group == "running"):
@@ -75,7 +76,7 @@ def placeholder(setting: Setting) -> str:
     return "|".join(setting.choices) or kinds.get(setting.kind, "TEXT")
 
 
-def _add(group: argparse._ArgumentGroup, setting: Setting) -> None:
+def _add(group: Any, setting: Setting) -> None:
     shown = [flag(setting.name), *setting.option.aliases]
     hidden = {"--" + name[2:].replace("-", "_") for name in shown if name.startswith("--")} - set(shown)
     for names, text in ((shown, describe(setting).replace("%", "%%")), (sorted(hidden), argparse.SUPPRESS)):

@@ -1,25 +1,25 @@
 """Nipype interfaces. Those in `__all__` are public, and take and give ordinary files; see docs/interfaces.md.
 
-The modules of this package are the steps of the command's graphs, and are private. A public interface runs a part of
-those graphs, so it is defined a layer up and only named here, which also keeps this import free of Nipype.
+A public interface runs a part of the command's graphs, whose own steps are in `steps/` and are private.
+Names are imported on first use, so that a step can be loaded without the graphs above it.
 """
 
 import importlib
 from typing import Any
 
 _HOMES = {
-    "QualityControl": "scans",
-    "EddyCorrect": "scans",
-    "RegisterVisits": "scans",
-    "QSDR": "scans",
-    "TrackDifference": "differential",
-    "ShamFDR": "differential",
-    "AlisaTemplate": "analyses",
-    "PropagateROIs": "analyses",
-    "TractProfiles": "analyses",
-    "LesionProfiles": "analyses",
-    "FibreDispersion": "analyses",
-    "init_subject_wf": "subject",
+    "QualityControl": "interfaces.scans",
+    "EddyCorrect": "interfaces.scans",
+    "RegisterVisits": "interfaces.scans",
+    "QSDR": "interfaces.scans",
+    "TrackDifference": "interfaces.comparisons",
+    "ShamFDR": "interfaces.comparisons",
+    "AlisaTemplate": "interfaces.analyses",
+    "PropagateROIs": "interfaces.analyses",
+    "TractProfiles": "interfaces.analyses",
+    "LesionProfiles": "interfaces.analyses",
+    "FibreDispersion": "interfaces.analyses",
+    "init_subject_wf": "workflows.subject",
 }
 __all__ = list(_HOMES)
 
@@ -27,7 +27,7 @@ __all__ = list(_HOMES)
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"tractlapse.workflows.public.{_HOMES[name]}"), name)
+    return getattr(importlib.import_module(f"tractlapse.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

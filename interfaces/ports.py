@@ -104,8 +104,9 @@ def settings_of(values: Mapping[str, Any]) -> Settings:
 
 def library_fingerprint() -> str:
     """A digest of all the code that a public interface can run."""
-    modules = [*ANALYSES, "public.scans", "public.differential", "public.analyses"]
-    return digest_of([code_fingerprint(f"tractlapse.workflows.{name}") for name in modules])
+    graphs, public = [f"workflows.{name}" for name in ANALYSES], ["scans", "comparisons", "analyses"]
+    modules = [*graphs, *(f"interfaces.{name}" for name in public)]
+    return digest_of([code_fingerprint(f"tractlapse.{name}") for name in modules])
 
 
 class PublicInputs(BaseInterfaceInputSpec):  # type: ignore[misc]

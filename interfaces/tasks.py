@@ -47,7 +47,7 @@ def _type(kind: Any) -> Any:
 
 def _input(port: Any, default: Any) -> Any:
     kind = _type(port.holds)
-    if port.mandatory:
+    if port.mandatory and not port.xor:
         return python.arg(type=kind, help=port.desc)
     if default is None or isinstance(default, list):
         return python.arg(type=kind | None, default=None, help=port.desc)

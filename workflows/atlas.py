@@ -4,12 +4,14 @@ from tractlapse.core.compiled import chunks
 from tractlapse.interfaces.steps import atlas as steps
 from tractlapse.interfaces.steps.profiles import build_population_atlas
 from tractlapse.profiles.atlas import ROUNDS
+from tractlapse.workflows.engine._stage import Stage
 from tractlapse.workflows.engine.graph import GroupGraph
 from tractlapse.workflows.engine.node import StepNode
 
 SUBJECTS_A_BATCH = 8
 
 
+@Stage
 def init_atlas_wf(graph: GroupGraph, templates: steps.Templates) -> StepNode:
     """Gives the atlas as a `Brain`. Each round averages the subjects, and registers each to that mean."""
     if len(templates) == 1:

@@ -12,12 +12,14 @@ from tractlapse.workflows import tensors as shared
 from tractlapse.workflows.design import study_design as study_design
 from tractlapse.workflows.design import visit_rows
 from tractlapse.workflows.dispersion import ndtrack_field, noddi_in_space, noddi_shells
+from tractlapse.workflows.engine._stage import Stage
 from tractlapse.workflows.engine.graph import Graph, GroupGraph, SubjectGraph
 from tractlapse.workflows.engine.node import StepNode
 from tractlapse.workflows.space import objection, space
 from tractlapse.workflows.visit import quality
 
 
+@Stage
 def init_bundles_wf(graph: SubjectGraph) -> None:
     subject, drawn = graph.subject, _drawn_gates(graph)
     shared.export_tensor_files(graph)
@@ -31,7 +33,7 @@ def init_bundles_wf(graph: SubjectGraph) -> None:
     )
     fixed = graph.add(steps.preselect_bundles, **whole, gatings=gates)
     graph.add(steps.export_template_bundles, **whole, fixed=fixed, formats=formats, naming=graph.naming())
-    visits = {visit.label: _init_visit_wf(graph, visit, gates, manual, fixed) for visit in subject.visits}
+    visits = {visit.label: _add_visit(graph, visit, gates, manual, fixed) for visit in subject.visits}
     moved = {visit.label: _deformation(graph, visit) for visit in subject.visits if visit.label != subject.baseline}
     graph.add(steps.export_gates, gatings=gates, space=space(graph), naming=graph.naming())
     graph.add(
@@ -44,6 +46,7 @@ def init_bundles_wf(graph: SubjectGraph) -> None:
     graph.report(graph.add(report.report_template, **placing))
 
 
+@Stage
 def init_bundles_group_wf(graph: GroupGraph) -> None:
     if not (tables := [table for member in graph.members for table in member.find(f"*_{steps.TABLE}")]):
         return
@@ -71,7 +74,7 @@ def shells(graph: SubjectGraph, visit: Visit) -> StepNode | str:
     return noddi_shells(graph, visit) if noddi(graph, visit) else ""
 
 
-def _init_visit_wf(
+def _add_visit(
     graph: SubjectGraph, visit: Visit, gates: StepNode, manual: list[DrawnGate], fixed: StepNode
 ) -> StepNode:
     label, naming, stopped = visit.label, graph.naming(visit), objection(graph, visit)

@@ -47,7 +47,7 @@ class Run:
         with ExitStack() as locks:
             self._session.lock(GROUP, locks)
             graph = GroupGraph(roll.members, self._settings, self._folders)
-            init_group_wf(graph)
+            init_group_wf.add_to(graph)
             provenance.mark_running(self._folders.out, GROUP)
             outcomes = self._session.execute([graph])
             facts = {"basis": provenance.basis_of(roll.bases, self._settings), "members": roll.bases}
@@ -76,7 +76,7 @@ class Run:
         try:
             plan = plan_subject(subject, self._settings)
             graph = SubjectGraph(plan.subject, self._settings, self._folders, plan.scan_gb)
-            init_subject_wf(graph)
+            init_subject_wf.add_to(graph)
         except InputError as error:
             if not subject.label:
                 raise

@@ -19,6 +19,7 @@ from tractlapse.interfaces.steps.space import build_paper_space
 from tractlapse.io.imaging.tracts import find_tracts
 from tractlapse.stats.cohort import resolve_groups
 from tractlapse.stats.scanners import scanner_warning
+from tractlapse.workflows.engine._stage import Stage
 from tractlapse.workflows.engine.graph import GroupGraph, Member, SubjectGraph
 from tractlapse.workflows.engine.node import StepNode
 from tractlapse.workflows.space import aligned, heads, space
@@ -27,17 +28,19 @@ from tractlapse.workflows.visit import correction, quality
 GROUP_READS = ("qc.json", "summary.json", "sweep.tsv", "decrease_mni.nii.gz", "regions_mni.nii.gz")
 
 
+@Stage
 def init_differential_wf(graph: SubjectGraph) -> None:
     """Each follow-up against the baseline, and the trend over all. All verdicts come first in the report."""
     subject = graph.subject
-    sections = [_init_trend_wf(graph)] if len(subject.time_points) >= FEWEST_VISITS else []
-    sections += [_init_pair_wf(graph, followup) for followup in subject.followups]
+    sections = [_add_trend(graph)] if len(subject.time_points) >= FEWEST_VISITS else []
+    sections += [_add_pair(graph, followup) for followup in subject.followups]
     verdicts = [verdict for verdict, *_ in sections]
-    browser = [_init_slices_wf(graph)] if sections else []
+    browser = [_add_slices(graph)] if sections else []
     for section in (*verdicts[:1], *browser, *verdicts[1:], *(one for _, *details in sections for one in details)):
         graph.report(section)
 
 
+@Stage
 def init_differential_group_wf(graph: GroupGraph) -> None:
     files = {
         (member.label, session): found | _confounds(member)
@@ -56,7 +59,7 @@ def _confounds(member: Member) -> dict[str, Source]:
     return {session: one for session in member.days for one in member.find("*_desc-confounds_timeseries.tsv", session)}
 
 
-def _init_pair_wf(graph: SubjectGraph, followup: Visit) -> list[StepNode]:
+def _add_pair(graph: SubjectGraph, followup: Visit) -> list[StepNode]:
     subject, settings, scope = graph.subject, graph.settings.differential, followup.label
     baseline, naming = subject.visit(subject.baseline), graph.naming(followup)
     identity = _identity(graph, (baseline, followup))
@@ -94,7 +97,7 @@ def _init_pair_wf(graph: SubjectGraph, followup: Visit) -> list[StepNode]:
     ]
 
 
-def _init_slices_wf(graph: SubjectGraph) -> StepNode:
+def _add_slices(graph: SubjectGraph) -> StepNode:
     visits = graph.subject.time_points
     t1ws = {visit.label: visit.t1w for visit in visits if visit.t1w}
     return graph.add(
@@ -107,7 +110,7 @@ def _init_slices_wf(graph: SubjectGraph) -> StepNode:
     )
 
 
-def _init_trend_wf(graph: SubjectGraph) -> list[StepNode]:
+def _add_trend(graph: SubjectGraph) -> list[StepNode]:
     subject, visits = graph.subject, graph.subject.time_points
     comparisons = {visit.label: _comparison(graph, visit, "followup") for visit in subject.followups}
     series = graph.add(tests.choose_series, days={one.label: one.days for one in visits}, comparisons=comparisons)

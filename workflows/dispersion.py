@@ -6,12 +6,14 @@ from tractlapse.interfaces.steps import dispersion as steps
 from tractlapse.io.imaging.masks import find_seeds
 from tractlapse.workflows import masks
 from tractlapse.workflows.design import study_design
+from tractlapse.workflows.engine._stage import Stage
 from tractlapse.workflows.engine.graph import GroupGraph, SubjectGraph
 from tractlapse.workflows.engine.node import StepNode
 from tractlapse.workflows.space import aligned, objection, space
 from tractlapse.workflows.visit import native, scan
 
 
+@Stage
 def init_dispersion_wf(graph: SubjectGraph) -> None:
     settings, general = graph.settings.dispersion, graph.settings.general
     visits = graph.subject.visits
@@ -48,6 +50,7 @@ def init_dispersion_wf(graph: SubjectGraph) -> None:
         graph.report(graph.add(steps.report_dispersion, label, label=label, **shown))
 
 
+@Stage
 def init_dispersion_group_wf(graph: GroupGraph) -> None:
     files = [file for one in graph.members for visit in one.days for file in one.find("*_dispersion.tsv", visit)]
     rows = graph.add(steps.gather_dispersion, files=files)

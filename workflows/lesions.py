@@ -9,12 +9,14 @@ from tractlapse.io.imaging.masks import Anatomical, MaskFile, find_mask, require
 from tractlapse.lesions.tract_files import find_subject_tracts
 from tractlapse.workflows import masks
 from tractlapse.workflows.design import study_design
+from tractlapse.workflows.engine._stage import Stage
 from tractlapse.workflows.engine.graph import GroupGraph, SubjectGraph
 from tractlapse.workflows.engine.node import StepNode
 from tractlapse.workflows.space import heads, objection, space
 from tractlapse.workflows.tensors import native_tensors
 
 
+@Stage
 def init_lesions_wf(graph: SubjectGraph) -> None:
     settings, subject = graph.settings.lesions, graph.subject
     if not (root := settings.lesion_masks):
@@ -33,6 +35,7 @@ def init_lesions_wf(graph: SubjectGraph) -> None:
     )
 
 
+@Stage
 def init_lesions_group_wf(graph: GroupGraph) -> None:
     patients, lesions = (
         [file for one in graph.members for visit in one.days for file in one.find(f"*_desc-{kind}_lesions.tsv", visit)]

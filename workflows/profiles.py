@@ -11,6 +11,7 @@ from tractlapse.registration.tensor_files import FIELD_OF_VIEW, MNI_MAP, SUBJECT
 from tractlapse.workflows.atlas import init_atlas_wf
 from tractlapse.workflows.bundles import noddi, protocols, shells
 from tractlapse.workflows.design import study_design, visit_rows
+from tractlapse.workflows.engine._stage import Stage
 from tractlapse.workflows.engine.graph import GroupGraph, Member, SubjectGraph
 from tractlapse.workflows.engine.node import StepNode
 from tractlapse.workflows.space import objection
@@ -18,6 +19,7 @@ from tractlapse.workflows.tensors import export_tensor_files, tensors
 from tractlapse.workflows.visit import quality
 
 
+@Stage
 def init_profiles_wf(graph: SubjectGraph) -> None:
     protocols(graph)  # a mistake in them should not wait for the group level
     export_tensor_files(graph)
@@ -31,6 +33,7 @@ def init_profiles_wf(graph: SubjectGraph) -> None:
     graph.report(graph.add(report.report_readiness))
 
 
+@Stage
 def init_profiles_group_wf(graph: GroupGraph) -> None:
     settings, general = graph.settings.profiles, graph.settings.general
     files = {member.label: found for member in graph.members if (found := _files(member))}
@@ -68,7 +71,7 @@ def _atlas(
         return graph.add(steps.read_population_atlas, files=find_atlas(folder, graph.folders.out)), [], ""
     usable = [label for label, files in subjects.items() if files.tensors] or list(subjects)[:1]
     founders = choose_founders(graph.folders.out, usable, groups)
-    atlas = init_atlas_wf(graph, {label: subjects[label].template for label in founders})
+    atlas = init_atlas_wf.add_to(graph, {label: subjects[label].template for label in founders})
     return atlas, founders, kept_note(founders, usable)
 
 

@@ -5,11 +5,13 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from tractlapse.settings.analysis import ANALYSES
+from tractlapse.workflows.engine._stage import Stage
 from tractlapse.workflows.engine.graph import PREPARATION, Graph, GroupGraph, SubjectGraph
 from tractlapse.workflows.space import require_quality
 from tractlapse.workflows.visit import init_visit_wf
 
 
+@Stage
 def init_subject_wf(graph: SubjectGraph) -> None:
     subject = graph.subject
     _add_analyses(graph, "wf", ["differential"])
@@ -18,12 +20,13 @@ def init_subject_wf(graph: SubjectGraph) -> None:
     _add_analyses(graph, "wf", [name for name in ANALYSES if name != "differential"])
     graph.subject, graph.analysis = subject, PREPARATION
     for visit in graph.subject.visits:
-        init_visit_wf(graph, visit)
+        init_visit_wf.add_to(graph, visit)
         # A comparison says for itself why it stopped.
         if set(graph.settings.analyses) != {"differential"} or not graph.subject.followups:
             require_quality(graph, visit)
 
 
+@Stage
 def init_group_wf(graph: GroupGraph) -> None:
     _add_analyses(graph, "group_wf", ANALYSES)
 
@@ -32,4 +35,4 @@ def _add_analyses(graph: Graph, ending: str, names: Iterable[str]) -> None:
     for name in (name for name in names if name in graph.settings.analyses):
         graph.analysis = name
         if factory := getattr(importlib.import_module(f"tractlapse.workflows.{name}"), f"init_{name}_{ending}", None):
-            factory(graph)
+            factory.add_to(graph)

@@ -4,10 +4,12 @@ from tractlapse.core.subjects import Visit
 from tractlapse.interfaces.steps import correction as correcting
 from tractlapse.interfaces.steps import reading
 from tractlapse.interfaces.steps.quality import check_scan
+from tractlapse.workflows.engine._stage import Stage
 from tractlapse.workflows.engine.graph import SubjectGraph
 from tractlapse.workflows.engine.node import StepNode
 
 
+@Stage
 def init_visit_wf(graph: SubjectGraph, visit: Visit) -> None:
     """What every visit gets, whichever analyses run."""
     settings, naming = graph.settings.correcting, graph.naming(visit)

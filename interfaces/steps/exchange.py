@@ -11,15 +11,18 @@ from tractlapse.core.arrays import FloatArray
 from tractlapse.core.geometry import Volume
 from tractlapse.core.scan import AlignedScan, Head
 from tractlapse.core.subjects import Source
+from tractlapse.differential._reconstruction import Reconstruction, read_reconstruction, shared_space
 from tractlapse.differential.outputs import MNI_GRID, SWEEP_COLUMNS, sweep_rows
 from tractlapse.differential.result import Result
 from tractlapse.differential.sweep import Cell
 from tractlapse.interfaces.steps.base import export, step
 from tractlapse.io.results.derivatives import write_volume
 from tractlapse.io.results.naming import Naming
+from tractlapse.io.storage import store
 from tractlapse.io.storage.files import write_json, write_text
 from tractlapse.io.tabular.tables import write_table
 from tractlapse.models.peaks import peak_images
+from tractlapse.preprocess.correction import Correction
 from tractlapse.preprocess.resample import Target
 from tractlapse.quality.scan import ScanQuality
 from tractlapse.registration.space import SubjectSpace
@@ -75,6 +78,26 @@ def export_peaks(folder: Path, scan: AlignedScan, balanced: bool, mni: MniMap | 
     write_volume(folder / f"{stem}_mask.nii.gz", Volume(scan.mask, scan.grid.affine))
     doubts = [f"Doubtful: {mni.doubt}."] if mni and mni.doubt else []
     write_json(folder / f"{stem}_param-peaks_dwimap.json", {"Axes": "world (RAS)", "Notes": doubts})
+
+
+@export
+def export_reconstruction(
+    folder: Path, scan: AlignedScan, quality: ScanQuality, correction: Correction, space: SubjectSpace | None, stem: str
+) -> None:
+    store.save(folder / f"{stem}_reconstruction.bin", Reconstruction(scan, quality, correction, space))
+
+
+@step(base_gb=0.7)
+def load_reconstructed(file: Source, part: str) -> AlignedScan | ScanQuality | Correction:
+    """One field of a `Reconstruction`."""
+    found: AlignedScan | ScanQuality | Correction = getattr(read_reconstruction(file.path), part)
+    return found
+
+
+@step(base_gb=0.7)
+def load_shared_space(files: dict[str, Source]) -> SubjectSpace:
+    """The space that reconstructions were made in."""
+    return shared_space({label: file.path for label, file in files.items()})
 
 
 @export

@@ -11,7 +11,7 @@ from tractlapse.bundles.deformation import BINS_MM, LIMIT_MM, Deformation
 from tractlapse.bundles.gates import Gating
 from tractlapse.bundles.measures import Measured, VisitBundles
 from tractlapse.bundles.subject_change import course_blocks
-from tractlapse.bundles.tables import LABELS, is_comparable, visit_notes
+from tractlapse.bundles.tables import LABELS, _comparabilities
 from tractlapse.core.arrays import FloatArray
 from tractlapse.core.geometry import Volume
 from tractlapse.core.streamlines import Streamlines
@@ -68,20 +68,20 @@ def bundles_section(
     template: TensorField, visits: Mapping[str, VisitBundles], days: Mapping[str, float | None], tracker: str
 ) -> Section:
     alisa = {label: [one for one in visit.bundles if one.method == "alisa"] for label, visit in visits.items()}
-    notes = visit_notes({label: (visit.bval, visit.shells) for label, visit in visits.items()})
+    protocols = _comparabilities({label: (visit.bval, visit.shells) for label, visit in visits.items()})
     blocks: list[Block] = [
-        Text(f"{label}: {note}. Its {what} are left out of the statistics of change.", "warning")
-        for label, note in notes.items()
+        Text(f"{label}: {protocol.note}. Its {what} are left out of the statistics of change.", "warning")
+        for label, protocol in protocols.items()
         if (
             what := " and ".join(
                 name
                 for name, noddi in LEFT_OUT.items()
-                if not is_comparable(note, noddi=noddi) and (visits[label].shells or not noddi)
+                if not protocol.allows(noddi=noddi) and (visits[label].shells or not noddi)
             )
         )
     ]
     fixed = {label: [one for one in visit.bundles if one.method == "template"] for label, visit in visits.items()}
-    alike = [label for label, visit in visits.items() if visit.bval and is_comparable(notes[label], noddi=False)]
+    alike = [label for label, visit in visits.items() if visit.bval and protocols[label].tensor]
     times = dict(zip(visits, _times(visits, days)[0], strict=True))
     blocks += course_blocks({label: fixed[label] or alisa[label] for label in alike}, times)
     overview, pictures = _overview(fixed if any(fixed.values()) else alisa, alisa), []

@@ -15,7 +15,7 @@ from tractlapse.bundles.tables import (
     NODDI_COLUMNS,
     NOTE,
     TENSOR_COLUMNS,
-    is_comparable,
+    _row_is_comparable,
     noddi_columns,
 )
 from tractlapse.core.arrays import FloatArray
@@ -87,7 +87,7 @@ class Measurements:
             if not isinstance(bval, int | float):
                 continue
             alike = comparable(bval, self.first_bvals.setdefault(subject, bval))
-            noddi = is_comparable(str(row.get("note") or ""), noddi=True)
+            noddi = _row_is_comparable(row.get("noddi_comparable"), row.get("note"), noddi=True)
             kept = [
                 name for name in self.measures_of(str(row["method"])) if (noddi if name in NODDI_COLUMNS else alike)
             ]

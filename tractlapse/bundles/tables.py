@@ -2,11 +2,12 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 from tractlapse.bundles.deformation import Deformation
 from tractlapse.bundles.measures import VisitBundles, comparable, joined
 from tractlapse.io.tabular.tables import VISIT_COLUMNS, Cell, Column, Row
-from tractlapse.models.noddi_shells import shells_note
+from tractlapse.models.noddi_shells import _same_shells, shells_note
 
 DIFFUSIVITY = "um^2/ms"
 METHODS = ("alisa", "manual", "atlas")  # the ways of placing gates
@@ -23,6 +24,10 @@ NODDI_COLUMNS = {
     "fwf": Column("Free-water fraction"),
 }
 SAME_SHELLS = "NODDI's shells are those of the first visit"
+_COMPARABLE_COLUMNS = {
+    "comparable": Column("Whether the tensor's measures can be set beside the first visit's; n/a if all visits' can"),
+    "noddi_comparable": Column("Likewise for NODDI"),
+}
 B_VALUE = {"b_value": Column("Highest b-value of the tensor fit", "s/mm^2")}
 NOTE = {"note": Column("Why there is no value, or why to be careful with it")}
 BUNDLE = {"bundle": Column("The protocol's name")}
@@ -46,7 +51,8 @@ def bundle_columns(rows: Sequence[Row]) -> dict[str, Column]:
         "streamlines": Column("Streamlines that pass the gates"),
     }
     volume = {"volume_mm3": Column("Volume of the voxels that the streamlines pass", "mm^3")}
-    return VISIT_COLUMNS | BUNDLE | method | TENSOR_COLUMNS | volume | noddi_columns(rows) | B_VALUE | NOTE
+    marks = _COMPARABLE_COLUMNS if any(row.get("comparable") is not None for row in rows) else {}
+    return VISIT_COLUMNS | BUNDLE | method | TENSOR_COLUMNS | volume | noddi_columns(rows) | B_VALUE | NOTE | marks
 
 
 def noddi_columns(rows: Sequence[Row]) -> dict[str, Column]:
@@ -57,20 +63,55 @@ def protocol_note(bval: float, first: float) -> str:
     return "" if comparable(bval, first) else f"not comparable with the first visit: b = {bval:g}, not {first:g}"
 
 
-def visit_notes(protocols: Mapping[str, tuple[float, str]]) -> dict[str, str]:
-    """From each visit's b-value for the tensor and its shells for NODDI: what is not comparable with the first."""
+@dataclass(frozen=True)
+class _Comparability:
+    """Whether a visit's measures can be set beside the first visit's."""
+
+    tensor: bool
+    noddi: bool
+    note: str
+
+    def allows(self, *, noddi: bool) -> bool:
+        return self.noddi if noddi else self.tensor
+
+
+def _comparabilities(protocols: Mapping[str, tuple[float, str]]) -> dict[str, _Comparability]:
+    """From each visit's b-value for the tensor and its shells for NODDI. Without shells, the tensor decides both."""
     first_bval = next((bval for bval, _ in protocols.values() if bval), 0.0)
     first_shells = next((shells for bval, shells in protocols.values() if bval and shells), "")
-    notes = {}
+    found = {}
     for label, (bval, shells) in protocols.items():
-        tensor = protocol_note(bval, first_bval) if bval else ""
-        noddi = shells_note(shells, first_shells) if bval else ""
-        notes[label] = joined(tensor, noddi, SAME_SHELLS if tensor and shells and first_shells and not noddi else "")
-    return notes
+        if not bval:
+            found[label] = _Comparability(True, True, "")
+            continue
+        tensor = comparable(bval, first_bval)
+        noddi = _same_shells(shells, first_shells) if shells and first_shells else tensor
+        only_noddi = SAME_SHELLS if noddi and not tensor else ""
+        note = joined(protocol_note(bval, first_bval), shells_note(shells, first_shells), only_noddi)
+        found[label] = _Comparability(tensor, noddi, note)
+    return found
+
+
+def _comparability_cells(visits: Mapping[str, _Comparability], label: str) -> dict[str, Cell]:
+    """Only a subject whose protocol changed gets these columns."""
+    if all(one.tensor and one.noddi for one in visits.values()):
+        return {}
+    return {"comparable": visits[label].tensor, "noddi_comparable": visits[label].noddi}
+
+
+def _row_is_comparable(cell: object, note: object, *, noddi: bool) -> bool:
+    """By the row's cell in `_COMPARABLE_COLUMNS`. Released tables have only the note."""
+    known = {"true": True, "false": False}.get(str(cell).lower())
+    return is_comparable(str(note or ""), noddi=noddi) if known is None else known
+
+
+def visit_notes(protocols: Mapping[str, tuple[float, str]]) -> dict[str, str]:
+    """What is not comparable with the first visit, in words."""
+    return {label: one.note for label, one in _comparabilities(protocols).items()}
 
 
 def is_comparable(note: str, *, noddi: bool) -> bool:
-    """What a row's note says of its tensor measures, or of its NODDI. Older tables judged both by the tensor."""
+    """What the note of a released table says of its tensor measures, or of its NODDI."""
     tensor = not re.search(r"(^|; )not comparable with the first visit", note)
     return "NODDI is not comparable" not in note and (tensor or SAME_SHELLS in note) if noddi else tensor
 
@@ -91,15 +132,16 @@ def measure_label(name: str) -> str:
 def bundle_rows(
     subject: str, visits: Mapping[str, VisitBundles], deformations: Mapping[str, Deformation | None]
 ) -> list[Row]:
-    notes = visit_notes({label: (visit.bval, visit.shells) for label, visit in visits.items()})
+    alike = _comparabilities({label: (visit.bval, visit.shells) for label, visit in visits.items()})
     rows: list[Row] = []
     for label, visit in visits.items():
         deformation = deformations.get(label)
         for one in visit.bundles:
             moved = deformation.warning if deformation and one.method in LEADING_METHODS else ""
             row: dict[str, Cell] = {"participant_id": subject, "session_id": label, "bundle": one.bundle}
-            row |= {"method": one.method, "b_value": visit.bval or None, "note": joined(one.note, moved, notes[label])}
-            rows.append(row | one.values)
+            note = joined(one.note, moved, alike[label].note)
+            row |= {"method": one.method, "b_value": visit.bval or None, "note": note}
+            rows.append(row | one.values | _comparability_cells(alike, label))
     return rows
 
 

@@ -9,6 +9,8 @@ from functools import cached_property, update_wrapper
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
+from tractlapse.core._foreign import WITHOUT_REFERENCE_COUNTS, NumbaStandIn
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -24,7 +26,7 @@ def kernel(function: Function) -> Function:
 
 def bare_kernel(function: Function) -> Function:
     """A kernel that allocates nothing, and so needs no reference counts, which threads would fight over."""
-    return _compile(function, _nrt=False)
+    return _compile(function, **WITHOUT_REFERENCE_COUNTS)
 
 
 def inline_kernel(function: Function) -> Function:
@@ -45,7 +47,7 @@ def _compile(function: Function, **options: object) -> Function:
     return cast(Function, _Deferred(function, lambda: importlib.import_module("numba").njit(**options)(function)))
 
 
-class _Deferred:
+class _Deferred(NumbaStandIn):
     """Stands for what numba makes of a function. A run whose steps are all cached then never imports numba."""
 
     def __init__(self, function: Callable[..., Any], make: Callable[[], Any]) -> None:
@@ -63,14 +65,6 @@ class _Deferred:
     def targetoptions(self) -> dict[str, object]:
         """Where numba looks to see whether to merge a callee."""
         return dict(getattr(self._made, "targetoptions", {}))
-
-    @property
-    def _numba_type_(self) -> Any:
-        from numba.core.registry import cpu_target
-
-        made = self._made
-        cpu_target.typing_context.refresh()  # a new intrinsic is unknown until then
-        return cpu_target.typing_context.resolve_value_type(made)
 
 
 def _callee_files(module: str, seen: set[str]) -> set[Path]:

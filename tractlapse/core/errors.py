@@ -2,6 +2,9 @@
 
 from pathlib import Path
 
+# The exit status does not tell a run in which one subject failed from one that broke off. The file named here does.
+_RECEIPT = "TRACTLAPSE_RECEIPT"
+
 
 class TractlapseError(Exception):
     """A step could not finish."""

@@ -7,7 +7,7 @@ import numpy as np
 from tractlapse.core.arrays import BoolArray, unmask
 from tractlapse.core.geometry import Volume
 from tractlapse.io.tabular.tables import Cell, Row
-from tractlapse.models.noddi_shells import shells_note
+from tractlapse.models.noddi_shells import _same_shells
 from tractlapse.registration.space import Placement
 from tractlapse.stats.cohort import Design
 from tractlapse.stats.mixed import change_rows
@@ -42,14 +42,14 @@ def course(rows: Sequence[Row], design: Design) -> list[Row]:
         row
         for row in rows
         if row.get("ndi") is not None
-        and not shells_note(row.get("shells"), firsts.setdefault(row["participant_id"], row.get("shells")))
+        and _same_shells(row.get("shells"), firsts.setdefault(row["participant_id"], row.get("shells")))
     ]
     return change_rows(comparable, design, MEASURES)
 
 
 def mixed_protocols(rows: Sequence[Row]) -> str:
     shells = [row["shells"] for row in rows if row.get("shells") and row.get("ndi") is not None]
-    if not any(shells_note(one, shells[0]) for one in shells):
+    if all(_same_shells(one, shells[0]) for one in shells):
         return ""
     return (
         "The scans do not all have the same shells. A visit that differs from its subject's first is left out of the "

@@ -14,12 +14,17 @@ def shells_of(gradients: Gradients) -> str:
     return " ".join(f"{round(mean, -1):g}" for mean in means if mean >= LEAST_B)
 
 
-def shells_note(shells: object, first: object) -> str:
-    """Why a visit is not comparable with the first. Empty if it is, or if the shells of either are unknown."""
+def _same_shells(shells: object, first: object) -> bool:
+    """Also true if the shells of either visit are unknown."""
     if not shells or not first:
-        return ""
+        return True
     here, there = (np.array(str(text).split(), float) for text in (shells, first))
     near = np.abs(here[:, None] - there) <= SAME_B * np.maximum(here[:, None], there)
-    if near.any(0).all() and near.any(1).all():
+    return bool(near.any(0).all() and near.any(1).all())
+
+
+def shells_note(shells: object, first: object) -> str:
+    """Why a visit is not comparable with the first; empty if it is."""
+    if _same_shells(shells, first):
         return ""
     return f"NODDI is not comparable with the first visit: b = {shells}, not {first}"

@@ -6,7 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from tractlapse.bundles.tables import LABELS, LEADING_METHODS, NODDI_COLUMNS, is_comparable, plain_measure
+from tractlapse.bundles.tables import (
+    _COMPARABLE_COLUMNS,
+    LABELS,
+    LEADING_METHODS,
+    NODDI_COLUMNS,
+    _row_is_comparable,
+    plain_measure,
+)
 from tractlapse.core.arrays import FloatArray, IntArray
 from tractlapse.core.errors import InputError
 from tractlapse.io.studies.visit_labels import order_labels
@@ -18,7 +25,19 @@ from tractlapse.stats.cohort import Design, resolve_design
 from tractlapse.stats.scanners import SCANNER_COLUMNS
 
 KEYS = ("participant_id", "session_id", "bundle", "node")
-BOOKKEEPING = (*KEYS, "days", "arc_mm", "shift_mm", "similarity", "streamlines", "b_value", "shells", "method", "note")
+BOOKKEEPING = (
+    *KEYS,
+    "days",
+    "arc_mm",
+    "shift_mm",
+    "similarity",
+    "streamlines",
+    "b_value",
+    "shells",
+    "method",
+    "note",
+    *_COMPARABLE_COLUMNS,
+)
 MOST_NODES = 10_000
 
 
@@ -183,10 +202,9 @@ def _collection(
 
 
 def _values(frame: Frame, column: str) -> FloatArray:
-    """Our own tables say in `note` which visits were scanned otherwise than the first."""
-    values = numbers_of(frame[column], column)
-    if "note" not in frame:
-        return values
-    codes, notes = frame["note"].factorize()
-    usable = [is_comparable(str(note), noddi=plain_measure(column) in NODDI_COLUMNS) for note in notes]
-    return np.where(np.array([*usable, True])[codes], values, np.nan)
+    """Without those of visits that our own tables mark as scanned otherwise than the first."""
+    values, noddi = numbers_of(frame[column], column), plain_measure(column) in NODDI_COLUMNS
+    marks = frame.reindex(columns=["noddi_comparable" if noddi else "comparable", "note"])
+    (cell, cells), (note, notes) = (marks[name].factorize(use_na_sentinel=False) for name in marks)
+    usable = np.array([[_row_is_comparable(one, text, noddi=noddi) for text in notes.map(str)] for one in cells])
+    return np.where(usable[cell, note], values, np.nan)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tractlapse.bundles.tables import DAMAGE, NODDI_COLUMNS, is_comparable, plain_measure, visit_notes
+from tractlapse.bundles.tables import DAMAGE, NODDI_COLUMNS, _comparabilities, plain_measure
 from tractlapse.core.arrays import FloatArray
 from tractlapse.core.compiled import map_threads
 from tractlapse.profiles.centreline import NODES, Tract
@@ -98,11 +98,11 @@ def profiles_present(subjects: Mapping[str, SubjectProfiles]) -> list[tuple[str,
 def series(subject: SubjectProfiles, bundle: str, measure: str) -> Rows:
     """A profile at each visit that was scanned like the first, as far as this measure is concerned."""
     visits = subject.bundles[bundle].visits if bundle in subject.bundles else {}
-    notes = visit_notes({label: (visit.bval, visit.shells) for label, visit in subject.visits.items()})
+    alike = _comparabilities({label: (visit.bval, visit.shells) for label, visit in subject.visits.items()})
     return {
         label: curves[measure].astype(float)
         for label, curves in visits.items()
-        if measure in curves and is_comparable(notes[label], noddi=measure in NODDI_COLUMNS)
+        if measure in curves and alike[label].allows(noddi=measure in NODDI_COLUMNS)
     }
 
 

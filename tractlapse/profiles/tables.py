@@ -9,7 +9,17 @@ import numpy as np
 
 from tractlapse.bundles.measures import joined
 from tractlapse.bundles.summary import CHANGE_COLUMNS
-from tractlapse.bundles.tables import BUNDLE, DIFFUSIVITY, NODDI_COLUMNS, NOTE, TENSOR_COLUMNS, visit_notes
+from tractlapse.bundles.tables import (
+    _COMPARABLE_COLUMNS,
+    BUNDLE,
+    DIFFUSIVITY,
+    NODDI_COLUMNS,
+    NOTE,
+    TENSOR_COLUMNS,
+    _comparabilities,
+    _Comparability,
+    _comparability_cells,
+)
 from tractlapse.core.arrays import FloatArray
 from tractlapse.io.storage.files import write_text
 from tractlapse.io.tabular.tables import FORMULA_MARKS, VISIT_COLUMNS, Cell, Column, Row
@@ -87,18 +97,25 @@ def measure_names(subjects: Subjects) -> list[str]:
 
 def profile_columns(subjects: Subjects) -> dict[str, Column]:
     measures = {name: (MEASURE_COLUMNS | NODDI_COLUMNS)[name] for name in measure_names(subjects)}
-    return VISIT_COLUMNS | BUNDLE | PLACE | measures | MATCH_COLUMNS | NOTE
+    changed = any(not (one.tensor and one.noddi) for subject in subjects.values() for one in _alike(subject).values())
+    return VISIT_COLUMNS | BUNDLE | PLACE | measures | MATCH_COLUMNS | NOTE | (_COMPARABLE_COLUMNS if changed else {})
+
+
+def _alike(subject: SubjectProfiles) -> dict[str, _Comparability]:
+    return _comparabilities({label: (visit.bval, visit.shells) for label, visit in subject.visits.items()})
 
 
 def profile_rows(tracts: Sequence[Tract], subjects: Subjects) -> Iterator[Row]:
     """A row for every node of every bundle and visit."""
     for who, subject in subjects.items():
-        changed = visit_notes({label: (visit.bval, visit.shells) for label, visit in subject.visits.items()})
+        alike = _alike(subject)
         for label, visit in subject.visits.items():
             for tract in tracts:
-                note = joined(*dict.fromkeys([visit.note, subject.note, tract.note, changed[label]]))
+                note = joined(*dict.fromkeys([visit.note, subject.note, tract.note, alike[label].note]))
                 row = {"participant_id": who, "session_id": label, "bundle": tract.name}
-                yield from (row | node for node in _nodes(tract, subject, label, note))
+                yield from (
+                    row | _comparability_cells(alike, label) | node for node in _nodes(tract, subject, label, note)
+                )
 
 
 def with_design(rows: Iterable[Row], design: Design) -> Iterator[Row]:

@@ -10,6 +10,7 @@ from typing import Any
 
 from nipype.pipeline.engine import Workflow
 
+from tractlapse.core._foreign import graph_of
 from tractlapse.core.errors import bad_file
 from tractlapse.core.subjects import Source, Subject, Visit
 from tractlapse.interfaces.steps.base import LINK_PREFIX, Link, Step
@@ -35,6 +36,23 @@ def safe_name(text: str) -> str:
     return safe if safe == text else f"{safe}_{hashlib.sha256(text.encode()).hexdigest()[:6]}"
 
 
+def _node_name(interface: type[Step], scope: str) -> str:
+    return safe_name("_".join(part for part in (scope, interface.__name__) if part))
+
+
+def _same(one: Any, other: Any) -> bool:
+    """Equality, except that files are told apart by their paths, which `Source` leaves out."""
+    if one is other:
+        return True
+    if isinstance(one, list | tuple) and isinstance(other, list | tuple):
+        return len(one) == len(other) and all(map(_same, one, other))
+    if isinstance(one, dict) and isinstance(other, dict):
+        return one.keys() == other.keys() and all(_same(item, other[key]) for key, item in one.items())
+    if dataclasses.is_dataclass(one) and type(one) is type(other):
+        return all(_same(getattr(one, field.name), getattr(other, field.name)) for field in dataclasses.fields(one))
+    return bool(one == other)
+
+
 class Graph:
     """A workflow to which each step is added once, however many analyses ask for it."""
 
@@ -45,6 +63,9 @@ class Graph:
         self.scan_gb = scan_gb
         self.workflow = Workflow(self.name)
         self.nodes: dict[str, StepNode] = {}
+        self._inputs: dict[str, tuple[type[Step], dict[str, Any]]] = {}
+        self._stand_ins: dict[str, StepNode] = {}
+        self._asked: dict[StepNode, None] | None = None  # while a stage is being added, the nodes that it asks for
         self.sources: dict[Path, Source] = {}
         self.analysis = ""
         self.reports = Naming("")
@@ -53,10 +74,21 @@ class Graph:
         """The node `<scope>_<step>`. An input is a setting, a node, or a list or dict of these.
 
         A file is passed as a `Source`, also inside a dataclass, and is then known by its content.
+        To ask for a node again is fine, but with other inputs it needs another scope.
         """
-        name = safe_name("_".join(part for part in (scope, interface.__name__) if part))
-        if name in self.nodes:
-            return self.nodes[name]
+        name = _node_name(interface, scope)
+        if name in self._inputs and not _same(self._inputs[name], (interface, inputs)):
+            raise ValueError(f"{self.name} already has a node {name}, with other inputs. Give this one another scope.")
+        node = self._stand_ins.get(name) or self.nodes.get(name) or self._new(interface, scope, name, inputs)
+        if self._asked is not None:
+            self._asked[node] = None
+        return node
+
+    def provide(self, interface: type[Step], scope: str, node: StepNode) -> None:
+        """Let `node` stand in wherever that step is asked for, as when its result was made earlier."""
+        self._stand_ins[_node_name(interface, scope)] = node
+
+    def _new(self, interface: type[Step], scope: str, name: str, inputs: dict[str, Any]) -> StepNode:
         upstream: list[StepNode] = []
         values = {key: self._prepare(value, upstream) for key, value in inputs.items()}
         if unknown := set(values) - set(interface.input_spec.class_trait_names()):
@@ -66,6 +98,7 @@ class Graph:
         cost = interface.cost
         node = self.nodes[name] = StepNode(interface(**values), name, mem_gb=cost.base_gb + cost.copies * self.scan_gb)
         node.graph_name, node.scope, node.analysis = self.name, scope, self.analysis
+        self._inputs[name] = interface, inputs
         self.workflow.add_nodes([node])
         for index, source in enumerate(upstream):
             self.workflow.connect(source, "result", node, f"{LINK_PREFIX}{index}")
@@ -79,10 +112,11 @@ class Graph:
         self.add(export_section, section.name, section=section, name=name.as_posix())
 
     def as_dot(self) -> str:
-        edges = "".join(f'  "{early.name}" -> "{late.name}";\n' for early, late in self.workflow._graph.edges())
+        edges = "".join(f'  "{early.name}" -> "{late.name}";\n' for early, late in graph_of(self.workflow).edges())
         return f'digraph "{self.name}" {{\n{edges}}}\n'
 
     def _prepare(self, value: Any, upstream: list[StepNode]) -> Any:
+        value = getattr(value, "result_node", value)  # a stage's workflow stands for the node that it ends in
         if isinstance(value, StepNode):
             upstream.append(value)
             return Link(len(upstream) - 1)

@@ -8,6 +8,7 @@ from typing import Any
 from nipype.pipeline.engine import Node
 from nipype.pipeline.engine.utils import load_resultfile
 
+from tractlapse.core._foreign import hash_of
 from tractlapse.interfaces.steps.base import RECORD, RESULT, describe_failure, result_digest
 from tractlapse.io.storage.files import read_record, write_json
 
@@ -32,7 +33,7 @@ class StepNode(Node):
         """Nipype's own check reads the folder's path as a glob pattern, and so finds nothing below square brackets."""
         folder = Path(self.output_dir())
         ran = (folder / f"result_{self.name}.pklz").exists()
-        current = ran and (folder / f"_0x{self._get_hashval()[1]}.json").exists() and self._is_intact()
+        current = ran and (folder / f"_0x{hash_of(self)}.json").exists() and self._is_intact()
         return current, current
 
     def run(self, updatehash: bool = False) -> Any:
@@ -61,4 +62,4 @@ class StepNode(Node):
             whole = stored == folder / RESULT and result_digest(stored) == self.record["sha256"]
         except Exception:  # a damaged pickle can raise nearly anything
             return False
-        return bool(whole and (not self.interface.exports or self.inputs.ledger.is_current(self._hashvalue)))
+        return bool(whole and (not self.interface.exports or self.inputs.ledger.is_current(hash_of(self))))

@@ -13,6 +13,7 @@ from nipype.pipeline import plugins
 from nipype.pipeline.engine import Workflow
 from nipype.pipeline.engine.utils import merge_dict
 
+from tractlapse.core._foreign import config_sections, connect_inputs, graph_of, place_node
 from tractlapse.core.errors import InputError, bad_file
 from tractlapse.io.storage.text import MAX_TOML_BYTES, read_text
 from tractlapse.settings.running import Running
@@ -140,11 +141,11 @@ class Engine:
 
 def _flattened(cohort: Workflow, graphs: Sequence[Graph]) -> Any:
     """What `Workflow.run` hands to a plugin, without its two deep copies, which serve iterables that we do not have."""
-    flat = networkx.union_all([graph.workflow._graph for graph in graphs])
+    flat = networkx.union_all([graph_of(graph.workflow) for graph in graphs])
     for node in flat:
-        node._hierarchy, node.base_dir = f"{cohort.name}.{node.graph_name}", cohort.base_dir
-        node.config = merge_dict(config._sections, cohort.config)
-    cohort._configure_exec_nodes(flat)
+        place_node(node, f"{cohort.name}.{node.graph_name}")
+        node.base_dir, node.config = cohort.base_dir, merge_dict(config_sections(config), cohort.config)
+    connect_inputs(cohort, flat)
     return flat
 
 

@@ -1,7 +1,6 @@
 """Nipype plugins for one machine that never wait for a worker that has died."""
 
 from collections.abc import Callable
-from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 from dataclasses import dataclass
 from multiprocessing.connection import wait
 from typing import Any
@@ -10,6 +9,7 @@ import networkx
 from nipype.pipeline.plugins import MultiProcPlugin
 from nipype.pipeline.plugins.base import PluginBase
 
+from tractlapse.core._foreign import SurvivingPool
 from tractlapse.workflows.engine.node import StepNode
 from tractlapse.workflows.engine.processes import INTERRUPTIONS as INTERRUPTIONS
 from tractlapse.workflows.engine.resources import Resources
@@ -115,24 +115,5 @@ def _work_ahead(graph: Any) -> dict[StepNode, float]:
     return ahead
 
 
-class WatchfulMultiProcPlugin(MultiProcPlugin):
+class WatchfulMultiProcPlugin(SurvivingPool, MultiProcPlugin):
     """Nipype's MultiProc, except that a killed worker fails the steps then running and the pool is renewed."""
-
-    pool: ProcessPoolExecutor
-
-    def _async_callback(self, future: Any) -> None:
-        if future.exception() is None:
-            super()._async_callback(future)
-
-    def _get_result(self, taskid: int) -> Any:
-        future = self._task_obj[taskid]
-        if future.done() and future.exception():
-            return {"result": None, "traceback": [repr(future.exception())], "taskid": taskid}
-        return super()._get_result(taskid)
-
-    def _submit_job(self, node: StepNode, updatehash: bool = False) -> Any:
-        try:
-            return super()._submit_job(node, updatehash)
-        except BrokenExecutor:
-            self.pool = ProcessPoolExecutor(self.processors)
-            return super()._submit_job(node, updatehash)

@@ -1,1 +1,1 @@
-"""The public Nipype interfaces, which `tractlapse.interfaces` offers. Each runs a part of the command's graphs."""
+"""The public interfaces were here. The package stays so that their old paths import through `moved.py`."""

@@ -12,6 +12,7 @@ import nibabel as nib
 import numpy as np
 from nibabel.streamlines.tractogram_file import DataError, HeaderError, HeaderWarning
 
+from tractlapse.core._foreign import sequence_lengths
 from tractlapse.core.arrays import Array
 from tractlapse.core.errors import bad_file
 from tractlapse.core.streamlines import Streamlines
@@ -56,7 +57,7 @@ def _read_with_nibabel(path: Path) -> tuple[Array, Array]:
         warnings.simplefilter("ignore", HeaderWarning)
         warnings.filterwarnings("error", ".*vox_to_ras.*", HeaderWarning)
         lines = nib.streamlines.load(str(path)).streamlines
-    return lines.get_data(), np.asarray(lines._lengths, np.int64)
+    return lines.get_data(), np.asarray(sequence_lengths(lines), np.int64)
 
 
 def _read_trx(path: Path) -> tuple[Array, Array]:

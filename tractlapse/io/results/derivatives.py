@@ -6,6 +6,7 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
+from tractlapse.core._foreign import cast_offsets, fill_sequence
 from tractlapse.core.arrays import FloatArray
 from tractlapse.core.geometry import Grid, Volume
 from tractlapse.core.streamlines import Streamlines
@@ -69,10 +70,10 @@ def _image(data: np.ndarray, affine: FloatArray) -> nib.Nifti1Image:
 
 def _sequence(values: FloatArray, streamlines: Streamlines, *, half: bool = False) -> nib.streamlines.ArraySequence:
     """`half` keeps float16 values as they are."""
-    sequence = nib.streamlines.ArraySequence()
     values = values if half and values.dtype == np.float16 else np.asarray(values, np.float32)
-    sequence._data = values.reshape(len(values), *(values.shape[1:] or (1,)))
-    sequence._offsets, sequence._lengths = streamlines.offsets[:-1], streamlines.counts
+    rows = values.reshape(len(values), *(values.shape[1:] or (1,)))
+    sequence = nib.streamlines.ArraySequence()
+    fill_sequence(sequence, rows, streamlines.offsets[:-1], streamlines.counts)
     return sequence
 
 
@@ -117,6 +118,6 @@ def _write_trx(path: Path, streamlines: Streamlines, reference: Grid, per_point:
     }
     if len(streamlines):
         trx.streamlines = _sequence(streamlines.points, streamlines, half=True)
-        trx.streamlines._offsets = trx.streamlines._offsets.astype(np.uint32)
+        cast_offsets(trx.streamlines, np.uint32)
         trx.data_per_vertex = {name: _sequence(values, streamlines, half=True) for name, values in per_point.items()}
     trx_file_memmap.save(trx, str(path))

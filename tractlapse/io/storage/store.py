@@ -70,9 +70,10 @@ def _decode(entry: Any, file: BinaryIO) -> Any:
 
 
 def _library_class(module: str, name: str) -> Any:
-    if not module.startswith("tractlapse."):
+    found = getattr(importlib.import_module(module), name) if module.startswith("tractlapse.") else None
+    if not dataclasses.is_dataclass(found):
         raise TypeError(f"{module}.{name} is not one of the library's classes")
-    return getattr(importlib.import_module(module), name)
+    return found
 
 
 def _write_array(array: Array, file: BinaryIO) -> dict[str, Any]:

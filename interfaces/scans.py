@@ -9,6 +9,10 @@ from nipype.interfaces.base import TraitedSpec
 
 from tractlapse.core.errors import InputError, bad_file
 from tractlapse.core.subjects import RunFiles, Subject
+from tractlapse.interfaces import _visits as visits
+from tractlapse.interfaces._graph_interface import LOG, GraphInterface, exports
+from tractlapse.interfaces._visits import Given, OneScan, Scans
+from tractlapse.interfaces.comparisons import pair_graph
 from tractlapse.interfaces.ports import AnyFile, JsonFile, TsvFile, gives, takes, with_settings
 from tractlapse.interfaces.steps import exchange
 from tractlapse.interfaces.steps.differential import export_checks
@@ -19,10 +23,6 @@ from tractlapse.workflows import visit as steps
 from tractlapse.workflows.differential import init_differential_wf
 from tractlapse.workflows.engine.graph import Folders, Graph
 from tractlapse.workflows.engine.node import StepNode
-from tractlapse.workflows.public import visits
-from tractlapse.workflows.public.base import LOG, GraphInterface, exports
-from tractlapse.workflows.public.differential import pair_graph
-from tractlapse.workflows.public.visits import Given, OneScan, Scans
 from tractlapse.workflows.space import aligned, space
 from tractlapse.workflows.tensors import mni
 
@@ -48,7 +48,7 @@ class QualityControl(GraphInterface):
             graph = visits.subject_graph(_alone(visits.several_visits(given)), given, folders)
             return graph, [graph.add(exchange.export_scan_checks, quality=steps.quality(graph, *graph.subject.visits))]
         graph = pair_graph(given, folders)
-        init_differential_wf(graph)
+        init_differential_wf.add_to(graph)
         return graph, [node for node in exports(graph) if isinstance(node.interface, export_checks)]
 
     def _values(self, files: dict[str, Any]) -> dict[str, Any]:
@@ -77,7 +77,7 @@ class EddyCorrect(GraphInterface):
     def _plan(self, given: Given, folders: Folders) -> Plan:
         visit = replace(visits.one_visit(given, _stem(given)), reversed_runs=_reversed_runs(given))
         graph = visits.subject_graph(_alone([visit]), {**given, "write_corrected": True}, folders)
-        steps.init_visit_wf(graph, *graph.subject.visits)
+        steps.init_visit_wf.add_to(graph, *graph.subject.visits)
         return graph, exports(graph)
 
 
@@ -118,6 +118,7 @@ class QSDROutputSpec(TraitedSpec):  # type: ignore[misc]
     out_anisotropy = gives(AnyFile, "the anisotropy along each, over the median signal", "*-anisotropy_dwimap.nii.gz")
     out_mask = gives(AnyFile, "the voxels that were reconstructed", "*_mask.nii.gz")
     out_json = gives(JsonFile, "any doubt about the registration to MNI space", "*-peaks_dwimap.json")
+    out_reconstruction = gives(AnyFile, "for in_reconstructions, if the space is subject", "*_reconstruction.bin")
 
 
 class QSDR(GraphInterface):
@@ -137,8 +138,17 @@ class QSDR(GraphInterface):
             scan, entity = aligned(graph, visit), "_space-subject"
         else:
             scan, entity = steps.native(graph, visit), ""
-        options = {"balanced": given["recipe"] != "paper", "stem": f"{visit.label}{entity}_model-gqi"}
-        return graph, [*visits.quality_gates(graph), graph.add(exchange.export_peaks, scan=scan, mni=to_mni, **options)]
+        stem = f"{visit.label}{entity}_model-gqi"
+        peaks = graph.add(exchange.export_peaks, scan=scan, mni=to_mni, balanced=given["recipe"] != "paper", stem=stem)
+        whole = graph.add(
+            exchange.export_reconstruction,
+            scan=scan,
+            quality=steps.quality(graph, visit),
+            correction=steps.correction(graph, visit),
+            space=space(graph) if given["space"] == "subject" else None,
+            stem=stem,
+        )
+        return graph, [*visits.quality_gates(graph), peaks, whole]
 
     def _values(self, files: dict[str, Any]) -> dict[str, Any]:
         for note in read_record(Path(files["out_json"]))["Notes"]:

@@ -7,22 +7,30 @@ from typing import Any
 from nipype.interfaces.base import TraitedSpec
 
 from tractlapse.core.errors import InputError
-from tractlapse.core.subjects import Subject
-from tractlapse.interfaces.ports import AnyFile, JsonFile, TsvFile, gives, takes, with_settings
+from tractlapse.core.subjects import Source, Subject, Visit
+from tractlapse.interfaces import _visits as visits
+from tractlapse.interfaces._graph_interface import LOG, GraphInterface, exports
+from tractlapse.interfaces._visits import Given, Scans
+from tractlapse.interfaces.ports import AnyFile, JsonFile, TsvFile, gives, settings_of, takes, with_settings
 from tractlapse.interfaces.steps import differential as steps
-from tractlapse.interfaces.steps.exchange import export_sweep
+from tractlapse.interfaces.steps.correction import fit_correction, resample_scan
+from tractlapse.interfaces.steps.exchange import export_sweep, load_reconstructed, load_shared_space
+from tractlapse.interfaces.steps.quality import check_scan
+from tractlapse.interfaces.steps.space import build_space
 from tractlapse.io.storage.files import read_record
+from tractlapse.io.studies.pairs import ROLES
 from tractlapse.workflows.differential import init_differential_wf
 from tractlapse.workflows.engine.graph import Folders, Graph, SubjectGraph
 from tractlapse.workflows.engine.node import StepNode
-from tractlapse.workflows.public import visits
-from tractlapse.workflows.public.base import LOG, GraphInterface, exports
-from tractlapse.workflows.public.visits import Given, Scans
 
 TRACKING = ("recipe", "change_threshold", "length_threshold", "seeds", "registration", "random_seed")
 
 
 def pair_graph(given: Given, folders: Folders) -> SubjectGraph:
+    if given.get("in_reconstructions"):
+        return _reconstructed_graph(given, folders)
+    if given.get("sham_reconstruction"):
+        raise InputError("sham_reconstruction goes with in_reconstructions. Beside in_files, give sham_file.")
     if len(given["in_files"]) != 2:
         raise InputError(f"in_files holds {len(given['in_files'])} scans. Give the baseline, and then one follow-up.")
     found = visits.several_visits(given, ("baseline", "followup"))
@@ -32,7 +40,35 @@ def pair_graph(given: Given, folders: Folders) -> SubjectGraph:
     return visits.subject_graph(subject, given, folders, "differential")
 
 
+def _reconstructed_graph(given: Given, folders: Folders) -> SubjectGraph:
+    """A graph in which QSDR's files stand in for all the steps up to the resampled scans."""
+    if (count := len(given["in_reconstructions"])) != 2:
+        raise InputError(f"in_reconstructions holds {count} files. Give the baseline's, and then one follow-up's.")
+    if given.get("sham_file"):
+        raise InputError("sham_file goes with in_files. Beside in_reconstructions, give sham_reconstruction.")
+    if given["recipe"] == "paper":
+        raise InputError("recipe='paper' resamples onto the baseline's own grid, so it needs the scans as in_files.")
+    paths = [*given["in_reconstructions"], given.get("sham_reconstruction")]
+    files = {label: Source(Path(path)) for label, path in zip(ROLES, paths, strict=True) if path}
+    subject = Subject("", tuple(Visit(label, ()) for label in files), "baseline", "sham" if "sham" in files else None)
+    graph = SubjectGraph(subject, settings_of({**given, "analyses": "differential", "preprocessed": False}), folders)
+    graph.provide(build_space, "", graph.add(load_shared_space, files=files))
+    for label, file in files.items():
+        for part, replaced in {"scan": resample_scan, "quality": check_scan, "correction": fit_correction}.items():
+            graph.provide(replaced, label, graph.add(load_reconstructed, f"{label}_{part}", file=file, part=part))
+    return graph
+
+
+def _unless_reconstructed(desc: str) -> Any:
+    return takes(list[AnyFile], desc, mandatory=True, xor=["in_reconstructions"])
+
+
 class ShamFDRInputSpec(with_settings(Scans, *TRACKING)):  # type: ignore[misc]
+    in_files = _unless_reconstructed("the baseline's diffusion series (NIfTI), and then the follow-up's")
+    in_bvals = _unless_reconstructed("the b-values of each")
+    in_bvecs = _unless_reconstructed("the b-vectors of each, in FSL's convention")
+    in_reconstructions = takes(list[AnyFile], "in place of the scans, the out_reconstruction of QSDR for each")
+    sham_reconstruction = takes(AnyFile, "likewise, in place of sham_file")
     sham_file = takes(AnyFile, "a rescan with no change expected", requires=["sham_bval", "sham_bvec"])
     sham_bval = takes(AnyFile, "its b-values")
     sham_bvec = takes(AnyFile, "its b-vectors")
@@ -54,7 +90,7 @@ class ShamFDR(GraphInterface):
     input_spec, output_spec = ShamFDRInputSpec, ShamFDROutputSpec
 
     def _plan(self, given: Given, folders: Folders) -> tuple[Graph, Sequence[StepNode]]:
-        init_differential_wf(graph := pair_graph(given, folders))
+        init_differential_wf.add_to(graph := pair_graph(given, folders))
         cells, result = (
             graph.nodes[f"followup_{one.__name__}"] for one in (steps.sweep_thresholds, steps.track_difference)
         )
@@ -97,7 +133,7 @@ class TrackDifference(GraphInterface):
     input_spec, output_spec = TrackDifferenceInputSpec, TrackDifferenceOutputSpec
 
     def _plan(self, given: Given, folders: Folders) -> tuple[Graph, Sequence[StepNode]]:
-        init_differential_wf(graph := pair_graph(given, folders))
+        init_differential_wf.add_to(graph := pair_graph(given, folders))
         return graph, exports(graph)
 
     def _values(self, files: dict[str, Any]) -> dict[str, Any]:

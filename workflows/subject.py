@@ -1,5 +1,6 @@
 """A subject's whole graph as a plain Nipype workflow, to nest in a larger one."""
 
+import logging
 import os
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,6 +11,7 @@ from nipype.interfaces.base import BaseInterfaceInputSpec, SimpleInterface, Trai
 from nipype.interfaces.utility import IdentityInterface, Merge
 from nipype.pipeline.engine import Node, Workflow
 
+from tractlapse.core._foreign import graph_of
 from tractlapse.core.errors import InputError, bad_file
 from tractlapse.core.subjects import Source, Subject
 from tractlapse.interfaces.ports import AnyFile, PublicInputs, gives, settings_of, takes, with_settings
@@ -24,8 +26,8 @@ from tractlapse.workflows.engine.graph import Folders, SubjectGraph, safe_name
 from tractlapse.workflows.engine.provenance import Problem, current_files, mark_running, read_provenance
 from tractlapse.workflows.engine.reports import report_path
 from tractlapse.workflows.engine.running import StepOutcome
-from tractlapse.workflows.public.base import LOG
 
+LOG = logging.getLogger("nipype.interface")
 PathLike = str | os.PathLike[str]
 GROUPS = [name for name in Settings.__annotations__ if name not in ("running", "grouping", "profiles")]
 FIELDS = ("in_files", "in_bvals", "in_bvecs")
@@ -57,7 +59,7 @@ def init_subject_wf(
 
 def _nested(job: "_Job", name: str, threads: int) -> Any:
     graph = job.graph(job.subject)[0]
-    steps, workflow = graph.workflow._graph, Workflow(name)
+    steps, workflow = graph_of(graph.workflow), Workflow(name)
     last = [node for node in steps if not steps.out_degree(node)]
     inputnode, outputnode = Node(IdentityInterface(FIELDS), "inputnode"), Node(IdentityInterface(OUTPUTS), "outputnode")
     runs = [run for visit in job.subject.visits for run in visit.runs]

@@ -10,6 +10,9 @@ from nipype.interfaces.base import TraitedSpec
 
 from tractlapse.core.errors import InputError, bad_file
 from tractlapse.core.subjects import Source
+from tractlapse.interfaces import _visits as visits
+from tractlapse.interfaces._graph_interface import GraphInterface, exports, link
+from tractlapse.interfaces._visits import Given, NamedScans
 from tractlapse.interfaces.ports import (
     AnyFile,
     PublicInputs,
@@ -28,9 +31,6 @@ from tractlapse.workflows.engine.graph import Folders, Graph, GroupGraph, Member
 from tractlapse.workflows.engine.node import StepNode
 from tractlapse.workflows.lesions import init_lesions_wf
 from tractlapse.workflows.profiles import init_profiles_group_wf, init_profiles_wf
-from tractlapse.workflows.public import visits
-from tractlapse.workflows.public.base import GraphInterface, exports, link
-from tractlapse.workflows.public.visits import Given, NamedScans
 from tractlapse.workflows.space import space
 from tractlapse.workflows.tensors import SHARED
 from tractlapse.workflows.visit import corrected_head
@@ -66,7 +66,7 @@ class AlisaTemplate(GraphInterface):
     def _plan(self, given: Given, folders: Folders) -> Plan:
         graph = _bundles_graph(given, folders)
         graph.analysis = "profiles"
-        init_profiles_wf(graph)
+        init_profiles_wf.add_to(graph)
         graph.add(exchange.export_space, space=space(graph), scans=visits.scan_keys(graph))
         days = {visit.label: visit.days for visit in graph.subject.visits}
         graph.add(exchange.export_timeline, days=days, naming=graph.naming())
@@ -130,7 +130,9 @@ class TractProfiles(GraphInterface):
         if absent := [one.label for one in members if table and one.label not in rows]:
             raise bad_file(str(table), f"has no row for {absent[0]}", "Add one, or check that subject's subject_id")
         members = [replace(one, attributes=rows.get(one.label, {})) for one in sorted(members, key=lambda m: m.label)]
-        init_profiles_group_wf(graph := GroupGraph(members, settings_of({**given, "analyses": "profiles"}), folders))
+        init_profiles_group_wf.add_to(
+            graph := GroupGraph(members, settings_of({**given, "analyses": "profiles"}), folders)
+        )
         if not graph.nodes:
             raise InputError("profile_files holds no subject's template. Give the profile_files of AlisaTemplate.")
         return graph, exports(graph)
@@ -170,7 +172,9 @@ class LesionProfiles(GraphInterface):
             t1w, flair = (Source(Path(image).absolute()) if image else None for image in images)
             found.append(replace(visit, t1w=t1w, flair=flair))
         given = {**given, "lesion_masks": root}
-        init_lesions_wf(graph := visits.subject_graph(replace(subject, visits=tuple(found)), given, folders, "lesions"))
+        init_lesions_wf.add_to(
+            graph := visits.subject_graph(replace(subject, visits=tuple(found)), given, folders, "lesions")
+        )
         return graph, [*visits.quality_gates(graph), *exports(graph)]
 
 
@@ -192,7 +196,9 @@ class FibreDispersion(GraphInterface):
     input_spec, output_spec = FibreDispersionInputSpec, FibreDispersionOutputSpec
 
     def _plan(self, given: Given, folders: Folders) -> Plan:
-        init_dispersion_wf(graph := visits.subject_graph(visits.named_subject(given), given, folders, "dispersion"))
+        init_dispersion_wf.add_to(
+            graph := visits.subject_graph(visits.named_subject(given), given, folders, "dispersion")
+        )
         checks = [node for node in graph.nodes.values() if node.name.endswith("require_shells")]
         return graph, [*checks, *visits.quality_gates(graph), *exports(graph)]
 
@@ -200,7 +206,7 @@ class FibreDispersion(GraphInterface):
 def _bundles_graph(given: Given, folders: Folders) -> SubjectGraph:
     graph = visits.subject_graph(visits.named_subject(given), given, folders)
     graph.analysis = "bundles"
-    init_bundles_wf(graph)
+    init_bundles_wf.add_to(graph)
     return graph
 
 

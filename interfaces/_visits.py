@@ -9,6 +9,7 @@ from typing import Any
 
 from tractlapse.core.errors import InputError
 from tractlapse.core.subjects import Source, Subject, Visit
+from tractlapse.interfaces._graph_interface import LOG
 from tractlapse.interfaces.ports import AnyFile, JsonFile, PublicInputs, settings_of, takes, with_settings
 from tractlapse.interfaces.steps.exchange import load_space
 from tractlapse.interfaces.steps.fingerprint import digest_of
@@ -19,7 +20,6 @@ from tractlapse.settings.analysis import TractFormat
 from tractlapse.workflows.engine.graph import Folders, SubjectGraph
 from tractlapse.workflows.engine.node import StepNode
 from tractlapse.workflows.engine.preflight import plan_subject
-from tractlapse.workflows.public.base import LOG
 from tractlapse.workflows.space import require_quality
 
 Given = Mapping[str, Any]
@@ -110,7 +110,7 @@ def subject_graph(subject: Subject, given: Given, folders: Folders, analysis: st
     graph = SubjectGraph(plan.subject, settings, folders)
     if files := given.get("space_files"):
         sources = [Source(Path(file)) for file in files]
-        graph.nodes[build_space.__name__] = graph.add(load_space, files=sources, scans=scan_keys(graph))
+        graph.provide(build_space, "", graph.add(load_space, files=sources, scans=scan_keys(graph)))
     return graph
 
 

@@ -12,6 +12,7 @@ from typing import Any
 import networkx
 from nipype.interfaces.base import SimpleInterface
 
+from tractlapse.core._foreign import graph_of
 from tractlapse.core.errors import bad_file
 from tractlapse.interfaces.steps.base import RESULT, default_environment
 from tractlapse.interfaces.steps.report import export_section
@@ -73,7 +74,7 @@ def link(path: Path, target: str) -> None:
 
 def _run_steps(graph: Graph, wanted: Iterable[StepNode], threads: int) -> None:
     """Results pass through files, as under the command, so the numbers are the same and memory is freed."""
-    edges = graph.workflow._graph
+    edges = graph_of(graph.workflow)
     results: dict[StepNode, str] = {}
     for last in wanted:
         for node in networkx.dfs_postorder_nodes(edges.reverse(copy=False), last):
