@@ -52,6 +52,7 @@ validate: install
 
 options: install
 	$(BIN)/python -m tractlapse.cli.reference docs/options.md
+	$(BIN)/python docs/generate.py
 
 docs: install
 	$(BIN)/mkdocs build

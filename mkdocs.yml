@@ -3,6 +3,9 @@ site_description: Which white-matter pathways changed between repeat diffusion M
 site_dir: build/site
 use_directory_urls: false
 strict: true
+exclude_docs: |
+  *.py
+  __pycache__
 theme:
   name: readthedocs
   highlightjs: false
@@ -32,6 +35,7 @@ nav:
       - outputs.md
       - options.md
       - python.md
+      - api.md
       - interfaces.md
   - Evidence and design:
       - validation.md

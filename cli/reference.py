@@ -1,11 +1,14 @@
 """The manual's tables of options, written from the settings: `python -m tractlapse.cli.reference docs/options.md`."""
 
+import argparse
 import sys
 from itertools import groupby
 from pathlib import Path
 
-from tractlapse.cli.parser import describe, placeholder
+from tractlapse.cli.parser import _parser, describe, placeholder
+from tractlapse.cli.stats import _parser as _stats_parser
 from tractlapse.cli.values import Setting, every_setting
+from tractlapse.core._foreign import actions_of
 from tractlapse.settings.options import flag
 
 MARKER = "<!-- `make options` writes everything below from the settings. -->\n"
@@ -17,7 +20,18 @@ def with_options(page: str) -> str:
         f"\n## {heading}\n\n| Option | Meaning |\n|---|---|\n" + "".join(map(_row, settings))
         for heading, settings in groupby(every_setting(), lambda setting: setting.heading)
     )
-    return page.partition(MARKER)[0] + MARKER + "".join(tables)
+    own = _own_options("pair", _parser("pair")) + _own_options("stats", _stats_parser())
+    return page.partition(MARKER)[0] + MARKER + own + "".join(tables)
+
+
+def _own_options(form: str, parser: argparse.ArgumentParser) -> str:
+    """The arguments of one form of the command that are no settings."""
+    elsewhere = {"help", "version", "config_file", "traceback", *(setting.name for setting in every_setting())}
+    rows = []
+    for action in (action for action in actions_of(parser) if action.dest not in elsewhere):
+        words = [*action.option_strings[-1:], action.metavar or "PATH", *["…"] * (action.nargs == "+")]
+        rows.append(f"| `{' '.join(words)}` | {action.help[0].upper()}{action.help[1:]} |\n")
+    return f"\n## Only for `{form}`\n\n| Argument | Meaning |\n|---|---|\n" + "".join(rows)
 
 
 def _row(setting: Setting) -> str:

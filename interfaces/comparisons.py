@@ -52,10 +52,12 @@ def _reconstructed_graph(given: Given, folders: Folders) -> SubjectGraph:
     files = {label: Source(Path(path)) for label, path in zip(ROLES, paths, strict=True) if path}
     subject = Subject("", tuple(Visit(label, ()) for label in files), "baseline", "sham" if "sham" in files else None)
     graph = SubjectGraph(subject, settings_of({**given, "analyses": "differential", "preprocessed": False}), folders)
-    graph.provide(build_space, "", graph.add(load_shared_space, files=files))
+    space = graph.add(load_shared_space, files=files)
+    graph.provide(build_space, "", space)
     for label, file in files.items():
         for part, replaced in {"scan": resample_scan, "quality": check_scan, "correction": fit_correction}.items():
-            graph.provide(replaced, label, graph.add(load_reconstructed, f"{label}_{part}", file=file, part=part))
+            loaded = graph.add(load_reconstructed, f"{label}_{part}", file=file, part=part, space=space)
+            graph.provide(replaced, label, loaded)
     return graph
 
 

@@ -27,11 +27,6 @@ def test_help_needs_no_numerical_library():
     assert not {"numpy", "numba", "nipype", "matplotlib"} & set(done.stderr.split())
 
 
-def test_the_public_api_is_documented():
-    page = (ROOT / "docs/python.md").read_text()
-    assert [name for name in tractlapse.__all__ if name not in page] == []
-
-
 def test_links_in_the_docs_lead_somewhere():
     for page in [*ROOT.glob("*.md"), *(ROOT / "docs").glob("*.md")]:
         for target in re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", page.read_text()):

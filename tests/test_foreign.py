@@ -21,12 +21,12 @@ HOOKS = {"_results", "_exit"}  # documented, for Nipype's subclasses and in os
 
 def test_no_other_module_uses_a_private_name_that_is_not_ours():
     paths = [path for top in ("tractlapse", "cli", "interfaces", "workflows") for path in (ROOT / top).rglob("*.py")]
-    nodes = [
+    nodes = (
         (path, node) for path in paths if path.name != "_foreign.py" for node in ast.walk(ast.parse(path.read_text()))
-    ]
+    )
     ours, used = set(HOOKS), set()
     for path, node in nodes:
-        if isinstance(node, ast.FunctionDef | ast.ClassDef):
+        if isinstance(node, (ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef)):
             ours.add(node.name)
         elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
             ours.add(node.id)
@@ -63,6 +63,7 @@ def test_nipypes_graph_and_nodes(tmp_path):
     _foreign.place_node(first, "one.two")
     _foreign.connect_inputs(workflow, _foreign.graph_of(workflow))
     assert second.input_source["x"] == (str(tmp_path.resolve() / "one/two/a/result_a.pklz"), "x")
+    first.config = _foreign.config_sections(config)
     assert _foreign.hash_of(first) == first.inputs.get_hashval()[1]
     assert "hash_method" in _foreign.config_sections(config)["execution"]
 

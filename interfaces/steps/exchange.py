@@ -88,8 +88,8 @@ def export_reconstruction(
 
 
 @step(base_gb=0.7)
-def load_reconstructed(file: Source, part: str) -> AlignedScan | ScanQuality | Correction:
-    """One field of a `Reconstruction`."""
+def load_reconstructed(file: Source, part: str, space: SubjectSpace) -> AlignedScan | ScanQuality | Correction:
+    """One field of a `Reconstruction`. It waits for `space`, whose step refuses files that do not belong together."""
     found: AlignedScan | ScanQuality | Correction = getattr(read_reconstruction(file.path), part)
     return found
 

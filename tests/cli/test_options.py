@@ -81,3 +81,4 @@ def test_the_manual_lists_the_options_as_they_are():
     page = (Path(__file__).parents[2] / "docs/options.md").read_text()
     assert page == with_options(page), "run `make options`"
     assert [one.name for one in every_setting() if f"`{flag(one.name)}" not in page] == []
+    assert all(f"`{name} " in page for name in ("--reversed", "--series", "--sham", "--participants", "--measures"))

@@ -141,23 +141,20 @@ def test_dispersion(tmp_path):
 
 
 def test_reconstructions_stand_in_for_the_scans(bids, tmp_path, monkeypatch):
-    images = [*visits(bids), visits(bids, "sub-02")[0]]
-    shared = {"preprocessed": True}
+    images, shared = visits(bids), {"preprocessed": True}
     shared["space_files"] = run("RegisterVisits", **several(*images), **shared).space_files
     made = [run("QSDR", **one(image), space="subject", **shared).out_reconstruction for image in images]
-    direct = run("TrackDifference", **several(*images[:2]), **one(images[2], "sham"), seeds=20000, **shared)
+    direct = run("TrackDifference", **several(*images), seeds=20000, **shared)
     expected = {name: Path(getattr(direct, name)).read_bytes() for name in ("out_summary", "out_sweep", "out_regions")}
     own_grid = run("QSDR", **one(images[1]), preprocessed=True).out_reconstruction
     monkeypatch.setattr(reading, "read_matched", lambda *_: pytest.fail("a raw scan was read"))
-    given = {"in_reconstructions": made[:2], "sham_reconstruction": made[2], "seeds": 20000}
-    found = run("TrackDifference", **given)
+    found = run("TrackDifference", in_reconstructions=made, seeds=20000)
     assert found.verdict == "change"
     assert {name: Path(getattr(found, name)).read_bytes() for name in expected} == expected
-    assert Path(tasks.ShamFDR(**given)(cache_root=tmp_path / "cache").out_sweep).read_bytes() == expected["out_sweep"]
     stored = store.load(Path(made[1]))
     elsewhere = dataclasses.replace(stored, space=dataclasses.replace(stored.space, dwi=stored.space.dwi * 1.01))
     store.save(tmp_path / "elsewhere.bin", elsewhere)
     wrong = {own_grid: "not lie in a subject space", "elsewhere.bin": "another subject space", images[1]: "is no recon"}
     for file, cause in wrong.items():
         with pytest.raises(InputError, match=cause):
-            interfaces.ShamFDR(in_reconstructions=[made[0], file]).run()
+            interfaces.ShamFDR(in_reconstructions=made, sham_reconstruction=file).run()

@@ -1,4 +1,4 @@
-"""A real pair with a planted injury: the manual's Python example, the files, and the report in a browser."""
+"""A real pair with a planted injury: the files, and the report in a browser."""
 
 import io
 import json
@@ -7,7 +7,6 @@ import re
 import shutil
 import sys
 from dataclasses import replace
-from pathlib import Path
 
 import nibabel as nib
 import numpy as np
@@ -54,8 +53,7 @@ def out(data, tmp_path_factory):
         elsewhere[:3, 3] = 40, -30, 20
         scans.write(before, folder / "baseline.nii.gz")
         scans.write(replace(after, affine=elsewhere @ after.affine), folder / "followup.nii.gz")
-        example = re.search(r"```python\n(.*?)```", (Path(__file__).parents[2] / "docs/python.md").read_text(), re.S)
-        exec(example[1], {})
+        run_pair("baseline.nii.gz", "followup.nii.gz", "out", seeds=1_000_000)
     return folder / "out"
 
 

@@ -142,7 +142,7 @@ def run_pair(baseline: PathLike, followup: PathLike, out: PathLike, **options: o
 
     Examples
     --------
-    >>> result = tractlapse.run_pair("baseline.nii.gz", "followup.nii.gz", "out")
+    >>> result = tractlapse.run_pair("baseline.nii.gz", "followup.nii.gz", "out", seeds=20_000)
     >>> result.verdict, result.p < 0.05
     ('change', True)
     """
@@ -227,7 +227,7 @@ def compare_bundles(
     Examples
     --------
     >>> tests = tractlapse.compare_bundles(tractlapse.read_study("results"), ["fa"])
-    >>> "group:time" in set(tests.term)
+    >>> "time" in set(tests.term)
     True
     """
     from tractlapse.bundles.summary import CHANGE_COLUMNS

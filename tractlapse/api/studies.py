@@ -52,7 +52,7 @@ def read_study(folder: PathLike) -> StudyResult:
     Examples
     --------
     >>> tractlapse.read_study("results").subjects
-    {'sub-01': 'done', 'sub-02': 'done'}
+    {'sub-01': 'done'}
     """
     root = Path(folder)
     path, remedy = root / "group/group_provenance.json", "Run the group level with this output folder"
@@ -93,7 +93,8 @@ def run_study(bids_dir: PathLike, out: PathLike, **options: object) -> StudyResu
 
     Examples
     --------
-    >>> study = tractlapse.run_study("study", "results")
+    >>> options = {"analyses": ["differential", "bundles"], "bundles": ["CorticospinalLeft"], "seeds": 20_000}
+    >>> study = tractlapse.run_study("study", "results", **options)
     >>> study.table("differential").verdict[0]
     'change'
     """

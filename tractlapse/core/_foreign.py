@@ -38,6 +38,11 @@ def cast_offsets(sequence: Any, dtype: Any) -> None:
     sequence._offsets = sequence._offsets.astype(dtype)
 
 
+def actions_of(parser: Any) -> list[Any]:
+    """The arguments of an `argparse` parser."""
+    return list(parser._actions)
+
+
 def graph_of(workflow: Any) -> Any:
     """A Nipype workflow's networkx graph. Each edge lists its pairs of ports under `connect`."""
     return workflow._graph
