@@ -60,6 +60,7 @@ class Scan:
     slice_axis: int = 2
     notes: tuple[str, ...] = ()  # whatever reading changed or assumed, for the report
     matched: tuple[str, ...] = ()  # those of the notes that say how it was cut down to match other visits
+    copy_of: str = ""  # another visit, if this is the same scan again
 
     @property
     def grid(self) -> Grid:

@@ -36,6 +36,7 @@ class Matching:
     bvals: tuple[float, ...] = ()  # the b-values to keep; empty for all
     shape: tuple[int, ...] = ()  # the matrix that it had before it was zero-filled
     notes: tuple[str, ...] = ()
+    copy_of: str = field(default="", metadata=ADDED)  # another visit, if this is the same scan again
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,7 @@ class Visit:
     realigned: bool = False  # its images were moved out of the scanner's world, as by QSIPrep
     matching: Matching = Matching()
     objection: str = ""  # why its protocol rules it out of the subject's series
+    fingerprint: str = field(default="", metadata=ADDED)  # of its voxels; a copy of the scan has the same
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,13 @@ from tractlapse.core.geometry import Grid
 from tractlapse.core.scan import AlignedScan
 from tractlapse.differential.change import FibreChange, fibre_change
 from tractlapse.preprocess.correction import Correction
+from tractlapse.quality._overlays import fat_between, ghost_between
 from tractlapse.quality.check import Check, failures
 from tractlapse.quality.common import matched_scans
 from tractlapse.quality.directions import direction_check
 from tractlapse.quality.neighbours import compare_correlations, corrected_correlation
 from tractlapse.quality.protocol import compare_phase_encoding, compare_protocols
-from tractlapse.quality.registration import growth_checks, registration_check
+from tractlapse.quality.registration import _cover_check, growth_checks, registration_check
 from tractlapse.quality.scan import ScanQuality
 from tractlapse.settings.differential import Recipe
 
@@ -53,12 +54,14 @@ def compare(baseline: Side, other: Side, recipe: Recipe, *, stop: bool, threads:
     joint = [
         *compare_protocols(*protocols, recipe, matching=recipe != "paper"),
         compare_phase_encoding(*protocols, (baseline.undistorted, other.undistorted)),
+        *ghost_between(baseline.quality.checks, other.quality.checks),
         _compare_correlations(baseline, other, recipe),
         registration_check(baseline.scan, other.scan),
     ]
     # Directions mean nothing where the anatomy does not line up.
     if joint[-1].status != "fail":
         joint += [direction_check(baseline.scan, other.scan), *growth_checks(baseline.scan, other.scan)]
+        joint += [fat_between(baseline.scan, other.scan), _cover_check(baseline.scan, other.scan)]
     change = None
     if not (stop and failures(checks + joint)):
         change = fibre_change(baseline.scan, other.scan, recipe, threads)

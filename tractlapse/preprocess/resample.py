@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tractlapse.core._cover import find_cover
 from tractlapse.core.arrays import Array, BoolArray, FloatArray, unmask
 from tractlapse.core.compiled import bare_kernel, chunks, map_threads
 from tractlapse.core.errors import TractlapseError
@@ -93,6 +94,10 @@ class Sampler:
         map_threads(mark_missing, range(len(self.to_voxel)), threads)
         return inside
 
+    def voxels(self) -> FloatArray:
+        """Where the points lie in the first volume, in voxels."""
+        return transform(self.to_voxel[0], self._displaced(0))
+
     def _direction(self, index: int) -> FloatArray:
         """The scanner's phase-encoding direction as it lies in the corrected world."""
         assert self.correction.distortion is not None
@@ -116,9 +121,13 @@ def resample(
 ) -> AlignedScan:
     """The corrected scan at `points`, the positions in its world of `mask`'s voxels on `grid`.
 
-    Voxels that some volume does not cover leave the mask. `rotation` turns the scan's world axes into `grid`'s.
+    Voxels that some volume does not cover, or where the scan holds only zeros, leave the mask. `rotation` turns the
+    scan's world axes into `grid`'s.
     """
-    covered = Sampler(scan, correction, points).covered(threads)
+    whole = Sampler(scan, correction, points)
+    covered = whole.covered(threads)
+    if cover := find_cover(scan):
+        covered &= ~cover.lacking(whole.voxels(), grid, mask, float(scan.grid.voxel_mm.max()))
     if not covered.any():
         raise TractlapseError("No part of the brain lies within the field of view of every volume.")
     sampler = Sampler(scan, correction, points[covered])

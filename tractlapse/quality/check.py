@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from typing import Literal
 
 Status = Literal["pass", "warn", "fail"]
+# After one of these, other checks fail too, and would name a wrong cause.
+_ROOT_CAUSES = ("overflow", "intensity_scale")
 
 
 @dataclass(frozen=True)
@@ -21,4 +23,6 @@ class Check:
 
 def failures(checks: Iterable[Check]) -> str:
     """Why the checks failed, in one line; empty when none did."""
-    return " ".join(str(check) for check in checks if check.status == "fail")
+    failed = [check for check in checks if check.status == "fail"]
+    roots = ([check for check in failed if check.name == name] for name in _ROOT_CAUSES)
+    return " ".join(map(str, next(filter(None, roots), failed)))

@@ -7,11 +7,13 @@ from itertools import islice
 import numpy as np
 
 from tractlapse.core.arrays import Array, FloatArray
+from tractlapse.core.errors import InputError
 from tractlapse.core.scan import Gradients, Scan
 from tractlapse.core.subjects import Matching, RunFiles, Subject, Visit
 from tractlapse.io.imaging.images import read_header, read_volumes
 from tractlapse.io.imaging.scans import ScanHeader, read_run_table, read_scan
 from tractlapse.preprocess.zero_filling import is_zero_filled, on_matrix
+from tractlapse.quality._stored_values import fingerprint
 from tractlapse.quality.common import common_shells, same_table
 from tractlapse.quality.protocol import VOXEL_TOLERANCE, describe_table
 from tractlapse.settings.inputs import Reading
@@ -31,7 +33,7 @@ def _matched(scan: Scan, matching: Matching) -> Scan:
         runs = tuple(run for run in runs if run.volumes)
         scan = replace(scan, data=scan.data[kept], gradients=scan.gradients.select(kept), runs=runs)
     scan = on_matrix(scan, matching.shape) if matching.shape else scan
-    return replace(scan, notes=scan.notes + matching.notes, matched=matching.notes)
+    return replace(scan, notes=scan.notes + matching.notes, matched=matching.notes, copy_of=matching.copy_of)
 
 
 def match_visits(subject: Subject, headers: Mapping[str, ScanHeader], reading: Reading, *, adjust: bool) -> Subject:
@@ -67,14 +69,26 @@ def _match(subject: Subject, headers: Mapping[str, ScanHeader], sample: _Sample,
                 f"Its {describe_table(own)} cannot be set beside the baseline's {describe_table(agreed[0])}: "
                 "diffusion measures depend on the b-value."
             )
+    prints = {visit.label: _fingerprint(visit, sample) for visit in subject.visits}
     visits = []
     for visit in subject.visits:
         matching = Matching()
         if adjust and visit.label not in objections:
             matching = _with_shells(tables[visit.label], agreed)
             matching = _with_matrix(matching, visit, headers, sample)
-        visits.append(replace(visit, matching=matching, objection=objections.get(visit.label, "")))
+        original = next(label for label in (subject.baseline, *prints) if prints[label] == prints[visit.label])
+        if prints[visit.label] and original != visit.label:
+            matching = replace(matching, copy_of=original)
+        objection = objections.get(visit.label, "")
+        visits.append(replace(visit, matching=matching, objection=objection, fingerprint=prints[visit.label]))
     return replace(subject, visits=tuple(visits))
+
+
+def _fingerprint(visit: Visit, sample: _Sample) -> str:
+    try:
+        return fingerprint(sample(visit))
+    except InputError:  # reading the visit will say so, and cost only that visit
+        return ""
 
 
 def _with_shells(own: Gradients, agreed: Sequence[Gradients]) -> Matching:

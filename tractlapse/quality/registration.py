@@ -11,6 +11,7 @@ from tractlapse.registration.growth import LEAST_GROWTH
 FINE_MM, COARSE_MM = 1.5, 8.0
 FAIL_BELOW, WARN_BELOW = 0.6, 0.8
 LEAST_OVERLAP = 0.7
+_MOST_UNSHARED = 0.15
 
 
 def registration_check(one: AlignedScan, other: AlignedScan) -> Check:
@@ -31,6 +32,13 @@ def registration_check(one: AlignedScan, other: AlignedScan) -> Check:
             " for a brain that shifted, use --registration nonlinear."
         )
     return Check("registration", status, correlation, message)
+
+
+def _cover_check(one: AlignedScan, other: AlignedScan) -> Check:
+    """How much of the brain goes untested because only one of the scans reaches it."""
+    alone = float((one.mask ^ other.mask).sum() / max((one.mask | other.mask).sum(), 1))
+    message = f"{alone:.0%} of the imaged brain is covered by only one of the scans, and is not tested."
+    return Check("coverage", "warn" if alone > _MOST_UNSHARED else "pass", alone, message)
 
 
 def growth_checks(one: AlignedScan, other: AlignedScan) -> list[Check]:

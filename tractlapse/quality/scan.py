@@ -2,9 +2,12 @@
 
 from dataclasses import dataclass
 
+from tractlapse.core._cover import find_cover
 from tractlapse.core.arrays import BoolArray
 from tractlapse.core.masking import brain_scale
 from tractlapse.core.scan import Gradients, Scan
+from tractlapse.quality._overlays import fat_check, ghost_check
+from tractlapse.quality._stored_values import copy_message, overflow_check, scale_check
 from tractlapse.quality.check import Check, failures
 from tractlapse.quality.coherence import orientation_check
 from tractlapse.quality.dropout import dropout_check
@@ -29,10 +32,20 @@ class ScanQuality:
 
 
 def assess_scan(scan: Scan, mask: BoolArray, recipe: Recipe = "default", *, fix_bvecs: bool = False) -> ScanQuality:
-    orientation, gradients = orientation_check(scan.zoomed(1 / brain_scale(mask, scan.grid)), mask, fix=fix_bvecs)
+    adult = scan.zoomed(1 / brain_scale(mask, scan.grid))
+    orientation, gradients = orientation_check(adult, mask, fix=fix_bvecs)
     checks = (neighbour_correlation(scan, mask), dropout_check(scan, mask, recipe), orientation)
+    faults = [overflow_check(scan, mask), scale_check(scan, mask), fat_check(adult, mask), ghost_check(scan, mask)]
+    if scan.copy_of:
+        faults.append(Check("same_scan", "fail", None, copy_message(scan.copy_of)))
+    if (cover := find_cover(scan)) and cover.cut:
+        message = (
+            f"Zeros cut through the brain at {cover.cut:.0%} of its surface, as after resampling a smaller field of "
+            "view. They and a margin are left out, so only tissue that every compared visit covers is tested."
+        )
+        faults.append(Check("coverage", "warn", cover.cut, message))
     matched = tuple(Check("protocol", "warn", None, note) for note in scan.matched)
-    return ScanQuality(checks + matched, Protocol(scan.grid, gradients, scan.runs))
+    return ScanQuality((*checks, *faults, *matched), Protocol(scan.grid, gradients, scan.runs))
 
 
 def _objection(quality: ScanQuality, protocol: str, *, stop: bool) -> str:
