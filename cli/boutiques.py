@@ -22,6 +22,7 @@ PLACES: tuple[dict[str, Any], ...] = (
         "value-choices": ["participant", "group"],
     },
 )
+_IMAGE_HELP = "the container image, by default none; give a local .sif to `bosh exec launch` as --imagepath too"
 ERRORS = {1: "A step failed", 2: "Bad usage or unreadable input", 3: "Stopped by quality control"}
 
 
@@ -74,6 +75,6 @@ def _input(setting: Setting) -> dict[str, Any]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser("python -m tractlapse.cli.boutiques", description="Print a Boutiques descriptor.")
-    parser.add_argument("image", nargs="?", help="the container image; by default the installed command is described")
+    parser.add_argument("image", nargs="?", help=_IMAGE_HELP)
     parser.add_argument("--runtime", choices=("singularity", "docker"), default="singularity")
     print(json.dumps(descriptor(**vars(parser.parse_args())), indent=2))

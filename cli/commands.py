@@ -3,8 +3,7 @@
 import argparse
 import os
 import sys
-import tempfile
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -14,11 +13,13 @@ from tractlapse.core.subjects import Study
 from tractlapse.io.storage.files import read_record
 from tractlapse.io.studies.discovery import find_study
 from tractlapse.io.studies.pairs import PairExtras, find_pair
+from tractlapse.io.tools.dicom import conversion_folder
 from tractlapse.settings import Settings
-from tractlapse.workflows.cohort import Ending, Run
+from tractlapse.workflows.cohort import Ending, Run, _foreseen
+from tractlapse.workflows.engine._stale import mark_stale
 from tractlapse.workflows.engine.graph import Folders
 from tractlapse.workflows.engine.members import call_roll, subject_labels
-from tractlapse.workflows.engine.preflight import plan_subject
+from tractlapse.workflows.engine.preflight import _copies, plan_subject
 from tractlapse.workflows.engine.provenance import Problem, read_provenance, worst_status
 from tractlapse.workflows.engine.reports import GROUP, write_report
 
@@ -38,17 +39,25 @@ def dispatch(given: argparse.Namespace, settings: Settings) -> int:
 
 
 def _run_pair(given: argparse.Namespace, out: Path, settings: Settings) -> int:
-    scans = given.baseline_scan, given.followup_scan, given.sham
+    scans, dry = (given.baseline_scan, given.followup_scan, given.sham), settings.running.dry_run
     with ExitStack() as stack:
-        scratch = None
+        scratch = work = None
         if any(scan and scan.is_dir() for scan in scans):
             # In the work folder, which a cluster's other nodes see. Steps know files by content, so they stay cached.
-            work = None if settings.running.dry_run else _folders(out, settings).work
-            if work:
-                work.mkdir(parents=True, exist_ok=True)
-            scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="converted-", dir=work)))
-        subject = find_pair(*scans, settings, PairExtras(given.reversed, given.series, scratch))
-        return run_participants(Study((subject,)), out, settings)
+            work = None if dry else _folders(out, settings).work
+            scratch = stack.enter_context(conversion_folder(work))
+        try:
+            subject = find_pair(*scans, settings, PairExtras(given.reversed, given.series, scratch))
+            status = run_participants(Study((subject,)), out, settings)
+        except InputError as error:
+            if not dry:
+                mark_stale(out, "", f"A later run into this folder was refused. {error}")
+            raise
+        if work and scratch and any(scratch.iterdir()) and not settings.running.clean_workdir:
+            print(
+                f"note: The converted DICOM is deleted, but {work} keeps its voxels for a rerun; see --clean-workdir."
+            )
+        return status
 
 
 def run_level(bids: Path, out: Path, level: str, settings: Settings) -> int:
@@ -60,10 +69,17 @@ def run_level(bids: Path, out: Path, level: str, settings: Settings) -> int:
             raise bad_file(folder, "is part of the input dataset", "Use a folder such as derivatives/tractlapse")
     if level == "participant":
         return run_participants(find_study(bids, settings), out, settings)
-    roll = call_roll(bids, out, settings)
+    try:
+        roll = call_roll(bids, out, settings)
+    except InputError as error:
+        if not settings.running.dry_run:
+            mark_stale(out, GROUP, f"A later run of the group level was refused. {error}")
+        raise
     if settings.running.dry_run:
         print(*(f"{label}: {state}" for label, state in roll.states.items()), sep="\n")
         return 0
+    for label, why in roll.stale.items():
+        mark_stale(out, label, why)
     return _finish(out, [_start(out, settings).group(roll)], [])
 
 
@@ -74,14 +90,26 @@ def run_participants(study: Study, out: Path, settings: Settings) -> int:
     for problem in (problem for problem in left_out if problem.what.split("/")[0] not in told_later):
         print(f"skip {problem.what}: {problem.message}", file=sys.stderr if problem.exit_status else sys.stdout)
     if not study.subjects:
+        for subject in () if settings.running.dry_run else study.unusable:
+            mark_stale(out, subject.label, f"A later run refused this subject. {subject.skipped[0].reason}")
         raise InputError("No subject has a usable diffusion scan. Check the dataset and the labels that you gave.")
     if not settings.running.dry_run:
-        return _finish(out, _start(out, settings).participants([*study.subjects, *study.unusable]), left_out)
+        endings = _start(out, settings).participants([*study.subjects, *study.unusable])
+        _warn_of_copies({one.label: read_provenance(out, one.label).get("fingerprints", {}) for one in endings})
+        return _finish(out, endings, left_out)
     print(f"Analyses: {', '.join(settings.analyses)}")
-    for plan in (plan_subject(subject, settings) for subject in study.subjects):
+    fingerprints = {}
+    for plan in (_foreseen(plan_subject(subject, settings), settings, out) for subject in study.subjects):
         print_plan(plan, settings)
         left_out += Problem.of(plan.subject.skipped)
+        fingerprints[plan.subject.label] = {visit.label: visit.fingerprint for visit in plan.subject.visits}
+    _warn_of_copies(fingerprints)
     return worst_status(left_out)
+
+
+def _warn_of_copies(fingerprints: Mapping[str, Mapping[str, str]]) -> None:
+    for note in _copies(fingerprints):
+        print(f"warning: {note.what}: {note.reason}", file=sys.stderr)
 
 
 def rebuild_reports(out: Path, labels: Sequence[str]) -> int:

@@ -70,7 +70,18 @@ def _run(given: argparse.Namespace, settings: Settings) -> Path:
 
     out, ledger = given.out.resolve(), Ledger(given.out.resolve(), LEDGER)
     _require_own_folder(out, ledger.files())
+    _mark_stale(out)
     read = read_tractometry(given.tables, given.participants)
+    asked = settings.grouping
+    grouping = dataclasses.replace(
+        asked, covariates=asked.covariates or read.covariates, scores=asked.scores or read.scores
+    )
+    if grouping != asked:
+        roles = (
+            f"covariates: {', '.join(grouping.covariates) or 'none'}; scores: {', '.join(grouping.scores) or 'none'}"
+        )
+        read.notes.append(f"The subject list's columns are used as TractSeg uses them ({roles}).")
+        settings = dataclasses.replace(settings, grouping=grouping)
     try:
         profiles, design = study_of(read.frame, given.measures, settings.grouping)
     except InputError as error:
@@ -90,6 +101,19 @@ def _run(given: argparse.Namespace, settings: Settings) -> Path:
         write_json(folder / "group" / "stats_provenance.json", record)
         write_text(folder / PAGE, render(Page("Group", record, list(map(_plain, results.sections)))))
     return Path(out, PAGE)
+
+
+def _mark_stale(out: Path) -> None:
+    """An earlier run's results stay until this one replaces them, which a refusal or a kill would prevent."""
+    from tractlapse.io.storage.files import read_record, write_json, write_text
+
+    why = "A later run into this folder was refused or did not finish. The provenance lists their inputs."
+    record = read_record(path := out / "group" / "stats_provenance.json")
+    if record and "stale" not in record:
+        write_json(path, record | {"state": "stale", "stale": why})
+        if (out / PAGE).is_file():
+            banner = f'<div class="verdict failed"><p class="headline">These results are stale</p><p>{why}</p></div>'
+            write_text(out / PAGE, (out / PAGE).read_text("utf-8").replace("</header>", f"</header>{banner}", 1))
 
 
 def _require_own_folder(out: Path, ours: Sequence[str]) -> None:

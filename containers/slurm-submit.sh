@@ -17,6 +17,10 @@ if [[ ! "${SBATCH_ARGS:-}" =~ --mem(=|\ |-per-) && -z "${SBATCH_MEM_PER_CPU:-}${
 fi
 
 array=$("${submit[@]}" --array="0-$((${#subjects[@]} - 1))" "$job" "$@")
+# A job can only wait for one on its own cluster, which sbatch names after a semicolon.
+if [[ "$array" == *";"* ]]; then
+  submit+=("--clusters=${array#*;}")
+fi
 # afterany, since the group level names the subjects that failed and goes on without them.
 group=$("${submit[@]}" --dependency="afterany:${array%;*}" "$job" "$@")
 echo "Subjects: job ${array%;*}. Group: job ${group%;*}."

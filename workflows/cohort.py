@@ -3,18 +3,20 @@
 import shutil
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from pathlib import Path
 
 from tractlapse.core.errors import InputError
-from tractlapse.core.subjects import VISIT_ORDER, Subject
+from tractlapse.core.subjects import VISIT_ORDER, Skipped, Source, Subject
 from tractlapse.io.results.dataset import describe_dataset
 from tractlapse.moved import moved_names
 from tractlapse.settings import Settings
 from tractlapse.stats.scanners import scanner_warning
 from tractlapse.workflows.engine import provenance
+from tractlapse.workflows.engine._stale import mark_stale
 from tractlapse.workflows.engine.graph import Folders, GroupGraph, SubjectGraph
 from tractlapse.workflows.engine.members import Roll
-from tractlapse.workflows.engine.preflight import plan_subject
+from tractlapse.workflows.engine.preflight import Plan, plan_subject
 from tractlapse.workflows.engine.provenance import Problem
 from tractlapse.workflows.engine.reports import GROUP, write_report
 from tractlapse.workflows.engine.running import STEPS_FOLDER, StepOutcome
@@ -61,7 +63,10 @@ class Run:
         with ExitStack() as locks:
             for graph, _ in planned:
                 self._session.lock(graph.name, locks)
-                provenance.mark_running(self._folders.out, graph.subject.label)
+                label = graph.subject.label
+                if provenance.read_provenance(self._folders.out, label).get("basis") != self._basis(graph):
+                    mark_stale(self._folders.out, label, "A later run was given other scans, or other corrections.")
+                provenance.mark_running(self._folders.out, label)
             if subjects[0].label:
                 describe_dataset(self._folders.out)
             outcomes = self._session.execute([graph for graph, _ in planned if graph.nodes])
@@ -82,6 +87,7 @@ class Run:
                 raise
             empty = Subject(subject.label, (), subject.baseline)
             return SubjectGraph(empty, self._settings, self._folders), [Problem("", str(error), error.exit_status)]
+        subject = plan.subject
         if subject.label and subject.baseline:
             order = ", ".join(visit.label for visit in subject.visits)
             self._progress.say(f"{subject.label}: {order} (by {subject.ordered_by}); baseline {subject.baseline}")
@@ -92,19 +98,22 @@ class Run:
         ]
         return graph, doubts + Problem.of(plan.subject.skipped)
 
+    def _basis(self, graph: SubjectGraph) -> str:
+        visits = graph.subject.visits
+        scans = [(visit.label, graph.identified((visit.runs, visit.reversed_runs, visit.mask))) for visit in visits]
+        return provenance.basis_of(scans, self._settings)
+
     def _conclude(self, graph: SubjectGraph, outcomes: Sequence[StepOutcome], notes: Sequence[Problem]) -> Ending:
         subject = graph.subject
-        scans = [
-            (visit.label, graph.identified((visit.runs, visit.reversed_runs, visit.mask))) for visit in subject.visits
-        ]
         facts = {
-            "basis": provenance.basis_of(scans, self._settings),
+            "basis": self._basis(graph),
             "visits": {visit.label: visit.days for visit in subject.visits},
             "sham": subject.sham,
             "ordered_by": subject.ordered_by,
             "order_assumed": bool(subject.order_doubt),
             "nominal_days": subject.nominal_days,
             "scanners": {visit.label: visit.scanner for visit in subject.visits},
+            "fingerprints": {visit.label: visit.fingerprint for visit in subject.visits},
             "inputs": provenance.input_digests(graph),
         }
         problems = provenance.conclude(graph, subject.label, outcomes, notes, facts)
@@ -112,3 +121,20 @@ class Run:
         if self._settings.running.clean_workdir and provenance.worst_status(problems) != 1:
             shutil.rmtree(self._folders.work / STEPS_FOLDER / graph.name, ignore_errors=True)
         return Ending(subject.label, problems)
+
+
+class _Rehearsal(SubjectGraph):
+    """A graph that is built and never run, so no file needs to be read for its digest."""
+
+    def _fingerprinted(self, source: Source) -> Source:
+        return source
+
+
+def _foreseen(plan: Plan, settings: Settings, out: Path) -> Plan:
+    """The plan with the refusal, if any, that building the subject's graph meets, as for a mask that is not found."""
+    try:
+        init_subject_wf.add_to(_Rehearsal(plan.subject, settings, Folders(out, out)))
+    except InputError as error:
+        refusal = Skipped(plan.subject.label or "pair", str(error), error.exit_status)
+        return replace(plan, subject=replace(plan.subject, skipped=(*plan.subject.skipped, refusal)))
+    return plan

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from tractlapse.io.tabular._identifying import shareable
 from tractlapse.stats.cohort import Design, resolve_design
 from tractlapse.stats.scanners import scanner_columns
 from tractlapse.workflows.engine.graph import GroupGraph, Member
@@ -23,11 +24,10 @@ def study_design(graph: GroupGraph) -> Design:
 
 
 def visit_rows(graph: GroupGraph) -> list[dict[str, str | float | None]]:
-    """All that is known of each visit."""
+    """All that is known of each visit, and identifies nobody."""
     return [
         {
-            **member.attributes,
-            **_columns(member, visit),
+            **shareable(member.attributes | _columns(member, visit)),
             "participant_id": member.label,
             "session_id": visit,
             "days": day,

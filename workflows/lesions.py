@@ -21,7 +21,7 @@ def init_lesions_wf(graph: SubjectGraph) -> None:
     settings, subject = graph.settings.lesions, graph.subject
     if not (root := settings.lesion_masks):
         raise InputError("The lesions analysis needs masks. Give their folder with --lesion-masks.")
-    require_any(root, "*_label-lesion_*")
+    require_any(root, "*_label-lesion_*", "*_desc-lesion_mask.*")
     files = {visit.label: find_mask(root, subject, visit, "lesion") for visit in subject.visits}
     if any(files.values()):
         findings, shown = _profile(graph, root, files), heads(graph)

@@ -14,8 +14,8 @@ def scope(visit: Visit, name: str) -> str:
 
 
 def anatomy(graph: SubjectGraph, visit: Visit, kind: Anatomical | None) -> StepNode | None:
-    """Gives the `Anatomy` of the visit's T1w or FLAIR, if it has one."""
-    if not kind or not (image := visit.t1w if kind == "T1w" else visit.flair):
+    """Gives the `Anatomy` of the visit's T1w, FLAIR or T2w, if it has one."""
+    if not kind or not (image := {"T1w": visit.t1w, "FLAIR": visit.flair, "T2w": visit.t2w}[kind]):
         return None
     own = {"head": corrected_head(graph, visit), "scan": scan(graph, visit)}
     return graph.add(align_anatomy, scope(visit, kind), image=image, **own)
@@ -36,8 +36,11 @@ def mask(graph: SubjectGraph, visit: Visit, file: MaskFile | None) -> StepNode |
 
 
 def tissue(graph: SubjectGraph, visit: Visit, label: str) -> StepNode | None:
-    """The user's GM or CSF, from `--tissue-masks` or else from beside the lesion masks."""
+    """The user's GM or CSF, from `--tissue-masks` or from beside the lesion masks; or else QSIPrep's."""
     if root := graph.settings.dispersion.tissue_masks:
         require_any(root, "*_label-GM_mask.nii*", "*_label-GM_*", "*_label-CSF_*", "*aseg*")
     root = root or graph.settings.lesions.lesion_masks
-    return mask(graph, visit, find_tissue(root, graph.subject, visit, label)) if root else None
+    file = find_tissue(root, graph.subject, visit, label) if root else None
+    if not file and visit.segmentation:
+        file = MaskFile(visit.segmentation, label, None, parcellation=True)
+    return mask(graph, visit, file)

@@ -8,6 +8,7 @@ from tractlapse.core.arrays import BoolArray
 from tractlapse.core.geometry import Volume
 from tractlapse.core.scan import AlignedScan, Head, Scan
 from tractlapse.interfaces.steps.base import export, step
+from tractlapse.io.results.dataset import describe_subject_space
 from tractlapse.io.results.derivatives import write_volume
 from tractlapse.io.results.naming import Naming
 from tractlapse.io.storage.files import write_text
@@ -98,4 +99,5 @@ def export_template(folder: Path, template: TensorField, seen: BoolArray, mni: M
     write_maps(folder, naming, TEMPLATE, template, ("fa", "md", "colorfa"))
     write_tensors(naming.path(folder, map_ending(TEMPLATE, "tensor")), template)
     write_volume(naming.path(folder, FIELD_OF_VIEW), Volume(seen, template.grid.affine))
+    describe_subject_space(folder, naming, map_ending(TEMPLATE, "fa"))
     write_mni_map(naming.path(folder, MNI_MAP), mni)

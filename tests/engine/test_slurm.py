@@ -11,7 +11,7 @@ import yaml
 
 from tests.engine import toys
 from tractlapse.core.errors import InputError
-from tractlapse.workflows.engine import slurm
+from tractlapse.workflows.engine import slurm, slurm_commands
 from tractlapse.workflows.engine.slurm_commands import SlurmOptions
 
 pytestmark = pytest.mark.slow
@@ -152,3 +152,28 @@ def test_the_example_submits_subjects_and_then_the_group(tmp_path, monkeypatch, 
     *subjects, group = calls.read_text().splitlines()
     assert sorted(subjects) == [f"participant --participant-label sub-0{n} {granted} -v" for n in (1, 2)]
     assert group == f"group {granted} -v"
+
+
+@pytest.mark.parametrize("answer", ["Submitted batch job 7 on cluster far", "7;far"])
+def test_a_job_on_another_cluster_is_asked_for_and_cancelled_there(tmp_path, monkeypatch, answer):
+    stand_in(tmp_path, monkeypatch, "sbatch", f'echo "{answer}"')
+    stand_in(
+        tmp_path, monkeypatch, "squeue", '[ "$1" = --clusters=far ] && printf "CLUSTER: far\\n7|RUNNING|None|1|1G"'
+    )
+    stand_in(tmp_path, monkeypatch, "scancel", f'echo "$1" >>"{tmp_path}/cancelled"')
+    options = SlurmOptions.of({"sbatch_args": "-M far"})
+    job = slurm_commands.submit(tmp_path / "job.sh", "name", [], options)
+    assert slurm_commands.job_states([job])[job].state == "RUNNING"
+    slurm_commands.cancel([job])
+    slurm_commands.cancel_named("name", options.clusters)
+    assert (tmp_path / "cancelled").read_text().split() == ["--clusters=far"] * 2
+
+
+@pytest.mark.parametrize(
+    ("reason", "final"), [("PartitionNodeLimit", False), ("InvalidAccount", False), ("PartitionTimeLimit", True)]
+)
+def test_a_job_waits_while_its_reason_can_pass(tmp_path, monkeypatch, reason, final):
+    stand_in(tmp_path, monkeypatch, "scancel", "true")
+    runner = slurm.SlurmPlugin(SlurmOptions(), 1, print, print)
+    runner._jobs["7"] = slurm.Submission(None, tmp_path, 0)
+    assert bool(runner._why_lost("7", slurm_commands.JobState("PENDING", reason, "1", "1G"))) == final

@@ -55,3 +55,14 @@ def test_boutiques_builds_a_command_that_we_read_as_meant(tmp_path):
     line = bosh(["exec", "simulate", "tool.json", "-i", "call.json"]).shell_command
     given, settings = parse(shlex.split(line)[1:])
     assert (given.bids_dir, given.level, settings) == (tmp_path / "my bids", "group", settings_from(values))
+
+
+def test_bosh_takes_a_local_image_as_the_manual_says(tmp_path):
+    from boutiques.localExec import LocalExecutor
+
+    assert "--imagepath" in (Path(__file__).parents[2] / "docs/clusters.md").read_text()
+    (image := tmp_path / "tractlapse.sif").touch()
+    (tmp_path / "tool.json").write_text(json.dumps(descriptor(image.name)))
+    options = {"imagePath": str(image), "sandbox": False, "debug": False, "skipDataCollect": True, "noPull": True}
+    name, origin = LocalExecutor(str(tmp_path / "tool.json"), None, options).prepare("singularity", "apptainer")
+    assert Path(name).name == image.name and origin.startswith("Local")

@@ -116,7 +116,7 @@ def test_only_the_named_field_is_used_and_the_others_are_listed(tmp_path):
     add_scan(tmp_path, "sub-1", "", B0FieldSource="mine", **BACKWARD)
     unused = [
         add_scan(tmp_path, "sub-1", "", "acq-loose", "fmap", "epi", bvals=None, **FORWARD),
-        add_scan(tmp_path, "sub-1", "", "run-2", **FORWARD),
+        add_scan(tmp_path, "sub-1", "", "run-2", B0FieldSource="other", **FORWARD),
         add_scan(tmp_path, "sub-1", "", "", "fmap", "phasediff", bvals=None),
         add_scan(tmp_path, "sub-1", "", "chunk-2", **BACKWARD),
     ]

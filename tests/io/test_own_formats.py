@@ -15,7 +15,9 @@ from tractlapse.core.arrays import unit
 from tractlapse.core.geometry import Grid, Volume
 from tractlapse.core.streamlines import Streamlines
 from tractlapse.io.imaging.tracts import read_tracts
+from tractlapse.io.results.dataset import describe_dataset, describe_subject_space
 from tractlapse.io.results.derivatives import write_tracts, write_volume
+from tractlapse.io.results.naming import Naming
 from tractlapse.io.storage import store
 from tractlapse.io.storage.files import atomic, content_digest
 from tractlapse.io.tabular.tables import Column, read_table, write_table
@@ -126,3 +128,15 @@ def test_compact_streamlines_stay_within_the_stated_error_in_every_format(tmp_pa
         name: sum(path.stat().st_size for path in tmp_path.glob(f"{name}.t[cr][kx]")) for name in ("full", "compact")
     }
     assert sizes["compact"] < 1.2 / gap * sizes["full"]
+
+
+def test_the_validator_sees_what_the_standard_covers_and_the_subject_space_has_its_reference(tmp_path):
+    describe_dataset(tmp_path)
+    describe_subject_space(tmp_path, Naming("sub-1"), "fa.nii.gz")
+    subprocess.run(["git", "init", "-q"], cwd=tmp_path, check=True)  # .bidsignore follows git's rules
+    seen = ["space-subject_desc-fov_mask.nii.gz", "desc-regions_dseg.nii.gz", "desc-preproc_dwi.bvec"]
+    names = [f"sub-1/dwi/sub-1_{name}" for name in (*seen, "desc-regions_stats.tsv", "desc-regions_tractogram.trx")]
+    asking = ["git", "-c", "core.excludesFile=.bidsignore", "check-ignore", *names]
+    assert subprocess.check_output(asking, cwd=tmp_path, text=True).split() == names[3:]
+    sidecar = (tmp_path / "sub-1/sub-1_space-subject_mask.json").read_text()
+    assert '"SpatialReference": "bids::sub-1/dwi/sub-1_fa.nii.gz"' in sidecar

@@ -62,6 +62,8 @@ def read_study(folder: PathLike) -> StudyResult:
         raise bad_file(path, "is missing or cannot be read", remedy) from error
     if record.get("state") == "unfinished":
         raise bad_file(root, "holds a group level that did not finish", remedy)
+    if record.get("state") == "stale":
+        warnings.warn(f"These tables are stale. {record.get('stale')}", stacklevel=2)
     names = [name for names in record["files"].values() for name in names]
     tables = {
         name.removeprefix("group/").removesuffix(".tsv"): _frame(root / name)

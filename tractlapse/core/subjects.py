@@ -53,6 +53,8 @@ class Visit:
     realigned: bool = False  # its images were moved out of the scanner's world, as by QSIPrep
     matching: Matching = Matching()
     objection: str = ""  # why its protocol rules it out of the subject's series
+    t2w: Source | None = field(default=None, metadata=ADDED)
+    segmentation: Source | None = field(default=None, metadata=ADDED)  # FreeSurfer's labels, in the scan's world
     fingerprint: str = field(default="", metadata=ADDED)  # of its voxels; a copy of the scan has the same
 
 

@@ -16,9 +16,11 @@ from tractlapse.bundles.tables import (
 )
 from tractlapse.core.arrays import FloatArray, IntArray
 from tractlapse.core.errors import InputError
+from tractlapse.io.studies.timing import LONGEST_STUDY_DAYS
 from tractlapse.io.studies.visit_labels import order_labels
 from tractlapse.io.tabular.frames import Frame, keyed, numbers_of, texts_of
 from tractlapse.io.tabular.tables import MISSING
+from tractlapse.profiles._table_faults import CODES, from_one_end, in_one_unit, missing_codes, without_codes
 from tractlapse.profiles.collection import Collection, Course, Visits
 from tractlapse.settings.analysis import Grouping
 from tractlapse.stats.cohort import Design, resolve_design
@@ -44,10 +46,46 @@ MOST_NODES = 10_000
 def study_of(frame: Frame, measures: Sequence[str] | None, grouping: Grouping) -> tuple[Collection, Design]:
     """Without a column `node`, each profile has one. What had to be assumed is among the design's notes."""
     frame, notes = _one_method(keyed(frame))
+    frame = _without_coded_covariates(_one_spelling(frame, notes), grouping, notes)
     chosen = _measures(frame, measures, grouping)
     visits, which = _visits(frame)
     design = _design(frame, visits, which, grouping)
-    return _collection(frame, chosen, visits, which), replace(design, notes=(*notes, *design.notes))
+    values, faults = {}, list[str]()
+    for name, column in chosen.items():
+        values[name], codes = without_codes(_values(frame, column), name)
+        faults += codes
+    profiles, units = in_one_unit(_collection(frame, values, visits, which))
+    profiles, ends = from_one_end(profiles)
+    return profiles, replace(design, notes=(*notes, *faults, *units, *ends, *design.notes))
+
+
+def _one_spelling(frame: Frame, notes: list[str]) -> Frame:
+    """SUB-01 and sub-01 are one person."""
+    for key in KEYS[:2]:
+        first: dict[str, str] = {}
+        spelled = {text: first.setdefault(text.casefold(), text) for text in sorted(frame[key].unique(), reverse=True)}
+        if others := [text for text, usual in spelled.items() if text != usual]:
+            notes.append(
+                f"Labels that differ only in letter case are one, such as {others[0]} and {spelled[others[0]]}."
+            )
+            frame = frame.assign(**{key: frame[key].map(spelled)})
+    return frame
+
+
+def _without_coded_covariates(frame: Frame, grouping: Grouping, notes: list[str]) -> Frame:
+    for name in dict.fromkeys(name.lower() for name in ("days", *grouping.covariates, *grouping.scores)):
+        if name not in frame or frame[name].dtype.kind not in "if":
+            continue
+        values = numbers_of(frame[name], name)
+        coded = missing_codes(values)
+        if name == "days" and (coded := (values <= -999) & np.isin(values, CODES) | coded & (values > 999)).any():
+            who = frame["participant_id"][coded].iloc[0]
+            raise InputError(f"{who} has {values[coded][0]:g} days, a code for a missing value. Write the day, or n/a.")
+        if coded.any():
+            count = frame["participant_id"][coded].nunique()
+            notes.append(f"{name} is {values[coded][0]:g} for {count} subjects. That is read as a missing value.")
+            frame = frame.assign(**{name: np.where(coded, np.nan, values)})
+    return frame
 
 
 def _one_method(frame: Frame) -> tuple[Frame, list[str]]:
@@ -154,6 +192,9 @@ def _by_visit(
 def _days(who: str, cells: dict[str, str]) -> tuple[dict[str, float | None], str]:
     """Days since the first visit in order of time, and whether they are nominal or the order is guessed."""
     dated = {visit: float(cell) for visit, cell in cells.items() if cell != MISSING}
+    if dated and (span := max(dated.values()) - min(dated.values())) > LONGEST_STUDY_DAYS:
+        last = max(dated, key=dated.__getitem__)
+        raise InputError(f"{who}'s visits span {span / 365.25:.0f} years, up to {last}. Check the years of its dates.")
     if len(dated) == len(cells):
         return {visit: dated[visit] - min(dated.values()) for visit in sorted(dated, key=dated.__getitem__)}, ""
     named = order_labels([label if label.startswith("ses-") else f"ses-{label}" for label in cells])
@@ -169,13 +210,12 @@ def _days(who: str, cells: dict[str, str]) -> tuple[dict[str, float | None], str
 
 
 def _collection(
-    frame: Frame, measures: dict[str, str], visits: Sequence[tuple[str, str]], which: IntArray
+    frame: Frame, values: dict[str, FloatArray], visits: Sequence[tuple[str, str]], which: IntArray
 ) -> Collection:
     bundles, bundle = _coded(frame["bundle"], sort=False)
     nodes = numbers_of(frame["node"], "node") if "node" in frame else np.zeros(len(frame))
     if not (nodes == np.rint(nodes)).all() or np.ptp(nodes) > MOST_NODES:
         raise InputError(f"The column node must count the places along a bundle: whole numbers, at most {MOST_NODES}.")
-    values = {name: _values(frame, column) for name, column in measures.items()}
     arcs = numbers_of(frame["arc_mm"], "arc_mm") if "arc_mm" in frame else np.full(len(frame), np.nan)
     curves: dict[tuple[str, str], Visits] = {}
     courses = {}

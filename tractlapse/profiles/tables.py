@@ -21,7 +21,8 @@ from tractlapse.bundles.tables import (
     _comparability_cells,
 )
 from tractlapse.core.arrays import FloatArray
-from tractlapse.io.storage.files import write_text
+from tractlapse.io.storage.files import write_json, write_text
+from tractlapse.io.tabular._identifying import shareable
 from tractlapse.io.tabular.tables import FORMULA_MARKS, VISIT_COLUMNS, Cell, Column, Row
 from tractlapse.profiles.centreline import NODES, Tract
 from tractlapse.profiles.collection import Course
@@ -192,7 +193,13 @@ def write_afq(
         for row in profile_rows(found, subjects)
     )
     _write_csv(folder / "nodes.csv", ["subjectID", "sessionID", "tractID", "nodeID", *names], nodes)
-    columns = list(dict.fromkeys(name for row in attributes.values() for name in row if name != "participant_id"))
+    known = MEASURE_COLUMNS | NODDI_COLUMNS
+    units = {name: {"Units": known[own].units} for name, own in zip(names, measures, strict=True) if known[own].units}
+    write_json(
+        folder / "nodes.json", {"Description": "Diffusivities are 1000 times pyAFQ's, which are in mm^2/s"} | units
+    )
+    shared = (name for row in attributes.values() for name in shareable(row) if name != "participant_id")
+    columns = list(dict.fromkeys(shared))
     people = ([who, *map(attributes[who].get, columns)] for who in subjects)
     _write_csv(folder / "subjects.csv", ["subjectID", *columns], people)
 

@@ -1,17 +1,24 @@
 """Who takes part at the group level, and who is missing."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from tractlapse.core.errors import InputError
 from tractlapse.core.subjects import VISIT_ORDER
+from tractlapse.io.results.ledger import ledgers_of
 from tractlapse.io.studies.records import Records
+from tractlapse.io.tabular._identifying import identifying
 from tractlapse.io.tabular.tables import MISSING
 from tractlapse.settings import Settings
-from tractlapse.workflows.engine.graph import Member
+from tractlapse.workflows.engine._stale import STALE, changed_input
+from tractlapse.workflows.engine.graph import Member, safe_name
+from tractlapse.workflows.engine.preflight import _copies
 from tractlapse.workflows.engine.provenance import Problem, current_files, member_basis, read_provenance
+
+_FINISHED = ("done", "stopped", "failed")
+_RERUN = "Run the participant level for it."
 
 
 @dataclass(frozen=True)
@@ -20,6 +27,7 @@ class Roll:
     bases: dict[str, str]  # what each member's outputs rest on
     states: dict[str, str]  # of every subject, the missing too
     missing: list[Problem]
+    stale: dict[str, str] = field(default_factory=dict)  # subjects whose scans changed, and how
 
 
 def subject_labels(root: Path, wanted: Sequence[str] = ()) -> list[str]:
@@ -31,16 +39,29 @@ def call_roll(bids: Path, out: Path, settings: Settings) -> Roll:
     tables = Records(bids, settings.selection.raw_dir)
     attributes, wanted = tables.participants(), settings.selection.participant_label
     roll = Roll([], {}, {}, [])
+    # A folder that holds only the study's tables cannot tell who was removed, or which scan was replaced.
+    has_scans = any(any(bids.glob(f"sub-*/{depth}dwi/*.nii*")) for depth in ("", "*/"))
+    digests = (settings.running.work_dir or out / ".work") / "digests"
+    fingerprints = {}
     for label in sorted({*subject_labels(bids, wanted), *subject_labels(out, wanted)}):
         record = read_provenance(out, label)
         files = current_files(record)
         state = record.get("state", "not run")
-        if state in ("done", "stopped", "failed") and not all((out / name).is_file() for name in files):
+        if state in _FINISHED and not all((out / name).is_file() for name in files):
             state = "missing some outputs"
+        why = " ".join(problem["message"] for problem in record.get("problems", []) if state == "failed")
+        if has_scans and files and not (bids / label).is_dir():
+            state, why = "removed", "The dataset no longer has this subject."
+        elif state == STALE:
+            why = f"{record.get(STALE, '')} {_RERUN}"
+        elif state in _FINISHED and has_scans and (change := changed_input(record, bids / label, digests)):
+            roll.stale[label] = f"{change} after these results were made."
+            state, why = STALE, f"{roll.stale[label]} {_RERUN}"
+        elif state in _FINISHED and (cut := _damaged(out, label, files)):
+            state, why = "damaged", f"{out / cut[0]} is cut short. {_RERUN[:-1]}, which writes the file again."
         roll.states[label] = state
-        if state not in ("done", "stopped", "failed") or not files:
-            why = " ".join(problem["message"] for problem in record.get("problems", []) if state == "failed")
-            roll.missing.append(Problem(label, f"Left out: {state}. {why or 'Run the participant level for it.'}", 0))
+        if state not in _FINISHED or not files:
+            roll.missing.append(Problem(label, f"Left out: {state}. {why or _RERUN}", 0))
             continue
         if state != "done":
             roll.missing.append(Problem(label, f"Only in part: {state}. Its report says why.", 0))
@@ -48,12 +69,25 @@ def call_roll(bids: Path, out: Path, settings: Settings) -> Roll:
             roll.missing.append(Problem(label, f"Has no results of {', '.join(absent)}.", 0))
         roll.members.append(_member(label, record, attributes.get(label, {}), tables, out, settings))
         roll.bases[label] = member_basis(record)
+        fingerprints[label] = record.get("fingerprints", {})
     if not roll.members:
-        raise InputError(f"{out}: holds no finished subject. Run the participant level first, with the same folder.")
+        reasons = "".join(f" {one.what}: {one.message}" for one in roll.missing[:3] if "not run" not in one.message)
+        raise InputError(
+            f"{out}: holds no finished subject. Run the participant level first, with the same folder.{reasons}"
+        )
+    roll.missing.extend(Problem.of(_copies(fingerprints)))
+    columns = (name for one in roll.members for row in (one.attributes, *one.visit_attributes.values()) for name in row)
+    if private := identifying(columns):
+        message = f"These columns can identify a person, and no output holds them: {', '.join(private)}."
+        roll.missing.append(Problem("Privacy", message, 0))
     if assumed := [member.label for member in roll.members if member.order_assumed]:
         message = f"It was assumed for {', '.join(assumed)}, and sets the sign of every change. See --session-order."
         roll.missing.append(Problem(VISIT_ORDER, message, 0))
     return roll
+
+
+def _damaged(out: Path, label: str, current: Sequence[str]) -> list[str]:
+    return [name for ledger in ledgers_of(out, safe_name(label)) for name in ledger.damaged() if name in current]
 
 
 def _member(

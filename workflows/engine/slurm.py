@@ -30,7 +30,8 @@ POLL_SECONDS, SQUEUE_SECONDS, LONG_WAIT_SECONDS = 0.5, 5.0, 60.0
 LAG_SECONDS = 60.0  # how long a shared file system may take to show another machine's file
 # What a job needs even under --export=NONE.
 CARRIED = re.compile(r"\w+_(NUM|MAXIMUM)_THREADS|(NIPYPE_)?NO_ET|NUMBA_CACHE_DIR|MPLCONFIGDIR|TRX_TMPDIR")
-NEVER_STARTS = re.compile(r"Partition(Config|\w+Limit)|BadConstraints|Invalid(Account|QOS)|\w+Max\w+Per(Job|Node)")
+# Not PartitionNodeLimit, which nodes that are down give too, nor InvalidAccount, which passes as accounts are updated.
+NEVER_STARTS = re.compile(r"Partition(Config|TimeLimit)|BadConstraints|InvalidQOS|\w+Max\w+Per(Job|Node)")
 ENDINGS = {
     "TIMEOUT": "Raise --time in sbatch_args, and run",
     "DEADLINE": "Move --deadline in sbatch_args, and run",
@@ -104,7 +105,8 @@ class SlurmPlugin:
                 self._say_once(f"sbatch failed, and is tried again: {error}")
             time.sleep(self._options.retry_timeout * (attempt + 1))
             with suppress(SlurmError):
-                slurm.cancel_named(name)  # a submission that timed out may have arrived all the same
+                # A submission that timed out may have arrived all the same.
+                slurm.cancel_named(name, self._options.clusters)
         return slurm.submit(script, name, request, self._options)
 
     def _write_job(self, node: StepNode) -> tuple[Path, str]:
@@ -164,7 +166,9 @@ class SlurmPlugin:
             try:
                 slurm.cancel(self._jobs)
             except SlurmError as error:
-                self._say(f"{error}. End the remaining jobs with: scancel {' '.join(self._jobs)}")
+                numbers = " ".join(number.partition(";")[0] for number in self._jobs)
+                where = f"-M {self._options.clusters} " if self._options.clusters else ""
+                self._say(f"{error}. End the remaining jobs with: scancel {where}{numbers}")
                 return
             self._say(f"Cancelled the Slurm jobs {' '.join(self._jobs)}.")
         for job in self._jobs.values():
@@ -175,7 +179,7 @@ class SlurmPlugin:
         """Jobs whose numbers are unknown: of a run that was killed, or interrupted within `sbatch`."""
         for path in (path for node in graph if (path := _job_folder(node) / NAME).exists()):
             try:
-                slurm.cancel_named(path.read_text())
+                slurm.cancel_named(path.read_text(), self._options.clusters)
                 path.unlink()
             except SlurmError as error:
                 self._say(f"{error}. If it still runs, end a leftover job with: scancel --name={path.read_text()}")
@@ -192,7 +196,7 @@ def _job_folder(node: StepNode) -> Path:
 
 
 def _last_words(job: Submission, number: str) -> str:
-    log = job.folder / f"slurm-{number}.out"
+    log = job.folder / f"slurm-{number.partition(';')[0]}.out"
     with suppress(OSError, IndexError):
         return f" Its log, {log}, ends: {log.read_text(errors='replace').strip().splitlines()[-1][:300]}"
     return ""

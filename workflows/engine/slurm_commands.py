@@ -57,10 +57,21 @@ class SlurmOptions:
                 raise InputError(f"--use-plugin: {name} is {given[name]!r} ({error}). Correct it.") from error
         return cls(**values)
 
+    @property
+    def clusters(self) -> str:
+        """Those that the user sends jobs to, with commas; empty for the local one."""
+        given = re.findall(r"(?:^| )(?:--clusters?[= ]|-M ?)(\S+)", " ".join(self._users_words))
+        return str(given[-1]) if given else os.environ.get("SBATCH_CLUSTERS", "")
+
+    @property
+    def _users_words(self) -> list[str]:
+        """The template's directives, and then the arguments, which override them."""
+        directives = [line.split()[1:] for line in self.template.splitlines() if line.startswith("#SBATCH")]
+        return [*(word for line in directives for word in line), *self.sbatch_args]
+
     def request(self, cores: int, memory_gb: float) -> list[str]:
         """A step's cores and memory, but for what the user has set in any of Slurm's ways, some of which clash."""
-        directives = [line.split()[1:] for line in self.template.splitlines() if line.startswith("#SBATCH")]
-        words = [*self.sbatch_args, *(word for line in directives for word in line)]
+        words = self._users_words
         own_memory = any(map(MEMORY_OPTION.match, words)) or any(map(os.environ.get, MEMORY_VARIABLES))
         return [
             *([] if any(map(CORES_OPTION.match, words)) else [f"--cpus-per-task={cores}"]),
@@ -77,33 +88,55 @@ class JobState:
 
 
 def submit(script: Path, name: str, request: Sequence[str], options: SlurmOptions) -> str:
-    """The job's number. Its log lies beside the script, unless the user's arguments say otherwise."""
+    """The job's number, and after a semicolon its cluster if sbatch names one.
+
+    Its log lies beside the script, unless the user's arguments say otherwise.
+    """
     log = f"{str(script.parent).replace('%', '%%')}/slurm-%j.out"
     said = _call("sbatch", f"--output={log}", *request, *options.sbatch_args, f"--job-name={name}", str(script))
     if not (found := re.search(options.jobid_re, said, re.MULTILINE)):
-        cancel_named(name)
+        cancel_named(name, options.clusters)
         raise SlurmError(f"sbatch gave no job number, but {said.strip()!r}")
-    return found[found.lastindex or 0]
+    number = found[found.lastindex or 0]
+    cluster = re.search(rf"{re.escape(number)}(?:;| on cluster )(\S+)", said)
+    return f"{number};{cluster[1]}" if cluster else number
 
 
 def job_states(numbers: Iterable[str]) -> dict[str, JobState]:
     """Of the jobs that Slurm still knows, which it does for some minutes after they end."""
-    try:
-        said = _call("squeue", "--noheader", "--states=all", f"--jobs={','.join(numbers)}", "--format=%i|%T|%r|%l|%m")
-    except SlurmError as error:
-        if "Invalid job id" in str(error):
-            return {}
-        raise
-    rows = (line.strip().split("|") for line in said.splitlines())
-    return {row[0]: JobState(*row[1:]) for row in rows if len(row) == 5}
+    states: dict[str, JobState] = {}
+    for cluster, own in _by_cluster(numbers).items():
+        asked = ("--noheader", "--states=all", f"--jobs={','.join(own)}", "--format=%i|%T|%r|%l|%m")
+        try:
+            said = _call("squeue", *_on(cluster), *asked)
+        except SlurmError as error:
+            if "Invalid job id" in str(error):
+                continue
+            raise
+        rows = (line.strip().split("|") for line in said.splitlines())
+        states |= {f"{row[0]};{cluster}".rstrip(";"): JobState(*row[1:]) for row in rows if len(row) == 5}
+    return states
 
 
 def cancel(numbers: Iterable[str]) -> None:
-    _call("scancel", "--quiet", *numbers)
+    for cluster, own in _by_cluster(numbers).items():
+        _call("scancel", *_on(cluster), "--quiet", *own)
 
 
-def cancel_named(name: str) -> None:
-    _call("scancel", "--quiet", f"--user={os.getuid()}", f"--name={name}")
+def cancel_named(name: str, clusters: str = "") -> None:
+    for cluster in clusters.split(","):
+        _call("scancel", *_on(cluster), "--quiet", f"--user={os.getuid()}", f"--name={name}")
+
+
+def _by_cluster(numbers: Iterable[str]) -> dict[str, list[str]]:
+    jobs: dict[str, list[str]] = {}
+    for number, _, cluster in (one.partition(";") for one in numbers):
+        jobs.setdefault(cluster, []).append(number)
+    return jobs
+
+
+def _on(cluster: str) -> list[str]:
+    return [f"--clusters={cluster}"] if cluster else []
 
 
 def _call(*command: str) -> str:

@@ -122,7 +122,9 @@ def _bvalues(path: Path, words: Array) -> FloatArray:
     if grouped and all(re.fullmatch(r"\d{1,3}", word) for word in set(words) - set(grouped)):
         cause = f"the b-value {grouped[0]} may hold a decimal mark or a thousands separator"
         raise bad_file(path, cause, "Write b-values in s/mm² without separators, as 1000")
-    if 1 <= bvals.max() < OTHER_UNITS_BELOW and bvals.min() == 0 and np.median(bvals) > 0:
+    # Scanners write 5 or 10 for b = 0, and a run of such volumes is no table in other units.
+    shells = np.count_nonzero(bvals) >= 6 and (bvals % 5).any()
+    if shells and 1 <= bvals.max() < OTHER_UNITS_BELOW and bvals.min() == 0 and np.median(bvals) > 0:
         raise bad_file(path, f"its largest b-value is {bvals.max():g}", "Give b-values in s/mm², as 1000")
     if bvals.max() > MAX_BVAL:
         raise bad_file(path, f"its largest b-value is {bvals.max():g}", "Give b-values in s/mm², as 1000")

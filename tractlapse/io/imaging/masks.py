@@ -17,7 +17,7 @@ from tractlapse.core.subjects import Source, Subject, Visit
 from tractlapse.io.imaging.images import read_header, read_volume
 from tractlapse.io.tools.qsiprep import require_realigned
 
-Anatomical = Literal["T1w", "FLAIR"]
+Anatomical = Literal["T1w", "FLAIR", "T2w"]
 
 TEMPLATE_SPACE = re.compile(r"_space-(MNI|ICBM|Talairach|fsaverage)", re.IGNORECASE)
 PROBABILITY_SCALES = (1, 100, 255, 1000)
@@ -48,8 +48,8 @@ def require_any(root: Path, *patterns: str) -> None:
 
 
 def find_mask(root: Path, subject: Subject, visit: Visit, label: str) -> MaskFile | None:
-    """`*_label-<label>_mask` or `_probseg` of a visit. One under dwi/ is preferred to one under anat/."""
-    patterns = (f"*_label-{label.lower()}_*mask", f"*_label-{label.lower()}_*probseg")
+    """`*_label-<label>_mask`, `_probseg` or `*_desc-<label>_mask` of a visit. One under dwi/ is preferred."""
+    patterns = (f"*_label-{label.lower()}_*mask", f"*_label-{label.lower()}_*probseg", f"*_desc-{label.lower()}_mask")
     path = _first_match(root / subject.label / visit.label, patterns)
     return MaskFile(Source(path), label, _drawn_on(path, visit)) if path else None
 
@@ -100,12 +100,14 @@ def _drawn_on(path: Path, visit: Visit) -> Anatomical | None:
     require_realigned(path, visit)
     if path.parent.name == "dwi":
         return None
-    images: dict[Anatomical, Source | None] = {"T1w": visit.t1w, "FLAIR": visit.flair}
-    named = [kind for kind in images if f"_space-{kind.lower()}_" in path.name.lower()]
+    images: dict[Anatomical, Source | None] = {"T1w": visit.t1w, "FLAIR": visit.flair, "T2w": visit.t2w}
+    named = [kind for kind in images if re.search(f"_(space-)?{kind}_", path.name, re.IGNORECASE)]
     present = {kind: image for kind, image in images.items() if image and kind in (named or images)}
     if not present:
         remedy = "Add it to the dataset, or move a mask that is already in the scan's world to dwi/"
-        raise bad_file(path, f"needs the visit's {' or '.join(named or images)} to be brought to the scan", remedy)
+        raise bad_file(
+            path, f"needs the visit's {' or '.join(named or ('T1w', 'FLAIR'))} to be brought to the scan", remedy
+        )
     if len(present) > 1 and path.suffix != ".mgz":
         affine = read_header(path).grid.affine
         for part in (np.s_[:3], np.s_[:3, :3]):  # a cropped mask keeps only its image's axes

@@ -26,6 +26,7 @@ class Series:
     metadata: Mapping[str, Any]
     weighted: int = 0
     has_b0: bool = True
+    bvals: tuple[float, ...] = ()  # of the weighted volumes
 
     @property
     def grid(self) -> Grid:

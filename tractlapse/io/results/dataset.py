@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from tractlapse.core.version import VERSION
+from tractlapse.io.results.naming import Naming
 from tractlapse.io.storage.files import write_json, write_text
 
 # What the standard does not cover yet. The validator does not match a folder's name with a slash after it.
@@ -18,6 +19,10 @@ IGNORED = (
     "*_tractogram.*",
     "*_dispersion.*",
     "**/dwi/*_desc-*",
+    # It does cover these, whatever their description.
+    "!**/dwi/*_mask.*",
+    "!**/dwi/*_dseg.*",
+    "!**/dwi/*_dwi.*",
 )
 README = "Results of tractlapse. Open sub-<label>.html for a subject, and group.html for the cohort.\n"
 
@@ -33,3 +38,10 @@ def describe_dataset(out: Path) -> None:
     if not any(out.glob("README*")):
         write_text(out / "README", README)
     write_text(out / ".bidsignore", "".join(f"{pattern}\n" for pattern in IGNORED))
+
+
+def describe_subject_space(out: Path, naming: Naming, reference: str) -> None:
+    """Sidecars that all of a subject's images in `space-subject` inherit. `reference` ends the template's name."""
+    address = f"bids::{naming.path(Path(), reference).as_posix()}"
+    for suffix in ("mask", "dwimap") if naming.subject else ():
+        write_json(naming.path(out, f"space-subject_{suffix}.json", ""), {"SpatialReference": address})

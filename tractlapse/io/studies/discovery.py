@@ -14,7 +14,7 @@ from tractlapse.io.studies.pairs import find_pair as find_pair
 from tractlapse.io.studies.records import DESCRIPTION, Records
 from tractlapse.io.studies.timing import read_timeline
 from tractlapse.io.studies.visit_labels import natural_key
-from tractlapse.io.studies.visits import find_visit
+from tractlapse.io.studies.visits import find_visits
 from tractlapse.io.tabular.sheets import Sheet
 from tractlapse.settings import Settings
 
@@ -136,19 +136,8 @@ def _find_visits(layout: Layout, folder: Path, settings: Settings, skipped: list
     elif not labels or not any(layout.images(folder / label / "dwi") for label in labels):
         skipped.clear()
         labels.append("")
-    visits = {}
-    for label in labels:
-        name = f"{folder.name}/{label}".rstrip("/")
-        try:
-            visit, left_out = find_visit(layout, folder / label, label, settings)
-        except InputError as error:
-            skipped.append(Skipped(name, str(error), error.exit_status))
-            continue
-        skipped += left_out
-        if visit:
-            visits[label] = visit
-        elif label:
-            skipped.append(Skipped(name, "no diffusion scan"))
+    visits, left_out = find_visits(layout, folder, labels, settings)
+    skipped += left_out
     return visits
 
 

@@ -36,7 +36,9 @@ def named_fields(layout: Layout, folder: Path, scan: Series) -> set[str]:
 
 
 def outside_field(series: Series, fields: set[str]) -> bool:
-    return bool(fields) and not fields & listed(series.metadata.get("B0FieldIdentifier"))
+    """A run that is to be corrected with a field belongs to it, as does one that gives it."""
+    own = listed(series.metadata.get("B0FieldIdentifier")) | listed(series.metadata.get("B0FieldSource"))
+    return bool(fields) and not fields & own
 
 
 def field_maps(

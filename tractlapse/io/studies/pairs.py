@@ -1,5 +1,6 @@
 """The scans of `tractlapse pair`: NIfTI images, folders that hold one, or folders of DICOM."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -11,6 +12,7 @@ from tractlapse.io.imaging.polarity import PARALLEL_COSINE, Series, phase_cosine
 from tractlapse.io.imaging.scans import inspect_b0s, inspect_scan
 from tractlapse.io.imaging.sidecars import mask_beside, scanner_facts, sidecar_beside, table_beside
 from tractlapse.io.storage.text import unreadable
+from tractlapse.io.studies.fieldmaps import listed
 from tractlapse.io.studies.layout import IMAGE_ENDINGS
 from tractlapse.io.studies.runs import describe_series, sort_runs
 from tractlapse.io.studies.visit_times import sidecar_day
@@ -73,6 +75,7 @@ def _find_series(path: Path, index: int, settings: Settings, extras: PairExtras,
     found = convert_dicom(path, extras.scratch, ROLES[index], settings.reading, wanted)
     partner = f"with {describe_choice(found[1])} as its reverse" if found[1:] else "which has no reversed partner"
     notes.append(Skipped(ROLES[index], f"From DICOM: {describe_choice(found[0])}, {partner}.", informs=True))
+    notes += [Skipped(ROLES[index], note, informs=True) for note in found[0].files.notes]
     return found
 
 
@@ -119,6 +122,8 @@ def _reversed(image: Path, scan: Series, settings: Settings) -> Series:
     table = table_beside(image, shared=False) or tuple(image.parent.glob(f"{image_stem(image)}.bval"))
     series = describe_series(image.absolute(), table, sidecar_beside(image), settings.reading)
     inspect_b0s(series.files, settings.reading)
+    if re.search(r"_(FLAIR|T[12]w)$", image_stem(image)) or "anat" in listed(series.metadata.get("BidsGuess")):
+        raise bad_file(image, "is an anatomical image", "Give --reversed a spin-echo EPI of opposite phase encoding")
     cosine = phase_cosine(scan, series)
     if cosine is not None and (cosine if scan.sign and series.sign else -abs(cosine)) > -PARALLEL_COSINE:
         raise bad_file(image, f"is not the reverse of {scan.name}, by their sidecars", "Check the order of --reversed")

@@ -31,8 +31,9 @@ def describe_series(image: Path, table: Sequence[Path], metadata: Mapping[str, A
     if not table:
         return Series(files, header, metadata)
     found = read_run_table(files, header, reading)
-    weighted = int((found.gradients.weighted & found.usable).sum())
-    return Series(files, header, metadata, weighted, not (found.gradients.weighted & found.usable).all())
+    weighted = found.gradients.weighted & found.usable
+    bvals = tuple(found.gradients.bvals[weighted].tolist())
+    return Series(files, header, metadata, len(bvals), not weighted.all(), bvals)
 
 
 def why_derived(metadata: Mapping[str, Any]) -> str:

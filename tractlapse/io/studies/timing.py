@@ -19,6 +19,8 @@ from tractlapse.settings.inputs import Selection
 
 Sidecars = Mapping[str, Mapping[str, Any]]  # visit label to its diffusion scan's metadata
 
+LONGEST_STUDY_DAYS = 50 * 365.25  # diffusion imaging is younger
+
 
 @dataclass(frozen=True)
 class Timeline:
@@ -44,6 +46,8 @@ def read_timeline(
     named = _named_order(points, _visit(selection.baseline))
     clocks = _clocks(folder, labels, selection, records or Records(folder.parent), sidecars or {})
     clock = _best(clocks, points, named) if len(points) > 1 else None
+    if clock and clock.has_unit and (times := [clock.times[label] for label in points if label in clock.times]):
+        _require_possible(clock, times)
     if selection.session_order:
         timeline = _as_given(folder, points, [_visit(label) for label in selection.session_order], clock, named)
     elif clock and set(points) <= set(clock.times):
@@ -51,6 +55,14 @@ def read_timeline(
     else:
         timeline = _by_name(named, clock)
     return _with_sham(timeline, sham, clock) if len(points) < len(labels) else timeline
+
+
+def _require_possible(clock: Clock, times: Sequence[float]) -> None:
+    """A slip such as the year 2202, or -999 for a missing day, would set the order and every rate."""
+    if (span := max(times) - min(times)) > LONGEST_STUDY_DAYS:
+        raise bad_file(clock.path, f"puts {span / 365.25:.0f} years between two visits", "Check the years")
+    if not clock.dates and min(times) in (-999, -9999):
+        raise bad_file(clock.path, f"has {min(times):g} in {clock.source}", "Write n/a for a missing time")
 
 
 def _visit(label: str | None) -> str:

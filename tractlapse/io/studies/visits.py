@@ -1,13 +1,16 @@
 """Assembling one visit of a BIDS dataset from its diffusion, field-map and anatomical images."""
 
 import dataclasses
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
-from tractlapse.core.errors import bad_file
+from tractlapse.core.errors import InputError, bad_file
 from tractlapse.core.subjects import Skipped, Source, Visit
-from tractlapse.io.imaging.polarity import Series
-from tractlapse.io.imaging.scans import inspect_scan
+from tractlapse.io.imaging.polarity import Series, why_opposed
+from tractlapse.io.imaging.scans import MIN_DIRECTIONS, inspect_scan
 from tractlapse.io.imaging.sidecars import mask_beside, scanner_facts, table_beside
+from tractlapse.io.studies._shared_runs import shared_direction, shared_mains
 from tractlapse.io.studies.fieldmaps import field_maps, named_fields, with_b0s
 from tractlapse.io.studies.layout import BidsImage, Layout
 from tractlapse.io.studies.runs import describe_series, main_run, sort_runs, why_derived
@@ -16,44 +19,124 @@ from tractlapse.io.tools.qsiprep import qsiprep_version
 from tractlapse.settings import Settings
 
 OWN_SPACES = (None, "ACPC", "T1w", "orig", "individual")
+_UNCORRECTED = (
+    "not used: another visit has no reversed image, and a corrected scan cannot be compared with a distorted one, so "
+    "both stay uncorrected; to correct this one, leave the other out with --session-label"
+)
 
 
 def find_visit(layout: Layout, folder: Path, label: str, settings: Settings) -> tuple[Visit | None, list[Skipped]]:
     """The visit in `folder`, if it has a diffusion scan, and every diffusion image that it does not use."""
+    found, skipped = _diffusion_series(layout, folder, settings)
+    if not found:
+        return None, skipped
+    visit, _, left = _assemble(
+        layout, folder, label, settings, found, main_run(found, settings.correcting.preprocessed)
+    )
+    return visit, skipped + left
 
-    def describe(image: Path) -> Series:
-        return describe_series(image, _table(layout, image), layout.metadata(image), settings.reading)
 
-    skipped, found = [], []
+def find_visits(
+    layout: Layout, subject: Path, labels: Sequence[str], settings: Settings
+) -> tuple[dict[str, Visit], list[Skipped]]:
+    """A subject's usable visits, each made of the runs that let the most of them be compared."""
+    names = {label: f"{subject.name}/{label}".rstrip("/") for label in labels}
+    found: dict[str, list[Series]] = {}
+    skipped: dict[str, list[Skipped]] = {}
+    for label in labels:
+        try:
+            series, skipped[label] = _diffusion_series(layout, subject / label, settings)
+        except InputError as error:
+            skipped[label] = [Skipped(names[label], str(error), error.exit_status)]
+            continue
+        if series:
+            found[label] = series
+        elif label:
+            skipped[label].append(Skipped(names[label], "no diffusion scan"))
+
+    visits: dict[str, Visit] = {}
+    merged: dict[str, list[Series]] = {}
+    mains = shared_mains(found, settings.correcting.preprocessed)
+    for label, series in found.items():
+        try:
+            visits[label], runs, left = _assemble(layout, subject / label, label, settings, series, mains[label])
+        except InputError as error:
+            skipped[label].append(Skipped(names[label], str(error), error.exit_status))
+            continue
+        merged[label] = sorted(runs, key=lambda one: one.name != mains[label].name)
+        skipped[label] += left
+
+    if "differential" in settings.analyses and not settings.correcting.preprocessed:
+        undistorted = [
+            label
+            for label, runs in merged.items()
+            if visits[label].reversed_runs or any(why_opposed(runs[0], other) for other in runs)
+        ]
+        for label, kept in shared_direction(merged, undistorted).items():
+            runs_used = tuple(one.files for one in sorted(kept, key=lambda one: natural_key(one.name)))
+            unused = {run.image.path.name for run in visits[label].runs + visits[label].reversed_runs}
+            unused -= {one.name for one in kept}
+            skipped[label] += [Skipped(name, _UNCORRECTED) for name in sorted(unused)]
+            visits[label] = dataclasses.replace(visits[label], runs=runs_used, reversed_runs=())
+    return visits, [item for label in labels for item in skipped[label]]
+
+
+def _describe(layout: Layout, settings: Settings, image: Path) -> Series:
+    return describe_series(image, _table(layout, image), layout.metadata(image), settings.reading)
+
+
+def _diffusion_series(layout: Layout, folder: Path, settings: Settings) -> tuple[list[Series], list[Skipped]]:
+    """A run that cannot be read costs the visit only if no usable one is left."""
+    skipped, found, errors = [], [], []
     for image in sorted(layout.images(folder / "dwi"), key=lambda image: natural_key(image.path.name)):
         if image.entities.get("suffix") == "mask":
             continue
-        if reason := _why_not_diffusion(layout, image):
-            skipped.append(Skipped(image.path.name, reason))
-        else:
-            found.append(describe(image.path))
-    if not found:
-        return None, skipped
-    correcting = settings.correcting
-    if not correcting.preprocessed and all(series.keys.get("desc") == "preproc" for series in found):
+        try:
+            if reason := _why_not_diffusion(layout, image):
+                skipped.append(Skipped(image.path.name, reason))
+            else:
+                found.append(_describe(layout, settings, image.path))
+        except InputError as error:
+            errors.append(error)
+            skipped.append(Skipped(image.path.name, f"{error} The visit goes on without it.", error.exit_status))
+    if errors and sum(series.weighted for series in found) < MIN_DIRECTIONS:
+        raise errors[0]
+    if found and not settings.correcting.preprocessed and all(one.keys.get("desc") == "preproc" for one in found):
         raise bad_file(found[0].header.path, "is already preprocessed", "Add --preprocessed")
-    main = main_run(found, correcting.preprocessed)
+    return found, skipped
+
+
+def _assemble(
+    layout: Layout, folder: Path, label: str, settings: Settings, found: Sequence[Series], main: Series
+) -> tuple[Visit, list[Series], list[Skipped]]:
+    """The visit around its `main` run, the runs that it merges, and what it leaves out."""
+    correcting = settings.correcting
     fields = set() if correcting.preprocessed else named_fields(layout, folder, main)
     runs = sort_runs(found, main, correcting, fields)
     files = tuple(series.files for series in runs.merged)
     inspect_scan(files, settings.reading)
     # QSIPrep makes one anatomical image for all of a subject's visits, unless told otherwise.
     homes = [folder, *([folder.parent] if label and correcting.preprocessed else [])]
-    anatomy = {kind.lower(): _anatomy(layout, homes, kind) for kind in ("T1w", "FLAIR")}
-    visit = Visit(label, files, t1w=anatomy["t1w"], flair=anatomy["flair"], scanner=scanner_facts(main.metadata))
+    t1w, flair, t2w = (_anatomy(layout, homes, kind) for kind in ("T1w", "FLAIR", "T2w"))
+    visit = Visit(label, files, t1w=t1w, flair=flair, t2w=t2w, scanner=scanner_facts(main.metadata))
     if correcting.preprocessed:
         path = files[0].image.path
         visit = dataclasses.replace(visit, mask=mask_beside(path), realigned=qsiprep_version(path) is not None)
+    if visit.realigned:
+        visit = dataclasses.replace(visit, segmentation=_segmentation(layout, homes))
     if correcting.preprocessed or "fieldmaps" in correcting.ignore:
-        return visit, skipped + runs.left
-    maps, unused = field_maps(layout, folder, runs.merged, fields, describe)
+        return visit, runs.merged, runs.left
+    maps, unused = field_maps(layout, folder, runs.merged, fields, partial(_describe, layout, settings))
     reverse, broken = with_b0s(runs.reverse + maps, settings.reading)
-    return dataclasses.replace(visit, reversed_runs=reverse), skipped + runs.left + unused + broken
+    return dataclasses.replace(visit, reversed_runs=reverse), runs.merged, runs.left + unused + broken
+
+
+def _segmentation(layout: Layout, homes: list[Path]) -> Source | None:
+    """QSIPrep's `desc-aseg_dseg`, which has FreeSurfer's labels and lies in the corrected scan's world."""
+    for image in (image for home in homes for image in layout.images(home / "anat")):
+        if image.keys.get("desc") == "aseg" and image.keys.get("space") in OWN_SPACES:
+            return Source(image.path)
+    return None
 
 
 def _why_not_diffusion(layout: Layout, image: BidsImage) -> str:

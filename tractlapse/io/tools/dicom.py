@@ -1,11 +1,17 @@
 """A folder from the scanner, converted with dcm2niix. Nothing that tells who was scanned is kept."""
 
+import glob
 import importlib
-import json
+import os
+import platform
+import re
+import shutil
 import struct
 import subprocess
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,11 +23,31 @@ from tractlapse.io.storage.text import read_json
 from tractlapse.io.studies.runs import FULL_RUN_SHARE, describe_series, why_derived
 from tractlapse.settings.inputs import Reading
 
-# No saved defaults; names from series numbers alone; dates kept, for the order of the visits; no image comments.
-FLAGS = ("-g", "i", "-f", "%s", "-z", "n", "-b", "y", "-ba", "o", "-c", "", "-d", "9")
+# No saved defaults; names from series numbers alone; no image comments. Sidecars keep the dates, for the order of the
+# visits, and the patient, to tell two apart. They are deleted as soon as they are read.
+FLAGS = ("-g", "i", "-f", "%s", "-z", "n", "-b", "y", "-ba", "n", "-c", "", "-d", "9")
 # Offset and length of the NIfTI-1 header's texts: db_name, descrip and aux_file, intent_name.
 HEADER_TEXTS = ((14, 18), (148, 104), (328, 16))
 NIFTI_1_BYTES = 348
+_PERSON = ("PatientID", "PatientName", "PatientBirthDate")
+_PARTLY_CONVERTED = {8: "some series failed", 10: "some volumes are incomplete"}  # by dcm2niix's exit status
+
+
+@contextmanager
+def conversion_folder(work: Path | None) -> Iterator[Path]:
+    """A folder for converted images, deleted at the end. So are those that killed runs of this machine left."""
+    prefix = f"converted-{platform.node()}-"
+    if work:
+        work.mkdir(parents=True, exist_ok=True)
+    for folder in work.glob(f"{glob.escape(prefix)}*") if work else ():
+        try:
+            os.kill(int(folder.name.removeprefix(prefix).split("-")[0]), 0)  # only asks whether it lives
+        except ProcessLookupError:
+            shutil.rmtree(folder, ignore_errors=True)
+        except (OSError, ValueError):
+            continue
+    with tempfile.TemporaryDirectory(prefix=f"{prefix}{os.getpid()}-", dir=work) as scratch:
+        yield Path(scratch)
 
 
 def convert_dicom(folder: Path, into: Path, name: str, reading: Reading, wanted: int | None = None) -> list[Series]:
@@ -30,12 +56,17 @@ def convert_dicom(folder: Path, into: Path, name: str, reading: Reading, wanted:
     Their metadata lives only in memory. dcm2niix's own messages name files and people, so they are not passed on.
     """
     with tempfile.TemporaryDirectory(dir=into) as scratch:
-        _run(folder, Path(scratch))
+        trouble = _run(folder, Path(scratch))
         found = [series for image in sorted(Path(scratch).glob("*.nii")) if (series := _series(image, reading))]
         found.sort(key=_number)
+        _require_one_person(folder, found)
         main = _diffusion_series(folder, found, wanted)
         chosen = [main, *_partners(main, found)]
-        return [_kept(series, into / f"{name}_series-{series.name}", reading) for series in chosen]
+        kept = [_kept(series, into / f"{name}_series-{series.name}", reading) for series in chosen]
+    if trouble:
+        note = f"dcm2niix reports that {trouble}. Check that this is the series that you meant, and that it is whole."
+        kept[0] = replace(kept[0], files=replace(kept[0].files, notes=(*kept[0].files.notes, note)))
+    return kept
 
 
 def describe_choice(series: Series) -> str:
@@ -45,7 +76,8 @@ def describe_choice(series: Series) -> str:
     return f"series {_number(series)} ({', '.join(filter(None, facts))})"
 
 
-def _run(folder: Path, into: Path) -> None:
+def _run(folder: Path, into: Path) -> str:
+    """What went wrong with a part of the folder; empty if nothing did."""
     program = importlib.import_module("dcm2niix").bin  # it lies inside the package, and need not be on the PATH
     try:
         done = subprocess.run([program, *FLAGS, "-o", into, folder.absolute()], capture_output=True, check=False)
@@ -56,6 +88,17 @@ def _run(folder: Path, into: Path) -> None:
             f"holds no NIfTI scan with a gradient table, and no DICOM that dcm2niix reads (status {done.returncode})"
         )
         raise bad_file(folder, cause, "Give the folder of one visit, unpacked and complete")
+    if done.returncode < 0:
+        raise bad_file(folder, f"was not converted: dcm2niix died of signal {-done.returncode}", "Check the memory")
+    return (
+        f"{_PARTLY_CONVERTED.get(done.returncode, 'it failed')} (status {done.returncode})" if done.returncode else ""
+    )
+
+
+def _require_one_person(folder: Path, found: Sequence[Series]) -> None:
+    for tag in _PERSON:
+        if len({str(one.metadata.get(tag) or "").strip().casefold() for one in found} - {""}) > 1:
+            raise bad_file(folder, f"holds scans of several people: their {tag} differs", "Give each their own folder")
 
 
 def _series(image: Path, reading: Reading) -> Series | None:
@@ -91,17 +134,28 @@ def _diffusion_series(folder: Path, found: Sequence[Series], wanted: int | None)
 
 
 def _partners(main: Series, found: Sequence[Series]) -> list[Series]:
-    """The reversed series nearest in number. One without a table must be a spin echo, which a functional run is not."""
+    """The reversed series of the same examination that is nearest in number."""
 
     def fits(series: Series) -> bool:
-        kind = json.dumps(
-            [series.metadata.get(name) for name in ("ImageType", "ScanningSequence", "BidsGuess")]
-        ).upper()
-        spin_echo = '"SE' in kind or "\\SE" in kind or "DIFFUSION" in kind or ('"_DIR-' in kind and '"FMAP"' in kind)
-        return series.has_b0 and bool(series.files.gradients or spin_echo)
+        studies = {one.metadata.get("StudyInstanceUID") for one in (main, series)} - {None}
+        return series.has_b0 and len(studies) < 2 and bool(series.files.gradients or _is_spin_echo_epi(series))
 
     opposed = [series for series in found if fits(series) and why_opposed(main, series)]
     return sorted(opposed, key=lambda series: (-series.weighted, abs(_number(series) - _number(main))))[:1]
+
+
+def _is_spin_echo_epi(series: Series) -> bool:
+    """Only that is distorted and shaded like a b = 0 volume. A FLAIR is no EPI, and a functional run no spin echo."""
+
+    def words(*tags: str) -> set[str]:
+        return set(re.findall("[A-Z]+", " ".join(str(series.metadata.get(tag, "")) for tag in tags).upper()))
+
+    sequence, names = words("ScanningSequence"), words("BidsGuess", "SequenceName", "PulseSequenceName")
+    if sequence & {"IR", "GR"} or names & {"ANAT", "EPFID", "FEEPI"}:
+        return False
+    # Siemens writes EP alone for either kind of echo, and tells them apart in the sequence's name.
+    named = bool(names & {"EPSE", "SEEPI"}) or {"FMAP", "EPI"} <= names or "DIFFUSION" in words("ImageType")
+    return named or {"EP", "SE"} <= sequence
 
 
 def _kept(series: Series, image: Path, reading: Reading) -> Series:
@@ -112,4 +166,5 @@ def _kept(series: Series, image: Path, reading: Reading) -> Series:
                 file.seek(offset)
                 file.write(bytes(length))
     table = [source.path.replace(image.with_suffix(source.path.suffix)) for source in series.files.gradients]
-    return describe_series(image, table, series.metadata, reading)
+    metadata = {key: value for key, value in series.metadata.items() if not key.startswith("Patient")}
+    return describe_series(image, table, metadata, reading)

@@ -18,6 +18,7 @@ from tractlapse.io.tabular.sheets import column_name
 FEWEST_NODES = 5  # numbered columns that make a wide table
 MEASURE_WORDS = ("fa", "md", "ad", "rd", "mk", "ndi", "odi", "fwf")
 SUBJECT_LIST = re.compile(r"^#\s*tractometry_path\s*=\s*(.+?)\s*$", re.MULTILINE)
+BUNDLE_LIST = re.compile(r"^# *bundles *= *(\w.*)$", re.MULTILINE)
 DATE_COLUMNS = ("acq_time", "acq_date", "session_date", "scan_date", "visit_date", "date")
 DAYS_PER_UNIT = {"days_from_baseline": 1, "days_since_baseline": 1, "weeks": 7, "months": 365.25 / 12, "years": 365.25}
 SUBJECT = "a column named participant_id or subjectID"
@@ -28,6 +29,8 @@ class Tables:
     frame: Frame
     files: list[Path]  # all that were read
     notes: list[str]  # what was assumed
+    covariates: tuple[str, ...] = ()  # the confounds of TractSeg's subjects.txt
+    scores: tuple[str, ...] = ()  # its target
 
 
 def read_tractometry(paths: Sequence[Path], participants: Sequence[Path] = ()) -> Tables:
@@ -44,9 +47,15 @@ def read_tractometry(paths: Sequence[Path], participants: Sequence[Path] = ()) -
     by_visit = [one for one in tables if "session_id" in one]
     for table in [one for one in tables if "session_id" not in one] + ([pd.concat(by_visit)] if by_visit else []):
         frame = _joined(frame, table, (sheets or beside)[0], notes, overrides=not beside)
-    return Tables(
-        _with_days(frame, (sheets or beside or files)[-1]), [*files, *sheets, *beside], list(dict.fromkeys(notes))
-    )
+    frame, covariates, scores = _with_days(frame, (sheets or beside or files)[-1]), list[str](), list[str]()
+    for path, table in zip(lists, tables, strict=False):
+        # TractSeg tests its second column, and takes every later one for a confound.
+        scores += [name for name in table.columns[1:2] if name == "target"]
+        covariates += [name for name in table.columns[2:] if name not in ("session_id", "days", "group")]
+        if chosen := BUNDLE_LIST.search(read_text(path)):
+            frame = frame[frame["bundle"].isin(chosen[1].split())]
+            notes.append(f"Only the bundles that {path.name} lists were tested.")
+    return Tables(frame, [*files, *sheets, *beside], list(dict.fromkeys(notes)), tuple(covariates), tuple(scores))
 
 
 def _expanded(paths: Sequence[Path]) -> tuple[list[Path], dict[Path, tuple[str, str]], list[Path]]:
@@ -58,7 +67,9 @@ def _expanded(paths: Sequence[Path]) -> tuple[list[Path], dict[Path, tuple[str, 
             files += [one for one in found if not one.name.startswith(".")]
         elif path.suffix == ".txt" and (pattern := SUBJECT_LIST.search(read_text(path))):
             for who in read_frame(path, names_a_subject, SUBJECT)["participant_id"].dropna():
-                files.append(path.parent / pattern[1].replace("SUBJECT_ID", who))
+                # TractSeg starts a relative path from the current folder. Failing that, the list's own is meant.
+                listed = Path(pattern[1].replace("SUBJECT_ID", who))
+                files.append(listed if listed.exists() or not (path.parent / listed).exists() else path.parent / listed)
                 named[files[-1]] = who, ""
             lists.append(path)
         else:
