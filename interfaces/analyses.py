@@ -45,7 +45,7 @@ class SubjectInputs(with_settings(NamedScans, "registration", "random_seed")):  
 
 
 class AlisaTemplateInputSpec(with_settings(SubjectInputs, "protocols")):  # type: ignore[misc]
-    bundles = takes(list[str], "the protocols to place, as Cingulum; by default all")
+    bundles = takes(list[str], "the bundles to place, as Cingulum, or all; by default the main 19")
 
 
 class AlisaTemplateOutputSpec(TraitedSpec):  # type: ignore[misc]
@@ -107,7 +107,7 @@ class PropagateROIs(GraphInterface):
 class TractProfilesInputSpec(with_settings(PublicInputs, "profiles", "grouping", "protocols", "random_seed")):  # type: ignore[misc]
     profile_files = takes(list[list[AnyFile]], "for each subject, the profile_files of AlisaTemplate", mandatory=True)
     participants_file = takes(TsvFile, "participants.tsv, with the groups and any covariates")
-    bundles = takes(list[str], "the protocols to profile, as Cingulum; by default all")
+    bundles = takes(list[str], "the bundles to profile, as Cingulum, or all; by default the main 19")
     tract_format = visits.tract_format()
 
 

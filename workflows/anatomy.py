@@ -27,8 +27,10 @@ def mni(graph: SubjectGraph) -> StepNode:
     return graph.add(steps.map_subject, **_time_points(graph), seen=field_of_view(graph), space=space(graph))
 
 
-def peaks(graph: SubjectGraph) -> StepNode:
-    """The subject's `Peaks`."""
+def peaks(graph: SubjectGraph, visit: Visit | None = None) -> StepNode:
+    """The subject's `Peaks`, or those of one visit on its own."""
+    if visit:
+        return graph.add(steps.find_subject_peaks, visit.label, scans=[aligned(graph, visit)], objections=[""])
     return graph.add(steps.find_subject_peaks, **_time_points(graph))
 
 
@@ -37,6 +39,13 @@ def anatomy(graph: SubjectGraph) -> StepNode:
     folder = graph.settings.differential.atlas
     atlas = {name: Source(path) for name, path in find_tracts(folder).items()} if folder else {}
     return graph.add(steps.track_pathways, peaks=peaks(graph), mni=mni(graph), space=space(graph), atlas=atlas)
+
+
+def export_anatomy(graph: SubjectGraph) -> None:
+    """The pathways and the map to MNI space, in the baseline scan's world."""
+    baseline, formats = graph.subject.visit(graph.subject.baseline), graph.settings.general.tract_format
+    where = {"space": space(graph), "head": corrected_head(graph, baseline), "baseline": baseline.label}
+    graph.add(steps.export_anatomy, anatomy=anatomy(graph), **where, formats=formats, naming=graph.naming())
 
 
 def parcellation(graph: SubjectGraph) -> StepNode | None:

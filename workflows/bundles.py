@@ -2,12 +2,13 @@
 
 from typing import Any
 
-from tractlapse.bundles.protocols import Protocol, load_protocols
+from tractlapse.bundles.protocols import ALL, Protocol, load_protocols
 from tractlapse.bundles.rois import DrawnGate, find_drawn_gates
 from tractlapse.core.subjects import Visit
 from tractlapse.interfaces.steps import bundles as steps
 from tractlapse.interfaces.steps import bundles_report as report
 from tractlapse.interfaces.steps.tensors import export_native_maps
+from tractlapse.workflows import anatomy
 from tractlapse.workflows import tensors as shared
 from tractlapse.workflows.design import study_design as study_design
 from tractlapse.workflows.design import visit_rows
@@ -27,10 +28,10 @@ def init_bundles_wf(graph: SubjectGraph) -> None:
     if on_template := [gate for gate in drawn if gate.visit is None]:
         gates = graph.add(steps.redraw_gates, placed=gates, drawn=on_template, space=space(graph))
     manual = [gate for gate in drawn if gate.visit is not None]
-    whole, formats = (
-        {"template": shared.template(graph), "coverage": _coverage(graph)},
-        graph.settings.general.tract_format,
-    )
+    whole = {"template": shared.template(graph), "coverage": _coverage(graph), "peaks": _peaks(graph)}
+    formats = graph.settings.general.tract_format
+    if _has_own_bundles(graph):
+        gates = graph.add(steps.choose_tracking, gatings=gates, **whole)
     fixed = graph.add(steps.preselect_bundles, **whole, gatings=gates)
     graph.add(steps.export_template_bundles, **whole, fixed=fixed, formats=formats, naming=graph.naming())
     visits = {visit.label: _add_visit(graph, visit, gates, manual, fixed) for visit in subject.visits}
@@ -55,7 +56,7 @@ def init_bundles_group_wf(graph: GroupGraph) -> None:
     graph.add(steps.export_visit_table, "bundles", name="bundles", rows=visit_rows(graph))
     graph.add(steps.export_group_bundles, rows=rows)
     graph.add(steps.export_bundle_statistics, summary=summary)
-    titles = {one.name: one.title for one in load_protocols(graph.settings.bundles.protocols)}
+    titles = {one.name: one.title for one in load_protocols(graph.settings.bundles.protocols, [ALL])}
     graph.report(graph.add(report.report_group_bundles, rows=rows, summary=summary, design=design, titles=titles))
 
 
@@ -82,7 +83,7 @@ def _add_visit(
     gatings = {"alisa": gates}
     if manual:
         gatings["manual"] = graph.add(steps.read_manual_gates, label, known=gates, drawn=manual, **where)
-    gatings["atlas"] = _placed_gates(graph, visit)
+    gatings["atlas"] = _placed_gates(graph, visit, gates if _has_own_bundles(graph) else None)
     tracking = _tracking(graph, visit) | {"gatings": gatings}
     about = {"seen": shared.field_of_view(graph, visit), "noddi": noddi(graph, visit), "quality": quality(graph, visit)}
     sampling = {"fixed": fixed, "shells": shells(graph, visit), "objection": stopped}
@@ -106,14 +107,27 @@ def _tracking(graph: SubjectGraph, visit: Visit) -> dict[str, Any]:
         "coverage": _coverage(graph),
         "dispersion": ndtrack_field(graph, visit) if dispersed else None,
         "random_seed": graph.settings.general.random_seed if dispersed else 0,
+        "peaks": _peaks(graph, visit),
     }
 
 
-def _placed_gates(graph: SubjectGraph, visit: Visit | None = None) -> StepNode:
-    scope = visit.label if visit and len(graph.subject.visits) > 1 else ""
-    return graph.add(
-        steps.place_gates, scope, protocols=protocols(graph), mni=shared.mni(graph, visit), space=space(graph)
-    )
+def _peaks(graph: SubjectGraph, visit: Visit | None = None) -> StepNode | None:
+    """Only for a run that may need them: one with a pathway, or with the user's own definitions."""
+    needed = any(one.pathway for one in protocols(graph)) or _has_own_bundles(graph)
+    return anatomy.peaks(graph, visit) if needed else None
+
+
+def _has_own_bundles(graph: SubjectGraph) -> bool:
+    gated = [one.name for one in protocols(graph) if not one.pathway]
+    drawn = [gate.tract for gate in _drawn_gates(graph) if gate.visit is None]
+    return bool({name.lower() for name in gated + drawn} - {one.name.lower() for one in load_protocols()})
+
+
+def _placed_gates(graph: SubjectGraph, visit: Visit | None = None, like: StepNode | None = None) -> StepNode:
+    placing = {"protocols": protocols(graph), "mni": shared.mni(graph, visit), "space": space(graph)}
+    if visit is None:
+        return graph.add(steps.place_gates, **placing)
+    return graph.add(steps.place_gates, visit.label or "visit", **placing, like=like or ())
 
 
 def _deformation(graph: SubjectGraph, visit: Visit) -> StepNode:
@@ -132,7 +146,7 @@ def _drawn_gates(graph: SubjectGraph) -> list[DrawnGate]:
     selection = graph.settings.selection
     all_visits = not (selection.session_label or selection.bids_filter_file or graph.subject.skipped) or labels == [""]
     drawn = find_drawn_gates(settings.rois, graph.folders.out, graph.subject.label, labels if all_visits else None)
-    left_out = {one.name.lower() for one in load_protocols(settings.protocols)} - {
+    left_out = {one.name.lower() for one in load_protocols(settings.protocols, [ALL] if settings.bundles else [])} - {
         one.name.lower() for one in protocols(graph)
     }
     return [gate for gate in drawn if gate.visit in (None, *labels) and gate.tract.lower() not in left_out]

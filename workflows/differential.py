@@ -19,6 +19,7 @@ from tractlapse.interfaces.steps.space import build_paper_space
 from tractlapse.io.imaging.tracts import find_tracts
 from tractlapse.stats.cohort import resolve_groups
 from tractlapse.stats.scanners import scanner_warning
+from tractlapse.workflows.anatomy import anatomy, export_anatomy
 from tractlapse.workflows.engine._stage import Stage
 from tractlapse.workflows.engine.graph import GroupGraph, Member, SubjectGraph
 from tractlapse.workflows.engine.node import StepNode
@@ -36,6 +37,8 @@ def init_differential_wf(graph: SubjectGraph) -> None:
     sections += [_add_pair(graph, followup) for followup in subject.followups]
     verdicts = [verdict for verdict, *_ in sections]
     browser = [_add_slices(graph)] if sections else []
+    if sections:
+        export_anatomy(graph)
     for section in (*verdicts[:1], *browser, *verdicts[1:], *(one for _, *details in sections for one in details)):
         graph.report(section)
 
@@ -78,14 +81,15 @@ def _add_pair(graph: SubjectGraph, followup: Visit) -> list[StepNode]:
     known = graph.add(
         steps.track_known, scope, comparison=pair["comparison"], space=_space(graph), atlas=_atlas(settings.atlas)
     )
-    pathways = graph.add(steps.name_pathways, scope, **found, atlas={}, known=known)
+    located = {"anatomy": anatomy(graph), "shared": space(graph)}
+    pathways = graph.add(steps.name_findings, scope, **found, **located)
     graph.add(steps.export_checks, scope, **pair, naming=naming)
     evidence = _evidence(graph, followup, "followup")
     names = _names(graph, scope, evidence, [pair["comparison"]], known)
     test = {"evidence": evidence, "names": names, "identity": identity}
     graph.add(steps.export_tables, scope, result=result, cells=cells, pathways=pathways, **test, naming=naming)
     files = {"formats": graph.settings.general.tract_format, "naming": naming}
-    graph.add(steps.export_findings, scope, **found, **files)
+    graph.add(steps.export_findings, scope, **found, **files, **located)
     graph.add(tests.export_regions, scope, **test, comparison=pair["comparison"], space=space(graph), **files)
     scans = [_aligned(graph, visit) for visit in (baseline, followup)]
     shown = {"evidence": evidence, "names": names, "space": space(graph), "title": pair_title(identity)}

@@ -1,16 +1,20 @@
 """Steps of the subject's anatomy: its map to MNI space, its fibres, and its named pathways."""
 
+from pathlib import Path
+
+from tractlapse.anatomy._files import write_pathways, write_warps
 from tractlapse.anatomy._locating import anatomy_of
 from tractlapse.anatomy._parcellation import Parcellation, read_parcellation
 from tractlapse.anatomy._pathways import Anatomy
 from tractlapse.anatomy._peaks import Peaks, find_fibre_peaks
 from tractlapse.anatomy._standard import map_to_standard
 from tractlapse.core.arrays import BoolArray
-from tractlapse.core.scan import AlignedScan
+from tractlapse.core.scan import AlignedScan, Head
 from tractlapse.core.subjects import Source
-from tractlapse.interfaces.steps.base import step
+from tractlapse.interfaces.steps.base import export, step
 from tractlapse.interfaces.steps.tensors import usable
 from tractlapse.io.imaging.tracts import read_tracts
+from tractlapse.io.results.naming import Naming
 from tractlapse.registration.space import SubjectSpace
 from tractlapse.registration.standard import MniMap
 
@@ -39,3 +43,19 @@ def track_pathways(peaks: Peaks, mni: MniMap, space: SubjectSpace, atlas: dict[s
 def load_parcellation(image: Source, names: Source) -> Parcellation:
     """The user's parcels in MNI space."""
     return read_parcellation(image.path, names.path)
+
+
+@export
+def export_anatomy(
+    folder: Path,
+    anatomy: Anatomy,
+    space: SubjectSpace,
+    head: Head,
+    baseline: str,
+    formats: tuple[str, ...],
+    naming: Naming,
+) -> None:
+    """A map that is in doubt is not written."""
+    write_pathways(folder, naming, anatomy, space.placements[baseline], head.grid, formats)
+    if anatomy.mni:
+        write_warps(folder, naming, anatomy.mni, space.placements[baseline], space.grid.points(space.mask)[::7])

@@ -1,8 +1,10 @@
 """Steps of the bundles analysis."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
+from tractlapse.anatomy._peaks import Peaks
 from tractlapse.bundles import summary as cohort
 from tractlapse.bundles._visit import measure_visit, template_streamlines, tracker_for, visit_streamlines
 from tractlapse.bundles.deformation import Deformation, measure_deformation
@@ -12,6 +14,7 @@ from tractlapse.bundles.protocols import Protocol
 from tractlapse.bundles.rois import DrawnGate, gate_ending, manual_gatings, redrawn
 from tractlapse.bundles.tables import DEFORMATION_COLUMNS, bundle_columns, bundle_rows, deformation_rows
 from tractlapse.bundles.template import METHOD, TemplateBundle, template_bundles
+from tractlapse.bundles.tracking import _choose_tracking
 from tractlapse.core.arrays import BoolArray
 from tractlapse.core.geometry import Volume
 from tractlapse.core.subjects import Source
@@ -33,9 +36,21 @@ Gatings = dict[str, list[Gating]]  # by method
 
 
 @step(base_gb=0.5)
-def place_gates(protocols: tuple[Protocol, ...], mni: MniMap, space: SubjectSpace) -> list[Gating]:
-    """Carry the protocols' gates from MNI space to the subject space."""
-    return place_protocols(protocols, space.grid, mni.to_mni, mni.doubt)
+def place_gates(
+    protocols: tuple[Protocol, ...], mni: MniMap, space: SubjectSpace, like: Sequence[Gating] = ()
+) -> list[Gating]:
+    """Carry the protocols' gates from MNI space to the subject space. They are to be tracked `like` the template's."""
+    crossing = {one.name for one in like if one.crossing}
+    placed = place_protocols(protocols, space.grid, mni.to_mni, mni.doubt, mni.warp.apply)
+    return [replace(one, crossing=True) if one.name in crossing else one for one in placed]
+
+
+@step(base_gb=0.5)
+def choose_tracking(
+    gatings: list[Gating], template: TensorField, coverage: Coverage, peaks: Peaks, threads: int
+) -> list[Gating]:
+    """Decide for all visits which of the user's bundles are tracked along the fibre peaks."""
+    return _choose_tracking(gatings, tracker_for(template, coverage, peaks=peaks), threads)
 
 
 @step(base_gb=0.4)
@@ -59,10 +74,10 @@ def find_coverage(fields: list[TensorField], seen: list[BoolArray], objections: 
 
 @step(base_gb=0.5)
 def preselect_bundles(
-    template: TensorField, coverage: Coverage, gatings: list[Gating], threads: int
+    template: TensorField, coverage: Coverage, gatings: list[Gating], threads: int, peaks: Peaks | None = None
 ) -> list[TemplateBundle]:
     """Track the template, for the streamlines that every visit is sampled along."""
-    return template_bundles(template, coverage, gatings, threads)
+    return template_bundles(template, coverage, gatings, threads, peaks)
 
 
 @step(base_gb=0.5)
@@ -81,6 +96,7 @@ def select_bundles(
     threads: int,
     fixed: Sequence[TemplateBundle] = (),
     shells: str = "",
+    peaks: Peaks | None = None,
 ) -> VisitBundles:
     """Track the whole brain and measure what passes each method's gates, and sample the template's bundles."""
     if objection:
@@ -88,7 +104,8 @@ def select_bundles(
         every = gatings | {METHOD: [one.gating for one in fixed]}
         return VisitBundles(0.0, [unmeasured(one, method, why) for method, some in every.items() for one in some])
     view = VisitView(field, seen, coverage, space.placements[label].to_scan, noddi, _caveat(quality))
-    return measure_visit(view, tracker_for(field, coverage, dispersion, random_seed), gatings, fixed, shells, threads)
+    tracker = tracker_for(field, coverage, dispersion, random_seed, peaks)
+    return measure_visit(view, tracker, gatings, fixed, shells, threads)
 
 
 @step(base_gb=0.4)
@@ -117,11 +134,12 @@ def export_bundles(
     found: VisitBundles,
     formats: tuple[str, ...],
     naming: Naming,
+    peaks: Peaks | None = None,
 ) -> None:
     """The streamlines are tracked again from their seeds, which spares the work folder."""
     if not any(len(one.seeds) and one.method != "atlas" for one in found.bundles):
         return
-    for one, lines in visit_streamlines(tracker_for(field, coverage, dispersion, random_seed), gatings, found):
+    for one, lines in visit_streamlines(tracker_for(field, coverage, dispersion, random_seed, peaks), gatings, found):
         stem = naming.path(folder, f"space-subject_tract-{one.bundle}_desc-{one.method}_tractogram")
         write_tracts(stem, lines, field.grid, formats, gap=BUNDLE_GAP)
 
@@ -134,8 +152,9 @@ def export_template_bundles(
     fixed: list[TemplateBundle],
     formats: tuple[str, ...],
     naming: Naming,
+    peaks: Peaks | None = None,
 ) -> None:
-    for name, lines in template_streamlines(template, coverage, fixed).items():
+    for name, lines in template_streamlines(template, coverage, fixed, peaks).items():
         stem = naming.path(folder, f"space-subject_tract-{name}_desc-{METHOD}_tractogram")
         write_tracts(stem, lines, template.grid, formats, gap=BUNDLE_GAP)
 

@@ -3,13 +3,16 @@
 import dataclasses
 from pathlib import Path
 
+from tractlapse.anatomy._pathways import Anatomy
 from tractlapse.change._outputs import output_path, write_tables
 from tractlapse.change.conclusion import with_test
 from tractlapse.change.evidence import Evidence
 from tractlapse.change.names import Names
+from tractlapse.core.geometry import inverse
 from tractlapse.core.scan import AlignedScan
 from tractlapse.core.streamlines import Streamlines
 from tractlapse.core.subjects import Source
+from tractlapse.differential._named import describe_findings
 from tractlapse.differential.comparison import Comparison, _side, all_checks, compare
 from tractlapse.differential.findings import Thresholds
 from tractlapse.differential.known import _naming_bundles, known_bundles
@@ -23,6 +26,7 @@ from tractlapse.io.storage.files import write_json
 from tractlapse.preprocess.correction import Correction
 from tractlapse.quality.scan import ScanQuality
 from tractlapse.registration.space import SubjectSpace
+from tractlapse.registration.warp import Warp
 from tractlapse.settings.differential import Recipe
 
 
@@ -78,6 +82,20 @@ def name_pathways(
     return describe_pathways((result.decrease, result.increase), comparison, space, labels, lambda: bundles)
 
 
+@step(base_gb=0.7)
+def name_findings(
+    comparison: Comparison,
+    result: Result,
+    space: SubjectSpace,
+    identity: PairIdentity,
+    anatomy: Anatomy,
+    shared: SubjectSpace,
+) -> list[Pathway]:
+    """Group the findings by the subject's pathways, and flag those that look like artefacts."""
+    labels = (identity.baseline, identity.followup)
+    return describe_findings((result.decrease, result.increase), comparison, space, labels, anatomy, shared)
+
+
 @export
 def export_checks(folder: Path, comparison: Comparison, sham: Comparison | None, naming: Naming) -> None:
     checks = [dataclasses.asdict(check) for check in all_checks(comparison, sham)]
@@ -108,5 +126,12 @@ def export_findings(
     identity: PairIdentity,
     formats: tuple[str, ...],
     naming: Naming,
+    anatomy: Anatomy | None = None,
+    shared: SubjectSpace | None = None,
 ) -> None:
-    write_findings(folder, naming, comparison, result, space, identity, formats)
+    """The anatomy lies in the `shared` space, which under the paper's recipe is not the comparison's."""
+    from_mni = None
+    if anatomy and anatomy.mni and shared:
+        warp = anatomy.mni.warp
+        from_mni = Warp(warp.velocity, inverse(space.space_to_mni) @ shared.space_to_mni @ warp.affine)
+    write_findings(folder, naming, comparison, result, space, identity, formats, from_mni=from_mni)

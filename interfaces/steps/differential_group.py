@@ -61,10 +61,10 @@ def _motion(files: dict[str, Source], *sessions: str) -> float | None:
 @export
 def export_differential(folder: Path, cohort: CohortChange) -> None:
     write_table(folder / "group/differential.tsv", COLUMNS, cohort.rows)
-    write_volume(folder / f"group/{MNI}_desc-decrease_frequency.nii.gz", cohort.frequency)
+    write_volume(folder / f"group/{MNI}_desc-decrease_frequency.nii.gz", cohort.frequency, in_mni=True)
     write_table(folder / "group/differential_regions.tsv", GROUP_REGION_COLUMNS, cohort.regions)
     if cohort.region_frequency:
-        write_volume(folder / f"group/{MNI}_desc-regions_frequency.nii.gz", cohort.region_frequency)
+        write_volume(folder / f"group/{MNI}_desc-regions_frequency.nii.gz", cohort.region_frequency, in_mni=True)
     if cohort.trends:
         write_table(folder / "group/differential_trend.tsv", TREND_COLUMNS, cohort.trends)
     if cohort.rates:

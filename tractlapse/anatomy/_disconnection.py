@@ -9,8 +9,7 @@ import scipy
 from tractlapse.anatomy._parcellation import Parcellation
 from tractlapse.anatomy._pathways import Anatomy
 from tractlapse.anatomy._peaks import Peaks
-from tractlapse.anatomy._tracing import _rows_at
-from tractlapse.core._gathering import rows_of
+from tractlapse.anatomy._tracing import fibres_followed
 from tractlapse.core.arrays import BoolArray, FloatArray, IntArray, unmask
 from tractlapse.core.streamlines import Streamlines
 from tractlapse.io.tabular.tables import Column, Row, write_table
@@ -20,7 +19,6 @@ from tractlapse.tracking.fibres import Fibres, track_fibres
 SEEDS, SEED_AMOUNT = 100_000, 0.2  # in voxels with at least this much of a fibre
 WALK = Walk(step_mm=1.5, min_length_mm=20, max_length_mm=200)
 REACH_MM = 5.0  # from a streamline's end to its parcel, since tracks stop short of the cortex
-ALONG_DEGREES = 30.0
 FEWEST_POINTS = 3  # of a streamline on changed fibres, which is more than a voxel's corner
 FEWEST_STREAMLINES, FEWEST_AFFECTED = 20, 3  # of a pair; fewer give no share worth reading
 
@@ -51,7 +49,7 @@ def disconnections(
     joining = (ends[0] > 0) & (ends[0] != ends[1])
     lines = lines.keep(joining)
     pairs, pair_of, totals = np.unique(ends.T[joining], axis=0, return_inverse=True, return_counts=True)
-    followed, owners = _fibres_followed(lines, anatomy.peaks), lines.owners
+    followed, owners = fibres_followed(lines, anatomy.peaks), lines.owners
 
     rows: list[Row] = []
     for number, changed in enumerate(regions, 1):
@@ -82,11 +80,3 @@ def _parcels_at(points: FloatArray, parcellation: Parcellation) -> IntArray:
     labels = parcellation.labels
     tree = scipy.spatial.cKDTree(labels.grid.points(labels.data > 0), balanced_tree=False, compact_nodes=False)
     return np.asarray(np.r_[labels.data[labels.data > 0], 0][tree.query(points, distance_upper_bound=REACH_MM)[1]])
-
-
-def _fibres_followed(lines: Streamlines, peaks: Peaks) -> IntArray:
-    """At each point, the fibre that its streamline runs along, or −1."""
-    rows = _rows_at(peaks.grid.to_voxel(lines.points), rows_of(peaks.mask))
-    cosines = np.abs(np.einsum("pkc,pc->pk", peaks.directions[rows], lines.tangents()))
-    along = (rows >= 0) & (cosines.max(1, initial=0) >= np.cos(np.radians(ALONG_DEGREES)))
-    return np.where(along, 3 * rows + cosines.argmax(1), -1)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tractlapse.anatomy._peaks import Peaks
+from tractlapse.core._gathering import rows_of
 from tractlapse.core.arrays import BoolArray, FloatArray, IntArray, unit, unmask
 from tractlapse.core.compiled import bare_kernel
 from tractlapse.core.geometry import Grid
@@ -19,6 +20,7 @@ COASTING = 0.03  # the amount of fibre that the expected direction counts for, w
 STEP_MM, SEEDS = 1.5, 700
 LEAST_SPAN = 0.55  # of the course that the scan covers
 LEAST_ON_PEAKS = 0.7  # of a streamline's points
+ALONG_DEGREES = 30.0  # a streamline runs along a fibre within this
 
 
 @dataclass(frozen=True)
@@ -91,6 +93,14 @@ def visits(lines: Streamlines, corridor: Corridor, grid: Grid, rows: IntArray) -
     """How many of the streamlines' points lie in each voxel of the corridor."""
     found = _rows_at(grid.to_voxel(lines.points), rows)
     return np.bincount(found[found >= 0], minlength=int(rows.max()) + 1)[corridor.rows].astype(np.float32)
+
+
+def fibres_followed(lines: Streamlines, peaks: Peaks) -> IntArray:
+    """At each point, the fibre that its streamline runs along, or −1."""
+    rows = _rows_at(peaks.grid.to_voxel(lines.points), rows_of(peaks.mask))
+    cosines = np.abs(np.einsum("pkc,pc->pk", peaks.directions[rows], lines.tangents()))
+    along = (rows >= 0) & (cosines.max(1, initial=0) >= np.cos(np.radians(ALONG_DEGREES)))
+    return np.where(along, 3 * rows + cosines.argmax(1), -1)
 
 
 def _cropped(grid: Grid, voxels: IntArray) -> tuple[Grid, BoolArray]:

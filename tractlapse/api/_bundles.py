@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+from tractlapse.anatomy._peaks import find_fibre_peaks
 from tractlapse.api._scans import Registration
 from tractlapse.api._values import frame_of, image_of, tractogram_of
 from tractlapse.api._visits import Alignment, Policy, Scans, Visits, computing, labelled, listed
@@ -65,7 +66,7 @@ def track_bundles(
     scans : DWI, list of DWI, or dict of DWI by label
         One subject's visits, earliest first. A list's are named ses-1, ses-2 and so on.
     bundles : list of str
-        Names of protocols, with or without Left or Right. By default all.
+        Names of bundles, with or without Left or Right, or "all". By default the main 19.
 
     Returns
     -------
@@ -84,11 +85,14 @@ def track_bundles(
         visits.require_quality()
         space, template, tensors = visits.space, visits.template, visits.tensors
         coverage = Coverage.of([one.mask for one in tensors.values()], list(visits.seen.values()))
-        gatings = {"alisa": place_protocols(protocols, space.grid, template.mni.to_mni, template.mni.doubt)}
-        fixed = template_bundles(template.field, coverage, gatings["alisa"], cores)
+        mni, crossing = template.mni, any(one.pathway for one in protocols)
+        gatings = {"alisa": place_protocols(protocols, space.grid, mni.to_mni, mni.doubt, mni.warp.apply)}
+        peaks = find_fibre_peaks(visits.time_points, cores) if crossing else None
+        fixed = template_bundles(template.field, coverage, gatings["alisa"], cores, peaks)
         measured, tracked = {}, {}
         for label, visit in visits.each.items():
-            placement, tracker = space.placements[label], tracker_for(tensors[label], coverage)
+            own = find_fibre_peaks([visits.aligned(label)], cores) if crossing else None
+            placement, tracker = space.placements[label], tracker_for(tensors[label], coverage, peaks=own)
             view = VisitView(
                 tensors[label], visits.seen[label], coverage, placement.to_scan, None, _caveat(visit.quality)
             )
@@ -99,7 +103,7 @@ def track_bundles(
             }
         first, *later = tensors
         moved = {label: measure_deformation(template.field, tensors[first], tensors[label], cores) for label in later}
-        shared = template_streamlines(template.field, coverage, fixed)
+        shared = template_streamlines(template.field, coverage, fixed, peaks)
     rows = bundle_rows("", measured, moved)
     return BundleResult(
         table=frame_of(rows, [name for name in bundle_columns(rows) if name != "participant_id"]),
@@ -128,7 +132,7 @@ def profile_bundles(
     subjects : dict
         For each subject's label, its scans as for `track_bundles`.
     bundles : list of str
-        Names of protocols. By default all.
+        As for `track_bundles`.
     kernel_matching : bool
         Refine each node's place in each subject.
 

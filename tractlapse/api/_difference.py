@@ -6,8 +6,8 @@ from typing import Any
 from tractlapse.api._dwi import DWI
 from tractlapse.api._values import frame_of, image_of, tractogram_of
 from tractlapse.api._visits import Alignment, Policy, Visits, computing
+from tractlapse.differential._named import describe_findings
 from tractlapse.differential.findings import Thresholds
-from tractlapse.differential.known import _naming_bundles
 from tractlapse.differential.outputs import (
     PATHWAY_COLUMNS,
     SWEEP_COLUMNS,
@@ -17,7 +17,6 @@ from tractlapse.differential.outputs import (
     _pathway_rows,
     sweep_rows,
 )
-from tractlapse.differential.pathways import describe_pathways
 from tractlapse.differential.report import PAPER_CAUTION
 from tractlapse.differential.result import _scaled, evaluate
 from tractlapse.differential.sweep import sweep
@@ -105,8 +104,8 @@ def track_difference(
         change, space, grid = comparison.require_change(), visits.compared_in, comparison.grids[0]
         result = evaluate(comparison, null, thresholds if length_threshold else _scaled(thresholds, comparison), cores)
         cells = sweep(change, null.require_change() if null else None, thresholds.seeds, random_seed, cores)
-        findings, known = (result.decrease, result.increase), _naming_bundles(change, space, {})
-        pathways = describe_pathways(findings, comparison, space, ("baseline", "followup"), known.items)
+        findings, labels = (result.decrease, result.increase), ("baseline", "followup")
+        pathways = describe_findings(findings, comparison, space, labels, visits.anatomy, visits.space)
         traced = [one.traced(change, threads=cores) for one in findings]
     placement = space.placements["baseline"]
     decrease, increase = (tractogram_of(_in_scan(lines, placement), grid, change=along) for lines, along in traced)

@@ -10,6 +10,10 @@ from typing import Any, Literal
 import numpy as np
 from threadpoolctl import threadpool_limits  # type: ignore[import-untyped]
 
+from tractlapse.anatomy._locating import anatomy_of
+from tractlapse.anatomy._pathways import Anatomy
+from tractlapse.anatomy._peaks import find_fibre_peaks
+from tractlapse.anatomy._standard import map_to_standard
 from tractlapse.api._dwi import DWI, Acquired
 from tractlapse.core.arrays import BoolArray
 from tractlapse.core.errors import InputError, QualityStop
@@ -27,7 +31,7 @@ from tractlapse.profiles.atlas import Brain
 from tractlapse.quality.matching import _match_scans, _matched
 from tractlapse.quality.scan import ScanQuality, _objection, assess_scan
 from tractlapse.registration.space import SubjectSpace, _field_of_view, baseline_space, subject_space
-from tractlapse.registration.standard import register_to_mni
+from tractlapse.registration.standard import MniMap
 from tractlapse.settings.differential import Recipe
 from tractlapse.workflows.engine.resources import granted_cores
 
@@ -178,9 +182,29 @@ class Visits:
         return {label: _field_of_view(self.space, head.grid, label) for label, head in self.heads.items()}
 
     @cached_property
+    def time_points(self) -> list[AlignedScan]:
+        """Without the sham, and in the shared space whatever the recipe."""
+        labels = [visit.label for visit in self.subject.time_points]
+        if self.recipe == "paper":
+            return [self.each[label].resampled(self.space.target(label)) for label in labels]
+        return [self.aligned(label) for label in labels]
+
+    @cached_property
+    def seen_by_any(self) -> BoolArray:
+        return np.asarray(np.any([self.seen[visit.label] for visit in self.subject.time_points], 0))
+
+    @cached_property
+    def mni(self) -> MniMap:
+        return map_to_standard(self.time_points, self.seen_by_any, self.space.space_to_mni, self.threads)
+
+    @cached_property
+    def anatomy(self) -> Anatomy:
+        peaks = find_fibre_peaks(self.time_points, self.threads)
+        return anatomy_of(peaks, self.mni, self.space, threads=self.threads)
+
+    @cached_property
     def template(self) -> Brain:
-        field, seen = mean_field(self.tensors.values()), np.asarray(np.any(list(self.seen.values()), 0))
-        return Brain(field, seen, register_to_mni(field, seen, self.space.space_to_mni, self.threads))
+        return Brain(mean_field(self.tensors.values()), self.seen_by_any, self.mni)
 
     def comparison(self, label: str) -> Comparison:
         """One visit against the baseline."""

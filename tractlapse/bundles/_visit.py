@@ -1,7 +1,10 @@
 """One visit's bundles by every method, and their streamlines."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
+from tractlapse.anatomy._peaks import Peaks
+from tractlapse.bundles._crossing import peaks_within
 from tractlapse.bundles.gates import Gating
 from tractlapse.bundles.measures import Coverage, Measured, VisitBundles, VisitView, measure_bundles
 from tractlapse.bundles.template import TemplateBundle, sample_template
@@ -14,11 +17,17 @@ Gatings = Mapping[str, Sequence[Gating]]  # by method
 
 
 def tracker_for(
-    field: TensorField, coverage: Coverage, dispersion: BinghamField | None = None, random_seed: int = 0
+    field: TensorField,
+    coverage: Coverage,
+    dispersion: BinghamField | None = None,
+    random_seed: int = 0,
+    peaks: Peaks | None = None,
 ) -> Tracker:
     if dispersion is None:
-        return Tracker.of_tensors(field.within(coverage.shared))
-    return Tracker.of_dispersion(dispersion, coverage.shared, random_seed)
+        tracker = Tracker.of_tensors(field.within(coverage.shared))
+    else:
+        tracker = Tracker.of_dispersion(dispersion, coverage.shared, random_seed)
+    return replace(tracker, peaks=peaks_within(peaks, coverage.shared, field.grid)) if peaks else tracker
 
 
 def measure_visit(
@@ -39,11 +48,11 @@ def visit_streamlines(tracker: Tracker, gatings: Gatings, found: VisitBundles) -
 
 
 def template_streamlines(
-    template: TensorField, coverage: Coverage, fixed: Sequence[TemplateBundle]
+    template: TensorField, coverage: Coverage, fixed: Sequence[TemplateBundle], peaks: Peaks | None = None
 ) -> dict[str, Streamlines]:
     """Likewise, those of the template."""
     if not (wanted := [one for one in fixed if len(one.found.seeds)]):
         return {}
-    tracker = tracker_for(template, coverage).only([one.found.seeds for one in wanted])
+    tracker = tracker_for(template, coverage, peaks=peaks).only([one.found.seeds for one in wanted])
     selections = tracker.select([one.gating for one in wanted])
     return {one.gating.name: selection.lines for one, selection in zip(wanted, selections, strict=True)}

@@ -1,10 +1,11 @@
 """Gates as voxels of a grid, and choosing the streamlines that pass them."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from tractlapse.anatomy._courses import Course, built_in_courses
 from tractlapse.bundles.protocols import Protocol, load_protocols
 from tractlapse.core.arrays import Array, BoolArray, FloatArray, IntArray
 from tractlapse.core.compiled import bare_kernel
@@ -47,6 +48,8 @@ class Gating:
     gates: tuple[PlacedGate, ...]
     clip: bool = False
     note: str = ""
+    course: Course | None = None  # of a pathway, in the grid's world; any gates then only narrow it
+    crossing: bool = False  # tracked along the fibre peaks, as the tensor stops short of it
 
     @property
     def required(self) -> tuple[PlacedGate, ...]:
@@ -56,18 +59,32 @@ class Gating:
         """Why no bundle can be selected within the field of view `seen`; empty if one can."""
         if TOO_SMALL in self.note and not any(gate.drawn for gate in self.required):
             return f"{self.note}, so its gates have to be drawn"
+        if self.course and self.note and not self.gates:
+            return self.note
+        if self.course and Volume(seen, grid.affine).sample(self.course.curves.reshape(-1, 3), 0).mean() < LEAST_SEEN:
+            return "over half of it lies outside the field of view"
         for gate in self.required:
             inside = seen[gate.mask(grid)]
             if not inside.size and gate.drawn:
                 return f"the gate {gate.label} is empty or lies outside the image"
             if not inside.size or (inside.mean() < LEAST_SEEN and not gate.drawn) or not inside.any():
                 return f"the gate {gate.label} lies outside the field of view"
-        return "" if self.required else "no AND gate was drawn for this visit"
+        return "" if self.required or self.course else "no AND gate was drawn for this visit"
 
 
 def place_protocols(
-    protocols: Sequence[Protocol], grid: Grid, to_mni: Callable[[FloatArray], FloatArray], note: str = ""
+    protocols: Sequence[Protocol],
+    grid: Grid,
+    to_mni: Callable[[FloatArray], FloatArray],
+    note: str = "",
+    from_mni: Callable[[FloatArray], FloatArray] | None = None,
 ) -> list[Gating]:
+    """`from_mni` carries the courses of those that are pathways."""
+    wanted, courses = {one.name for one in protocols if one.pathway}, {}
+    for course in built_in_courses() if wanted else ():
+        if from_mni and course.name in wanted:
+            curves = from_mni(course.curves.reshape(-1, 3)).reshape(course.curves.shape)
+            courses[course.name] = replace(course, curves=curves, radii=course.radii * grid.scale)
     points = np.asfortranarray(to_mni(grid.points()), np.float32)
     return [
         Gating(
@@ -76,6 +93,8 @@ def place_protocols(
             tuple(PlacedGate.of(gate.name, gate.required, gate.contains(points)) for gate in protocol.gates),
             protocol.clip,
             note,
+            courses.get(protocol.name),
+            protocol.pathway,
         )
         for protocol in protocols
     ]
@@ -99,7 +118,7 @@ class Selector:
         hits = np.unpackbits(met.astype("<u8").view(np.uint8), axis=1, bitorder="little").view(bool)
         chosen, first = np.zeros((len(lines), len(self._gatings)), bool), 0
         for column, gating in enumerate(self._gatings):
-            if gating.required:
+            if gating.required or gating.course:
                 wanted = [gate.required for gate in gating.gates]
                 chosen[:, column] = (hits[:, first : first + len(wanted)] == wanted).all(1)
             first += len(gating.gates)

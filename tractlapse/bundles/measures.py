@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from tractlapse.bundles.gates import Gating
-from tractlapse.bundles.tracking import Selection, Tracker
+from tractlapse.bundles.tracking import NO_SEED, Selection, Tracker
 from tractlapse.core.arrays import BoolArray, FloatArray, IntArray, ratio
 from tractlapse.core.geometry import Grid, Volume
 from tractlapse.core.streamlines import Streamlines
@@ -21,6 +21,7 @@ WHOLE_SHARE = 0.85  # of the largest visit's brain: a visit with less, such as a
 CUT_SHARE = 0.1  # of the streamlines: when more end at the edge of the field of view, the bundle is cut
 EDGE_VOXELS = 2
 SHOWN_STREAMLINES = 40
+BY_PEAKS = "tracked along the fibre peaks, since the tensor stops short of its gates"
 BVAL_TOLERANCE = 0.1
 
 
@@ -117,6 +118,7 @@ def measure_selections(
                 if len(lines)
                 else "no streamline passes the gates"
             )
+            why = "could not be tracked" if gating.course and not gating.gates else why
             bundles.append(unmeasured(gating, method, joined(why, gating.note), len(lines)))
         elif _is_cut(lines, own_edge):
             bundles.append(unmeasured(gating, method, "cut by a field of view that is smaller than at other visits"))
@@ -125,7 +127,8 @@ def measure_selections(
             values: dict[str, Cell] = {name: float(mean[0]) for name, mean in means.items()}
             values |= {"streamlines": len(lines), "volume_mm3": bundle_volume(lines, grid, view.to_scan)}
             cut = "ends at the edge of the field of view" if _is_cut(lines, shared_edge) else ""
-            note, shown = joined(view.caveat, gating.note, cut), lines.keep(lines.spread(SHOWN_STREAMLINES))
+            how = BY_PEAKS if gating.crossing and not gating.course and found.seeds[0] == NO_SEED else ""
+            note, shown = joined(view.caveat, gating.note, cut, how), lines.keep(lines.spread(SHOWN_STREAMLINES))
             shown = Streamlines(np.round(4 * shown.points) / 4, shown.offsets)
             bundles.append(Measured(gating.name, gating.title, method, values, note, found.seeds, shown))
     return bundles

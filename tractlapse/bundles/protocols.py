@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import scipy
 
+from tractlapse.anatomy._courses import built_in_courses
 from tractlapse.core.arrays import BoolArray, FloatArray, IntArray
 from tractlapse.core.errors import InputError, bad_file
 from tractlapse.core.geometry import Volume
@@ -21,6 +22,7 @@ from tractlapse.io.storage.text import MAX_TOML_BYTES, parse_toml, read_text
 BUILT_IN = Path(__file__).with_name("protocols.toml")
 NAME = re.compile(r"[A-Za-z][A-Za-z0-9]{0,47}")  # names become parts of BIDS file names
 RESERVED = {"nan", "inf", "infinity", "true", "false"}  # a table's reader would not take these for names
+ALL = "all"
 REMEDY = "See the protocol format in docs/bundles.md"
 UNBOUNDED_MM, THINNEST_MM = 1000.0, 2.0
 
@@ -76,18 +78,27 @@ class Protocol:
     gates: tuple[Gate, ...]  # the AND gates first, in the order in which the bundle runs through them
     clip: bool = False  # keep only the part between the first and the last AND gate
     start: str = ""  # where the first AND gate lies, in words
+    pathway: bool = False  # one of the anatomy's, which is found by its course and has no gates
 
 
 def load_protocols(extra: Path | None = None, wanted: Sequence[str] = ()) -> tuple[Protocol, ...]:
-    """The built-in protocols, replaced or extended by those in `extra`; only the `wanted` ones if any are named."""
+    """The built-in protocols, replaced or extended by those in `extra`.
+
+    If any are `wanted`, only those. They may also name the anatomy's other pathways, or be "all".
+    """
     known = {one.name.lower(): one for path in (BUILT_IN, extra) if path for one in read_protocols(path)}
+    if not wanted:
+        return tuple(known.values())
+    for course in built_in_courses():
+        known.setdefault(course.name.lower(), Protocol(course.name, course.title, (), start=course.start, pathway=True))
     chosen = set()
     for name in wanted:
-        if not (matches := {name.lower() + side for side in ("", "left", "right")} & set(known)):
-            names = ", ".join(one.name for one in known.values())
-            raise InputError(f"--bundles: there is no protocol named {name}. Choose from {names}.")
-        chosen |= matches
-    return tuple(one for name, one in known.items() if name in chosen or not wanted)
+        matches = {name.lower() + side for side in ("", "left", "right")} & set(known)
+        if not matches and name.lower() != ALL:
+            names = ", ".join(dict.fromkeys(re.sub("(Left|Right)$", "", one.name) for one in known.values()))
+            raise InputError(f"--bundles: there is no protocol named {name}. Give {ALL}, or choose from {names}.")
+        chosen |= matches or set(known)
+    return tuple(one for name, one in known.items() if name in chosen)
 
 
 def read_protocols(path: Path) -> list[Protocol]:

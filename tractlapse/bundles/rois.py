@@ -78,7 +78,7 @@ def manual_gatings(
         if gating.name.lower() in tracts:
             # The protocol lends its order to gates of the same name, and nothing else.
             merged = _merged(
-                replace(gating, note="", gates=tuple(replace(g, drawn=False) for g in gating.gates)),
+                replace(gating, note="", course=None, gates=tuple(replace(g, drawn=False) for g in gating.gates)),
                 own,
                 grid,
                 from_scan,

@@ -8,6 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from tractlapse.anatomy._peaks import Peaks
+from tractlapse.bundles._crossing import expected_lines, peaks_within
 from tractlapse.bundles.gates import Gating
 from tractlapse.bundles.measures import (
     TENSOR_MEASURES,
@@ -20,7 +22,7 @@ from tractlapse.bundles.measures import (
     measure_selections,
     unmeasured,
 )
-from tractlapse.bundles.tracking import Tracker
+from tractlapse.bundles.tracking import Selection, Tracker
 from tractlapse.core.arrays import FloatArray, IntArray
 from tractlapse.core.geometry import Volume, transform
 from tractlapse.core.streamlines import Streamlines
@@ -31,6 +33,7 @@ METHOD = "template"
 # σ of the weights, which are the streamlines' density. Sharper ones make a slight misalignment look like change, and
 # wider ones dilute an injury.
 BLUR_MM = 2.5
+EXPECTED = "could not be tracked, so it is measured at its expected place"
 FAINTEST = 0.005  # of the largest weight
 LEAST_COVERED = 0.97  # of the weight: a mean over less is one over another part of the bundle
 
@@ -45,14 +48,22 @@ class TemplateBundle:
 
 
 def template_bundles(
-    template: TensorField, coverage: Coverage, gatings: Sequence[Gating], threads: int = 1
+    template: TensorField, coverage: Coverage, gatings: Sequence[Gating], threads: int = 1, peaks: Peaks | None = None
 ) -> list[TemplateBundle]:
     field = template.within(coverage.shared)
-    selections = Tracker.of_tensors(field).select(gatings, threads)
+    tracker = replace(Tracker.of_tensors(field), peaks=peaks and peaks_within(peaks, coverage.shared, field.grid))
+    tracked, no_seeds = tracker.select(gatings, threads), np.empty(0, np.int32)
+    selections = [
+        Selection(expected_lines(one.course), no_seeds) if one.course and not one.gates and not len(own.lines) else own
+        for one, own in zip(gatings, tracked, strict=True)
+    ]
     view = VisitView(field, coverage.seen, Coverage(field.mask, coverage.seen), lambda points: points)
     measured = measure_selections(view, [(METHOD, one) for one in gatings], selections)
     bundles = []
-    for gating, found, selection in zip(gatings, measured, selections, strict=True):
+    for gating, own, selection in zip(gatings, measured, selections, strict=True):
+        found = own
+        if "fa" in found.values and not len(selection.seeds):
+            found = replace(found, values=found.values | {"streamlines": 0}, note=joined(EXPECTED, found.note))
         density = selection.lines.density(field.grid)
         weights = Volume(density.data.astype(np.float32), density.affine).smoothed(BLUR_MM * field.grid.scale).data
         sampled = field.mask & (weights > FAINTEST * weights.max())

@@ -2,11 +2,15 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
+from tractlapse.anatomy._peaks import Peaks
+from tractlapse.bundles._crossing import select_along_peaks
 from tractlapse.bundles.gates import Gating, Selector, between_gates
+from tractlapse.bundles.protocols import load_protocols
 from tractlapse.core.arrays import BoolArray, FloatArray, IntArray
 from tractlapse.core.geometry import Grid
 from tractlapse.core.streamlines import Streamlines
@@ -18,6 +22,8 @@ from tractlapse.tracking.tensor import Limits, lattice_seeds, padded, tensor_bat
 
 SEED_SPACING_MM, STEP_MM = 2.0, 1.0
 DISPERSED_SEEDS_A_MM3 = 0.5
+ENOUGH_STREAMLINES = 50  # of the tensor's, for a user's bundle to be tracked like the built-in ones
+NO_SEED = -1  # of a streamline along the peaks, which are always tracked whole
 NOWHERE = 1e6  # a seed there ends at once, and leaves the others their indices and so their random numbers
 
 
@@ -34,6 +40,7 @@ class Tracker:
     table: Any
     seeds: FloatArray
     walk: Walk
+    peaks: Peaks | None = None  # for the bundles that run through crossings
 
     @classmethod
     def of_tensors(cls, field: TensorField) -> "Tracker":
@@ -56,11 +63,24 @@ class Tracker:
     def only(self, indices: Sequence[IntArray]) -> "Tracker":
         """This tracker with only these seeds, which gives their streamlines again without any having been stored."""
         chosen = np.concatenate([np.empty(0, np.int64), *indices])
+        chosen = chosen[chosen != NO_SEED]
         seeds = np.full_like(self.seeds, NOWHERE)
         seeds[chosen] = self.seeds[chosen]
         return replace(self, seeds=seeds)
 
     def select(self, gatings: Sequence[Gating], threads: int = 1) -> list[Selection]:
+        # ND-Track passes crossings by itself, but knows no course.
+        by_peaks = [bool(one.course) or (one.crossing and self.batch is not dispersion_batch) for one in gatings]
+        if self.peaks is None or not any(by_peaks):
+            return self._select(gatings, threads)
+        usual = [one for one, crossing in zip(gatings, by_peaks, strict=True) if not crossing]
+        own = iter(self._select(usual, threads))
+        other = iter(select_along_peaks(self.peaks, list(compress(gatings, by_peaks)), self.grid, threads))
+        return [_unseeded(next(other)) if crossing else next(own) for crossing in by_peaks]
+
+    def _select(self, gatings: Sequence[Gating], threads: int) -> list[Selection]:
+        if not gatings:
+            return []
         selector = Selector(gatings, self.grid)
 
         def sort(lines: Streamlines, seeds: IntArray) -> list[Selection]:
@@ -76,6 +96,24 @@ class Tracker:
             seeds = np.concatenate([np.empty(0, np.int32), *(batch[index].seeds for batch in batches)], dtype=np.int32)
             selections.append(Selection(between_gates(lines, gating, self.grid) if gating.clip else lines, seeds))
         return selections
+
+
+def _unseeded(lines: Streamlines) -> Selection:
+    return Selection(lines, np.full(len(lines), NO_SEED, np.int32))
+
+
+def _choose_tracking(gatings: Sequence[Gating], tracker: Tracker, threads: int = 1) -> list[Gating]:
+    """A user's bundle that hardly any of the `tracker`'s streamlines reach is left to its peaks, if they do better."""
+    built_in = {one.name.lower() for one in load_protocols()}
+    own = [one for one in gatings if not one.course and one.name.lower() not in built_in]
+    counts = {one.name: len(found.lines) for one, found in zip(own, tracker.select(own, threads), strict=True)}
+    poor = [replace(one, crossing=True) for one in own if counts[one.name] < ENOUGH_STREAMLINES]
+    better = {
+        one.name: one
+        for one, found in zip(poor, tracker.select(poor, threads), strict=True)
+        if len(found.lines) > 2 * counts[one.name]
+    }
+    return [better.get(one.name, one) for one in gatings]
 
 
 def _walk(grid: Grid) -> Walk:

@@ -77,4 +77,4 @@ def write_tables(
 
 def write_regions_in_mni(folder: Path, naming: Naming, evidence: Evidence | None, space: SubjectSpace) -> None:
     regions = Volume(evidence.labels().data > 0, evidence.grid.affine) if evidence and evidence.regions else None
-    write_volume(output_path(folder, naming, "regions_mni.nii.gz"), _in_mni(regions, space))
+    write_volume(output_path(folder, naming, "regions_mni.nii.gz"), _in_mni(regions, space), in_mni=True)

@@ -24,6 +24,7 @@ from tractlapse.io.storage.files import write_text
 from tractlapse.io.tabular.tables import Column, Row, write_table
 from tractlapse.moved import moved_names
 from tractlapse.registration.space import Placement, SubjectSpace
+from tractlapse.registration.warp import Warp
 from tractlapse.settings.differential import Recipe
 
 __getattr__ = moved_names(__name__)
@@ -186,8 +187,9 @@ def write_findings(
     identity: PairIdentity,
     formats: Sequence[str],
     threads: int = 1,
+    from_mni: Warp | None = None,
 ) -> None:
-    """Streamlines and maps in the baseline scan's world, and the transforms out of it."""
+    """Streamlines and maps in the baseline scan's world, and the transforms out of it. `from_mni` leads to `space`."""
     change, grid, baseline = comparison.require_change(), comparison.grids[0], space.placements[identity.baseline]
 
     def path(name: str) -> Path:
@@ -207,7 +209,7 @@ def write_findings(
     )
     write_volume(path("change.nii.gz"), _change_map(change, baseline, grid))
     passed = Volume(result.decrease.density.data > 0, space.grid.affine)
-    write_volume(path("decrease_mni.nii.gz"), _in_mni(passed, space))
+    write_volume(path("decrease_mni.nii.gz"), _in_mni(passed, space, from_mni), in_mni=True)
     for name, from_space in (
         ("followup", space.placements[identity.followup].linear),
         ("mni", space.space_to_mni),
@@ -216,7 +218,9 @@ def write_findings(
         write_text(path(f"baseline_to_{name}.txt"), "".join(" ".join(f"{x:.8f}" for x in row) + "\n" for row in matrix))
 
 
-def _in_mni(mask: Volume | None, space: SubjectSpace) -> Volume:
+def _in_mni(mask: Volume | None, space: SubjectSpace, from_mni: Warp | None = None) -> Volume:
+    """By the space's affine, unless a nonlinear map is given."""
     if mask is None or not mask.data.any():
         return Volume(np.zeros(MNI_GRID.shape, bool), MNI_GRID.affine)
-    return Volume(mask.resampled(MNI_GRID, inverse(space.space_to_mni)).data > 0.5, MNI_GRID.affine)
+    pulled = from_mni.pull(mask, MNI_GRID) if from_mni else mask.resampled(MNI_GRID, inverse(space.space_to_mni))
+    return Volume(pulled.data > 0.5, MNI_GRID.affine)

@@ -1,16 +1,18 @@
 """A tract as fibre points, cluster centres on a spline, and each point's Gaussian membership of each cluster."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.interpolate import BSpline
 from scipy.spatial import cKDTree
 from scipy.spatial.distance import cdist
 
+from tractlapse.bundles._crossing import along_course, expected_lines, tensor_peaks
 from tractlapse.bundles.gates import Gating, between_gates, place_protocols
 from tractlapse.bundles.protocols import Protocol
-from tractlapse.bundles.tracking import Tracker
+from tractlapse.bundles.template import EXPECTED
+from tractlapse.bundles.tracking import Tracker, _choose_tracking
 from tractlapse.core.arrays import FloatArray, IntArray, ratio, unit
 from tractlapse.core.streamlines import Streamlines
 from tractlapse.profiles.atlas import Brain
@@ -46,10 +48,12 @@ class Tract:
 
 
 def find_tracts(atlas: Brain, protocols: Sequence[Protocol], threads: int = 1) -> list[Tract]:
-    """Each protocol's tract in the atlas, by FACT, from its first AND gate to its last."""
+    """Each protocol's tract in the atlas, by FACT, from its first AND gate to its last, or along its course."""
     grid = atlas.field.grid
-    gatings = place_protocols(protocols, grid, atlas.mni.to_mni, atlas.mni.doubt)
-    selections = Tracker.fact(atlas.field, FACT_LIMITS, SEED_SPACING_MM).select(gatings, threads)
+    gatings = place_protocols(protocols, grid, atlas.mni.to_mni, atlas.mni.doubt, atlas.mni.warp.apply)
+    tracker = replace(Tracker.fact(atlas.field, FACT_LIMITS, SEED_SPACING_MM), peaks=tensor_peaks(atlas.field))
+    gatings = _choose_tracking(gatings, tracker, threads)
+    selections = tracker.select(gatings, threads)
     return [
         _tract(protocol, gating, found.lines, atlas)
         for protocol, gating, found in zip(protocols, gatings, selections, strict=True)
@@ -132,9 +136,14 @@ def _oriented(lines: Streamlines) -> tuple[Streamlines, str]:
 
 def _tract(protocol: Protocol, gating: Gating, lines: Streamlines, atlas: Brain) -> Tract:
     grid, none = atlas.field.grid, np.empty((0, 3))
-    start = protocol.start or f"the gate {gating.required[0].label}"
-    lines = between_gates(lines, gating, grid)
-    lines = lines.keep(lines.counts > SHORTEST_MM)
+    start, note = protocol.start or f"the gate {gating.required[0].label}", gating.note
+    if not gating.course:
+        lines = between_gates(lines, gating, grid)
+        lines = lines.keep(lines.counts > SHORTEST_MM)
+    elif len(lines):
+        lines = along_course(lines, gating.course)
+    else:
+        lines, note = expected_lines(gating.course), EXPECTED
     if obstacle := gating.obstacle(grid, atlas.seen):
         why = obstacle
     elif len(lines) < FEWEST_STREAMLINES:
@@ -142,5 +151,5 @@ def _tract(protocol: Protocol, gating: Gating, lines: Streamlines, atlas: Brain)
     else:
         if len(gating.required) == 1:
             lines, start = _oriented(lines)
-        return tract_of(protocol.name, protocol.title, start, lines, gating.note)
+        return tract_of(protocol.name, protocol.title, start, lines, note)
     return Tract(protocol.name, protocol.title, protocol.start, none, none, why)

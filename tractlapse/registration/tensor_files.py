@@ -55,7 +55,7 @@ def read_tensors(path: Path, bval: float = 0.0) -> TensorField:
 
 
 def write_mni_map(path: Path, mni: MniMap) -> None:
-    write_volume(path, mni.warp.velocity)
+    write_volume(path, mni.warp.velocity, in_mni=True)
     meaning = "A point in MNI mm flows along this velocity (RAS mm) for unit time, and then takes the affine"
     write_json(sidecar(path), {"Description": meaning, "Affine": mni.warp.affine, "Correlation": mni.correlation})
 

@@ -11,7 +11,7 @@ from tractlapse.settings.options import Options, option
 class Bundles(Options):
     """Bundles"""
 
-    bundles: tuple[str, ...] = option((), "the protocols to run, also for profiles, as Cingulum; by default all")
+    bundles: tuple[str, ...] = option((), "bundles, also for profiles, as Cingulum, or all; by default the main 19")
     protocols: Path | None = option(None, "TOML file of further protocols, or of replacements for the built-in ones")
     rois: Path | None = option(None, "folder of your own gates, on a subject's template or for single visits")
     tracker: Literal["tensor", "ndtrack"] = option("tensor", "how bundles are tracked; ndtrack needs two shells")

@@ -19,11 +19,21 @@ FINDING_GAP, BUNDLE_GAP = 2, 3  # steps; bundles are most of a subject's output
 MOST_ROUNDING = 1 / 32  # of a voxel
 
 
-def write_volume(path: Path, volume: Volume) -> None:
-    """A compressed NIfTI; masks become uint8 and floats float32."""
+def write_volume(path: Path, volume: Volume, *, in_mni: bool = False) -> None:
+    """A compressed NIfTI; masks become uint8 and floats float32. Its header names its world as MNI's or a scanner's."""
     dtype = {"b": np.uint8, "f": np.float32}.get(volume.data.dtype.kind, volume.data.dtype)
     with atomic(path) as partial:
-        partial.write_bytes(compressed(_image(volume.data.astype(dtype), volume.affine).to_bytes()))
+        partial.write_bytes(compressed(_image(volume.data.astype(dtype), volume.affine, in_mni).to_bytes()))
+
+
+def write_displacements(path: Path, field: Volume, *, in_mni: bool = False) -> None:
+    """Displacements (x, y, z, 3) in RAS mm as ITK and ANTs store them: vectors on the fifth axis, in LPS."""
+    step = 2.0 ** np.floor(np.log2(field.grid.voxel_mm.min() / 128))  # rounded values compress well
+    vectors = step * np.rint(field.data * (-1, -1, 1) / step)
+    image = _image(vectors[:, :, :, None].astype(np.float32), field.affine, in_mni)
+    image.header.set_intent("vector")
+    with atomic(path) as partial:
+        partial.write_bytes(compressed(image.to_bytes()))
 
 
 def write_tracts(
@@ -60,10 +70,10 @@ def _halved(points: FloatArray, reference: Grid) -> FloatArray:
     return points.astype(np.float16) if fine else points
 
 
-def _image(data: np.ndarray, affine: FloatArray) -> nib.Nifti1Image:
+def _image(data: np.ndarray, affine: FloatArray, in_mni: bool = False) -> nib.Nifti1Image:
     image = nib.Nifti1Image(data, affine, dtype=data.dtype)
-    image.set_qform(affine, "scanner")
-    image.set_sform(affine, "scanner")
+    image.set_qform(affine, "mni" if in_mni else "scanner")
+    image.set_sform(affine, "mni" if in_mni else "scanner")
     image.header.set_xyzt_units("mm")
     return image
 
