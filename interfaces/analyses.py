@@ -80,6 +80,7 @@ class PropagateROIsInputSpec(with_settings(SubjectInputs, "bundles")):  # type: 
 
 class PropagateROIsOutputSpec(TraitedSpec):  # type: ignore[misc]
     out_measures = gives(TsvFile, "each bundle's measures at each visit", f"*_{bundles.TABLE}")
+    out_change = gives(TsvFile, "each bundle's change over the visits, with intervals", f"*_{bundles.CHANGES}")
     out_bundles = gives(list[AnyFile], "each visit's bundles, in the subject space", "*_tractogram.t[rc][xk]")
     out_gates = gives(list[AnyFile], "the gates on each visit's own grid", "*_ses-*_tract-*_mask.nii.gz")
     out_files = gives(list[AnyFile], "all of the analysis's files", "*")

@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from tractlapse.bundles.subject_change import rescan_margin
 from tractlapse.bundles.summary import summarise
 from validation.common.cohorts import slope_study
 from validation.common.measuring import DATA, print_table
@@ -55,7 +54,7 @@ def steadiness(folder: Path, subject: str, *options: str) -> list[str]:
     visits = fa.pivot(index="bundle", columns="session_id", values="fa").to_numpy()
     changes = 100 * np.abs(visits[:, pairs[1]] / visits[:, pairs[0]] - 1)
     changes = changes[np.isfinite(changes).all(1)]
-    cells += [f"{np.percentile(changes, 95):.1f}", f"{np.mean([one <= rescan_margin(one) for one in changes.T]):.0%}"]
+    cells += [f"{np.percentile(changes, 95):.1f}"]
     return [*cells, f"{np.median([one.corr().to_numpy()[pairs].mean() for one in curves if len(one) >= 10]):.3f}"]
 
 
@@ -65,7 +64,6 @@ def rescans(folder: Path) -> None:
     names = [
         *(f"CV of {measure}, {method}" for method, measure in FIGURES),
         "95th percentile of template's change of FA",
-        "Changes whose interval holds zero",
         "Correlation of FA profiles",
     ]
     print_table(["Median (mean) over bundles", *map(" ".join, runs)], *map(list, zip(names, *columns, strict=True)))

@@ -41,8 +41,12 @@ def init_bundles_wf(graph: SubjectGraph) -> None:
         steps.export_measures, visits=visits, deformations=moved, baseline=subject.baseline, naming=graph.naming()
     )
     template, days = shared.template(graph), {visit.label: visit.days for visit in subject.visits}
+    tensors = {visit.label: shared.tensors(graph, visit) for visit in subject.visits}
+    course = {"visits": visits, "days": days}
+    changes = graph.add(steps.estimate_changes, tensors=tensors, fixed=fixed, coverage=whole["coverage"], **course)
+    graph.add(steps.export_changes, changes=changes, naming=graph.naming())
     tracker = graph.settings.bundles.tracker
-    graph.report(graph.add(report.report_bundles, template=template, visits=visits, days=days, tracker=tracker))
+    graph.report(graph.add(report.report_bundles, template=template, **course, tracker=tracker, changes=changes))
     placing = {"template": template, "mni": shared.mni(graph), "gatings": gates, "deformations": moved}
     graph.report(graph.add(report.report_template, **placing))
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from tractlapse.anatomy._peaks import Peaks
 from tractlapse.bundles import summary as cohort
+from tractlapse.bundles._course import SUBJECT_CHANGE_COLUMNS, change_rows
 from tractlapse.bundles._visit import measure_visit, template_streamlines, tracker_for, visit_streamlines
 from tractlapse.bundles.deformation import Deformation, measure_deformation
 from tractlapse.bundles.gates import Gating, place_protocols
@@ -32,6 +33,7 @@ from tractlapse.stats.cohort import Design
 from tractlapse.tracking.ndtrack import BinghamField
 
 TABLE = "desc-bundles_measures.tsv"
+CHANGES = "desc-bundles_change.tsv"
 Gatings = dict[str, list[Gating]]  # by method
 
 
@@ -114,6 +116,24 @@ def check_deformation(
 ) -> Deformation | None:
     """Register a visit to the baseline, the first of `fields`, and measure the displacement on the skeleton."""
     return None if any(objections) else measure_deformation(template, fields[0], fields[1], threads)
+
+
+@step(base_gb=0.5, copies=0.5)
+def estimate_changes(
+    tensors: dict[str, TensorField],
+    visits: dict[str, VisitBundles],
+    fixed: list[TemplateBundle],
+    coverage: Coverage,
+    days: dict[str, float | None],
+) -> list[Row]:
+    """Each bundle's change, with intervals from the subject's own noise."""
+    return change_rows(tensors, visits, fixed, coverage, days)
+
+
+@export
+def export_changes(folder: Path, changes: list[Row], naming: Naming) -> None:
+    rows = [{"participant_id": naming.subject, **row} for row in changes]
+    write_table(naming.path(folder, CHANGES), SUBJECT_CHANGE_COLUMNS, rows)
 
 
 @export

@@ -1,5 +1,7 @@
 """The report sections of the bundles analysis."""
 
+from collections.abc import Sequence
+
 from tractlapse.bundles.deformation import Deformation
 from tractlapse.bundles.gates import Gating
 from tractlapse.bundles.group_report import group_section
@@ -16,10 +18,14 @@ from tractlapse.stats.cohort import Design
 
 @step(base_gb=0.4)
 def report_bundles(
-    template: TensorField, visits: dict[str, VisitBundles], days: dict[str, float | None], tracker: str
+    template: TensorField,
+    visits: dict[str, VisitBundles],
+    days: dict[str, float | None],
+    tracker: str,
+    changes: Sequence[Row] = (),
 ) -> Section:
     """The bundles at each visit, and their measures over time."""
-    return bundles_section(template, visits, days, tracker)
+    return bundles_section(template, visits, days, tracker, changes)
 
 
 @step(base_gb=0.4)

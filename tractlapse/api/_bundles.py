@@ -9,6 +9,7 @@ from tractlapse.anatomy._peaks import find_fibre_peaks
 from tractlapse.api._scans import Registration
 from tractlapse.api._values import frame_of, image_of, tractogram_of
 from tractlapse.api._visits import Alignment, Policy, Scans, Visits, computing, labelled, listed
+from tractlapse.bundles._course import SUBJECT_CHANGE_COLUMNS, change_rows
 from tractlapse.bundles._visit import measure_visit, template_streamlines, tracker_for, visit_streamlines
 from tractlapse.bundles.deformation import measure_deformation
 from tractlapse.bundles.gates import place_protocols
@@ -42,6 +43,8 @@ class BundleResult:
         The template's FA.
     space : Registration
         The subject space.
+    change : DataFrame
+        Like `desc-bundles_change.tsv`: each bundle's change, also relative to the whole white matter, with intervals.
     """
 
     table: Any
@@ -49,6 +52,7 @@ class BundleResult:
     visits: dict[str, dict[str, Any]]
     fa: Any
     space: Registration
+    change: Any
 
 
 def track_bundles(
@@ -104,6 +108,7 @@ def track_bundles(
         first, *later = tensors
         moved = {label: measure_deformation(template.field, tensors[first], tensors[label], cores) for label in later}
         shared = template_streamlines(template.field, coverage, fixed, peaks)
+        changes = change_rows(tensors, measured, fixed, coverage, dict.fromkeys(tensors))
     rows = bundle_rows("", measured, moved)
     return BundleResult(
         table=frame_of(rows, [name for name in bundle_columns(rows) if name != "participant_id"]),
@@ -111,6 +116,7 @@ def track_bundles(
         visits=tracked,
         fa=image_of(template.field.fa),
         space=Registration(space),
+        change=frame_of(changes, list(SUBJECT_CHANGE_COLUMNS)[1:]),
     )
 
 

@@ -7,15 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from tractlapse.bundles._course import change_table
 from tractlapse.bundles.deformation import BINS_MM, LIMIT_MM, Deformation
 from tractlapse.bundles.gates import Gating
 from tractlapse.bundles.measures import Measured, VisitBundles
 from tractlapse.bundles.subject_change import course_blocks
 from tractlapse.bundles.tables import LABELS, _comparabilities
+from tractlapse.bundles.tracking import NO_SEED
 from tractlapse.core.arrays import FloatArray
 from tractlapse.core.geometry import Volume
 from tractlapse.core.streamlines import Streamlines
-from tractlapse.io.tabular.tables import Cell
+from tractlapse.io.tabular.tables import Cell, Row
 from tractlapse.models.tensor import TensorField
 from tractlapse.registration.standard import MniMap
 from tractlapse.report.blocks import Block, Picture, Reference, Section, Table, Text, by_remark, with_notes
@@ -65,7 +67,11 @@ LEFT_OUT = {"tensor measures": False, "NODDI values": True}
 
 
 def bundles_section(
-    template: TensorField, visits: Mapping[str, VisitBundles], days: Mapping[str, float | None], tracker: str
+    template: TensorField,
+    visits: Mapping[str, VisitBundles],
+    days: Mapping[str, float | None],
+    tracker: str,
+    changes: Sequence[Row] = (),
 ) -> Section:
     alisa = {label: [one for one in visit.bundles if one.method == "alisa"] for label, visit in visits.items()}
     protocols = _comparabilities({label: (visit.bval, visit.shells) for label, visit in visits.items()})
@@ -83,7 +89,8 @@ def bundles_section(
     fixed = {label: [one for one in visit.bundles if one.method == "template"] for label, visit in visits.items()}
     alike = [label for label, visit in visits.items() if visit.bval and protocols[label].tensor]
     times = dict(zip(visits, _times(visits, days)[0], strict=True))
-    blocks += course_blocks({label: fixed[label] or alisa[label] for label in alike}, times)
+    titles = {one.bundle: one.title for bundles in fixed.values() for one in bundles}
+    blocks += change_table(changes, titles) or course_blocks({one: fixed[one] or alisa[one] for one in alike}, times)
     overview, pictures = _overview(fixed if any(fixed.values()) else alisa, alisa), []
     if any(len(one.shown) for bundles in alisa.values() for one in bundles):
         pictures = [_over_time(visits, days, name) for name in ("fa", "md", "volume_mm3") if len(visits) > 1]
@@ -97,6 +104,8 @@ def bundles_section(
         " The template itself was tracked along its tensors through the same gates, and every visit was sampled along "
         "those streamlines, each voxel weighted by their smoothed density."
     )
+    if any(NO_SEED in one.seeds[:1] for visit in visits.values() for one in visit.bundles):
+        methods += " Pathways without gates, and bundles that the tensor did not reach, were tracked along fibre peaks."
     return Section("Bundles", blocks, methods, (ALISA, RESTORE))
 
 
@@ -109,7 +118,8 @@ def template_section(
         if one.warning:
             remedy = "so gates set once may miss their bundles. Consider --registration nonlinear"
             blocks.append(Text(f"At {label}, {one.warning}, {remedy}.", "warning"))
-    blocks += [colour_views(template, "The template's FA"), _gates(template, gatings)]
+    blocks.append(colour_views(template, "The template's FA"))
+    blocks += [_gates(template, gatings)] if any(one.required for one in gatings) else []
     return Section("Template and gates", blocks + ([_deformation(measured)] if measured else []))
 
 

@@ -11,7 +11,7 @@ from tractlapse.simulate.schemes import multi_shell, single_shell
 SCHEMES = (single_shell(12, 1500), single_shell(20, 2000), multi_shell({1000: 12, 2500: 18}), single_shell(30, 1000))
 
 
-def rescans_of(head: int, count: int) -> dict[str, Scan]:
+def rescans_of(head: int, count: int, kind: type[Phantom] = Phantom) -> dict[str, Scan]:
     """Each scan has its own pose, coil, noise, motion, eddy currents and distortion, which no field map corrects."""
     random, gradients, grid, scans = np.random.default_rng(head), SCHEMES[head % len(SCHEMES)], head_grid(3.0), {}
     snr, distortion = random.uniform(20, 40), random.uniform(3, 8)
@@ -24,5 +24,5 @@ def rescans_of(head: int, count: int) -> dict[str, Scan]:
             distortion_mm=distortion * random.uniform(0.75, 1.25),
         )
         acquisition = Acquisition(gradients, grid, own_snr, lying, gain, 0.2, seed)
-        scans[str(seed)] = simulate_artefacts(Phantom(anatomy=head), acquisition, artefacts)
+        scans[str(seed)] = simulate_artefacts(kind(anatomy=head), acquisition, artefacts)
     return scans
