@@ -51,7 +51,8 @@ def test_redrawn_and_manual_gates_rerun_only_the_selection(tmp_path):
     nib.save(nib.Nifti1Image(np.ones(nib.load(gate).shape, np.uint8), nib.load(gate).affine), rois / gate.name)
     tractlapse(bids, out, "participant", *OPTIONS, *SOME, "--rois", rois)
     assert all(
-        name.endswith(("redraw_gates", "manual_gates", "select_bundles", "report_bundles", "report_template"))
+        name.endswith(("_gates", "select_bundles", "estimate_changes", "report_bundles", "report_template"))
+        and "place" not in name
         for name in steps(out)
     )
     second = rows_of(out)

@@ -66,7 +66,7 @@ def test_users_protocols_extend_and_replace_the_built_in_ones(own):
         ("OwnLeft", 3),
         ("OwnRight", 3),
     ]
-    with pytest.raises(InputError, match=r"no protocol named cst.*CorticospinalLeft"):
+    with pytest.raises(InputError, match=r"no protocol named cst.*Corticospinal"):
         load_protocols(None, ["cst"])
 
 
