@@ -5,9 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from tractlapse.anatomy._naming import best_names, matches
+from tractlapse.anatomy._naming import Match, best_names, matches
 from tractlapse.anatomy._pathways import Anatomy
 from tractlapse.anatomy._tracing import fibres_followed
+from tractlapse.bundles.protocols import load_protocols
 from tractlapse.core.arrays import IntArray
 from tractlapse.core.geometry import inverse
 from tractlapse.core.streamlines import Streamlines
@@ -67,9 +68,17 @@ def name_streamlines(lines: Streamlines, anatomy: Anatomy) -> tuple[IntArray, li
             shares[match.pathway.fibres] = match.pathway.shares
             along = (groups < 0) & (np.bincount(owners, shares[followed], len(lines)) / lengths >= LEAST_SHARE)
             if along.sum() >= LEAST_PART * len(lines):
-                tied = best_names(found[rank:])[0] != match.pathway.title
                 groups[along] = len(names)
-                names.append((match.pathway.title, found[rank + 1].pathway.title if tied else None))
+                names.append(_name_and_rival(found[rank:]))
                 break
         else:
             return groups, names
+
+
+def _name_and_rival(found: list[Match]) -> tuple[str, str | None]:
+    """Of two that fit about equally, one of the main bundles comes first, as the name that readers know."""
+    if best_names(found)[0] == found[0].pathway.title:
+        return found[0].pathway.title, None
+    main = {one.name for one in load_protocols()}
+    first, second = sorted((one.pathway for one in found[:2]), key=lambda one: one.name not in main)
+    return first.title, second.title
