@@ -3,8 +3,8 @@
 import argparse
 import os
 import sys
-from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
 from tractlapse.cli.terminal import Terminal, print_endings, print_plan
@@ -14,6 +14,7 @@ from tractlapse.io.storage.files import read_record
 from tractlapse.io.studies.discovery import find_study
 from tractlapse.io.studies.pairs import PairExtras, find_pair
 from tractlapse.io.tools.dicom import conversion_folder
+from tractlapse.report._index import write_index
 from tractlapse.settings import Settings
 from tractlapse.workflows.cohort import Ending, Run, _foreseen
 from tractlapse.workflows.engine._stale import mark_stale
@@ -80,7 +81,9 @@ def run_level(bids: Path, out: Path, level: str, settings: Settings) -> int:
         return 0
     for label, why in roll.stale.items():
         mark_stale(out, label, why)
-    return _finish(out, [_start(out, settings).group(roll)], [])
+    with _started(out, settings, 1) as run:
+        ending = run.group(roll)
+    return _finish(out, [ending], [])
 
 
 def run_participants(study: Study, out: Path, settings: Settings) -> int:
@@ -94,7 +97,8 @@ def run_participants(study: Study, out: Path, settings: Settings) -> int:
             mark_stale(out, subject.label, f"A later run refused this subject. {subject.skipped[0].reason}")
         raise InputError("No subject has a usable diffusion scan. Check the dataset and the labels that you gave.")
     if not settings.running.dry_run:
-        endings = _start(out, settings).participants([*study.subjects, *study.unusable])
+        with _started(out, settings, len(study.subjects)) as run:
+            endings = run.participants([*study.subjects, *study.unusable])
         _warn_of_copies({one.label: read_provenance(out, one.label).get("fingerprints", {}) for one in endings})
         return _finish(out, endings, left_out)
     print(f"Analyses: {', '.join(settings.analyses)}")
@@ -118,11 +122,14 @@ def rebuild_reports(out: Path, labels: Sequence[str]) -> int:
         raise bad_file(out, "holds no results to report", "Run the same command without --reports-only first")
     for label in finished:
         print(f"Report: {write_report(out, label)}")
+    write_index(out)
     return 0
 
 
-def _start(out: Path, settings: Settings) -> Run:
-    return Run(settings, _folders(out, settings), Terminal(verbose=settings.running.verbose))
+@contextmanager
+def _started(out: Path, settings: Settings, subjects: int) -> Iterator[Run]:
+    with closing(Terminal(verbose=settings.running.verbose, subjects=subjects)) as terminal:
+        yield Run(settings, _folders(out, settings), terminal)
 
 
 def _folders(out: Path, settings: Settings) -> Folders:
@@ -138,6 +145,7 @@ def _folders(out: Path, settings: Settings) -> Folders:
 
 
 def _finish(out: Path, endings: Sequence[Ending], left_out: Sequence[Problem]) -> int:
+    write_index(out)
     print_endings(out, endings)
     if receipt := os.environ.get(_RECEIPT):
         Path(receipt).touch()

@@ -108,7 +108,9 @@ def main(wanted: int = 100) -> int:
         seconds = {level: Attempt(root, level).finish() for level in LEVELS}
         reference = results(root / "out")
         # Records and reports tell of a failure until the run that mends it.
-        lasting = {name: one for name, one in reference.items() if not name.endswith(("provenance.json", ".html"))}
+        lasting = {
+            name: one for name, one in reference.items() if not name.endswith(("provenance.json", ".html", ".pdf"))
+        }
         while kills.total() < wanted:
             shutil.rmtree(root / "out")
             for level in LEVELS:

@@ -35,11 +35,12 @@ def init_differential_wf(graph: SubjectGraph) -> None:
     subject = graph.subject
     sections = [_add_trend(graph)] if len(subject.time_points) >= FEWEST_VISITS else []
     sections += [_add_pair(graph, followup) for followup in subject.followups]
-    verdicts = [verdict for verdict, *_ in sections]
+    # Each begins with its verdict and the view that stands beside it.
+    verdicts = [one for own in sections for one in own[:2]]
     browser = [_add_slices(graph)] if sections else []
     if sections:
         export_anatomy(graph)
-    for section in (*verdicts[:1], *browser, *verdicts[1:], *(one for _, *details in sections for one in details)):
+    for section in (*verdicts[:2], *browser, *verdicts[2:], *(one for own in sections for one in own[2:])):
         graph.report(section)
 
 
@@ -95,6 +96,7 @@ def _add_pair(graph: SubjectGraph, followup: Visit) -> list[StepNode]:
     shown = {"evidence": evidence, "names": names, "space": space(graph), "title": pair_title(identity)}
     return [
         graph.add(report.report_verdict, scope, result=result, pathways=pathways, **test, space=space(graph)),
+        graph.add(report.report_overview, scope, evidence=evidence, names=names, space=space(graph)),
         graph.add(tests.report_regions, scope, **shown),
         graph.add(report.report_findings, scope, **found, cells=cells),
         graph.add(report.report_checks, scope, **pair, scans=scans, identity=identity),
@@ -128,7 +130,8 @@ def _add_trend(graph: SubjectGraph) -> list[StepNode]:
     pictures = graph.add(
         tests.report_regions, "trend", evidence=evidence, names=names, space=space(graph), title="Trend"
     )
-    return [graph.add(tests.report_trend, **found), pictures]
+    overview = graph.add(report.report_overview, "trend", evidence=evidence, names=names, space=space(graph))
+    return [graph.add(tests.report_trend, **found), overview, pictures]
 
 
 def _identity(graph: SubjectGraph, visits: Sequence[Visit]) -> PairIdentity:

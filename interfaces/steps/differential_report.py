@@ -2,9 +2,10 @@
 
 from tractlapse.change.conclusion import with_test
 from tractlapse.change.evidence import Evidence
-from tractlapse.change.names import Names
+from tractlapse.change.names import Names, region_streamlines
 from tractlapse.change.report import answer_section
 from tractlapse.core.scan import AlignedScan
+from tractlapse.differential._overview import overview_section
 from tractlapse.differential.comparison import Comparison
 from tractlapse.differential.outputs import PairIdentity
 from tractlapse.differential.pathways import Pathway
@@ -29,6 +30,13 @@ def report_verdict(
     if test and space:
         return answer_section(test, result, pathways, space, identity)
     return verdict_section(result, pathways, identity)
+
+
+@step()
+def report_overview(evidence: Evidence | None, names: Names, space: SubjectSpace) -> Section:
+    found = zip(names.regions, evidence.fibres if evidence else (), strict=False)
+    regions = [(f"{one.label}: {one.pathway}".replace("_", " "), region_streamlines(fibres)) for one, fibres in found]
+    return overview_section(regions, space)
 
 
 @step(base_gb=0.6)

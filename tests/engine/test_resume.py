@@ -59,7 +59,11 @@ def fresh(finished):
 
 def start(folder):
     return subprocess.Popen(
-        command(*arguments(folder)), stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, start_new_session=True
+        command(*arguments(folder, "-v")),
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
     )
 
 

@@ -51,7 +51,7 @@ def run(here, subjects, progress=None, *, extend=None, **values):
         graph.add(toys.second, earlier=graph.add(toys.first, subject=graph.name, here=str(here)))
         if extend:
             extend(graph)
-    outcomes = Session(settings, folders, progress or Terminal(verbose=False)).execute(graphs)
+    outcomes = Session(settings, folders, progress or Terminal(verbose=True)).execute(graphs)
     return {f"{one.graph}/{one.step}": one for one in outcomes}
 
 

@@ -20,7 +20,8 @@ from tractlapse.core.streamlines import Streamlines
 from tractlapse.io.tabular.tables import Cell, Row
 from tractlapse.models.tensor import TensorField
 from tractlapse.registration.standard import MniMap
-from tractlapse.report.blocks import Block, Picture, Reference, Section, Table, Text, by_remark, with_notes
+from tractlapse.report._methods import cite
+from tractlapse.report.blocks import Block, Picture, Section, Table, Text, by_remark, with_notes
 from tractlapse.report.drawing import (
     AXIAL,
     COLOURS,
@@ -34,20 +35,8 @@ from tractlapse.report.drawing import (
     picture,
 )
 
-ALISA = Reference(
-    "aarnink2014",
-    "Aarnink, Saskia H. and others",
-    2014,
-    "Automated longitudinal intra-subject analysis (ALISA) for diffusion MRI tractography",
-    "NeuroImage",
-)
-RESTORE = Reference(
-    "chang2005",
-    "Chang, Lin-Ching and Jones, Derek K. and Pierpaoli, Carlo",
-    2005,
-    "RESTORE: robust estimation of tensors by outlier rejection",
-    "Magnetic Resonance in Medicine",
-)
+ALISA = cite("aarnink2014")
+RESTORE = cite("chang2005")
 TRACKERS = {
     "tensor": "along the interpolated tensor, with seeds every 2 mm, 1 mm steps, and limits of FA 0.2 and 30°",
     "ndtrack": "with ND-Track, from four seeds in each 8 mm³ of white matter, in steps of 1 mm",

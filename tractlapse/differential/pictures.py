@@ -1,19 +1,19 @@
 """Pictures of a comparison."""
 
-import base64
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from tractlapse.core.arrays import FloatArray, ratio
-from tractlapse.core.geometry import Volume, transform
+from tractlapse.core.geometry import Volume
 from tractlapse.core.masking import local_mean
 from tractlapse.core.scan import AlignedScan
 from tractlapse.core.streamlines import Streamlines
 from tractlapse.differential.change import FibreChange, of_baseline
 from tractlapse.differential.findings import conventional
 from tractlapse.registration.space import SubjectSpace
+from tractlapse.report._scene import packed, packed_outline
 from tractlapse.report.blocks import Picture, Widget
 from tractlapse.report.drawing import (
     AXIAL,
@@ -37,7 +37,7 @@ if TYPE_CHECKING:
 MOST_SHOWN = 700
 VIEWS = (SAGITTAL, CORONAL, AXIAL)
 SEVERITY, SEVERITY_RANGE = "plasma", (0.0, 100.0)
-VIEWER_STRIDE, VIEWER_UNITS_PER_MM = 4, 10
+VIEWER_STRIDE = 4
 DIRECTIONS = "red left–right, green front–back, blue up–down"
 
 
@@ -98,11 +98,10 @@ def alignment(baseline: AlignedScan, followup: AlignedScan) -> tuple[Widget, Pic
 def viewer(shown: Sequence[tuple[Streamlines, FloatArray]], space: SubjectSpace) -> Widget:
     centre = space.grid.points(space.mask).mean(0)
     data: dict[str, Any] = {
-        name: _packed(streamlines, centre, values, scale=space.scale)
+        name: packed(streamlines, centre, values, VIEWER_STRIDE, space.scale)
         for name, (streamlines, values) in zip(("decrease", "increase"), shown, strict=True)
     }
-    outline = _surface_rings(space)
-    data["brain"] = _packed(outline, centre, np.zeros(len(outline.points)), stride=2, scale=space.scale)
+    data["brain"] = packed_outline(Volume(space.mask, space.grid.affine), centre, space.scale)
     data["palette"] = (
         (255 * colour_scale(0, 1, SEVERITY).cmap(np.linspace(0, 1, 21))[:, :3]).round().astype(int).tolist()
     )
@@ -111,30 +110,6 @@ def viewer(shown: Sequence[tuple[Streamlines, FloatArray]], space: SubjectSpace)
         data,
         f"Drag or use the arrow keys to turn the brain. At most {MOST_SHOWN} findings of each sign are drawn.",
     )
-
-
-def _packed(
-    streamlines: Streamlines, centre: FloatArray, values: FloatArray, stride: int = VIEWER_STRIDE, scale: float = 1.0
-) -> dict[str, Any]:
-    """Rows of x, y, z and severity as little-endian int16."""
-    within = np.arange(len(streamlines.points)) - np.repeat(streamlines.offsets[:-1], streamlines.counts)
-    kept = (within % stride == 0) | (within == np.repeat(streamlines.counts - 1, streamlines.counts))
-    rows = (
-        np.c_[VIEWER_UNITS_PER_MM / scale * (streamlines.points - centre), np.abs(values)][kept].round().astype("<i2")
-    )
-    counts = np.bincount(streamlines.owners[kept], minlength=len(streamlines))
-    return {"rows": base64.b64encode(rows.tobytes()).decode(), "counts": counts.tolist()}
-
-
-def _surface_rings(space: SubjectSpace) -> Streamlines:
-    import contourpy
-
-    brain, rings = Volume(space.mask, space.grid.affine).smoothed(2.0 * space.scale), []
-    for axis in (1, 2):
-        for index in range(1, brain.data.shape[axis], round(10 * space.scale / space.grid.voxel_mm[axis])):
-            lines: Any = contourpy.contour_generator(z=brain.data.take(index, axis).T).lines(0.5)
-            rings += [transform(brain.affine, np.insert(line, axis, index, axis=1)) for line in lines if len(line) > 30]
-    return Streamlines.from_list(rings)
 
 
 def anatomy_of(space: SubjectSpace) -> Volume:

@@ -17,7 +17,8 @@ from tractlapse.differential.verdict import LEAST_SUPPORT_MM3, MAX_FDR
 from tractlapse.differential.wording import HEADLINES, format_fdr, millilitres, percent
 from tractlapse.moved import moved_names
 from tractlapse.registration.space import SubjectSpace
-from tractlapse.report.blocks import Block, Heading, Reference, Section, Table, Text, Widget
+from tractlapse.report._methods import cite
+from tractlapse.report.blocks import Block, Heading, Section, Table, Text, Widget
 from tractlapse.report.wording import format_cell
 
 __getattr__ = moved_names(__name__)
@@ -29,21 +30,8 @@ PAPER_CAUTION = (
     "Confirm this with the default recipe."
 )
 REFERENCES = (
-    Reference(
-        "yeh2019",
-        "Yeh, Fang-Cheng and others",
-        2019,
-        "Differential tractography as a track-based biomarker for neuronal injury",
-        "bioRxiv",
-        "10.1101/576025",
-    ),
-    Reference(
-        "yeh2010",
-        "Yeh, Fang-Cheng and Wedeen, Van Jay and Tseng, Wen-Yih Isaac",
-        2010,
-        "Generalized q-sampling imaging",
-        "IEEE Transactions on Medical Imaging",
-    ),
+    cite("yeh2019"),
+    cite("yeh2010"),
 )
 
 
@@ -67,6 +55,8 @@ def _at_thresholds(result: Result, pathways: Sequence[Pathway]) -> list[Block]:
     )
     if interval:
         told += f" False discovery rate: {format_fdr(cell.fdr, cell.sham is None)}, {_fdr_note(result)}."
+    if pathways:
+        told += " Its percentages count only the fibres beyond the threshold, so they run higher than a region's."
     table = (
         [replace(_pathway_table(pathways), folded="Findings at the fixed thresholds, by pathway")] if pathways else []
     )

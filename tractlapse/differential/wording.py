@@ -10,12 +10,10 @@ SMALLEST_FDR = 0.001
 
 
 def format_fdr(fdr: float | None, upper_bound: bool) -> str:
-    """An FDR of zero only says that no false finding was counted, so it is never shown as 0."""
+    """An estimate, whose interval can be wide. It is never shown as 0, nor as a bound, even one from the increases."""
     if fdr is None:
         return "n/a"
-    if fdr < SMALLEST_FDR:
-        return f"{'≤' if upper_bound else '<'} {SMALLEST_FDR}"
-    return f"{'≤ ' if upper_bound else ''}{fdr:.2g}"
+    return "near 0" if fdr < SMALLEST_FDR else f"about {fdr:.2g}"
 
 
 def percent(value: float, decimals: int = 0) -> str:

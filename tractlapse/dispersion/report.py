@@ -10,7 +10,8 @@ from tractlapse.dispersion.over_time import mixed_protocols
 from tractlapse.dispersion.tracks import Visitation
 from tractlapse.io.tabular.tables import Cell, Row
 from tractlapse.models.noddi import Noddi
-from tractlapse.report.blocks import Block, Picture, Reference, Section, Table, Text
+from tractlapse.report._methods import cite
+from tractlapse.report.blocks import Block, Picture, Section, Table, Text
 from tractlapse.report.drawing import (
     AXIAL,
     CORONAL,
@@ -53,15 +54,7 @@ HEADINGS = {
     "snr": "SNR",
     "crossed": "Share with a crossing",
 }
-REFERENCES = (
-    Reference(
-        "tariq2016",
-        "Tariq, Maira and others",
-        2016,
-        "Bingham-NODDI: Mapping anisotropic orientation dispersion of neurites using diffusion MRI",
-        "NeuroImage",
-    ),
-)
+REFERENCES = (cite("tariq2016"),)
 
 
 def refusal(visit: str, reason: str) -> Section:
@@ -112,7 +105,7 @@ def group_section(rows: Sequence[Row], effects: Sequence[Row] = (), design: Desi
         return Section(TITLE, blocks)
     blocks += [Text(warning, "warning")] if (warning := mixed_protocols(rows)) else []
     blocks += [*design_blocks(design), *effect_blocks(effects, design, HEADINGS, {}, COURSE_FILE)]
-    return Section(TITLE, blocks, MODEL, (SANDWICH,))
+    return Section(TITLE, blocks, MODEL * any(row.get("p") is not None for row in effects), (SANDWICH,))
 
 
 def _title(visit: str) -> str:

@@ -40,10 +40,8 @@ LINES = {
     "r": "r",
     "p": "p",
 }
-METHODS = (
-    "Lesional and neighbouring fibres were compared by paired t-tests, and ΔAD, ΔRD and their difference were "
-    "regressed on axonal loss from T1w hypointensity, with each patient's first usable visit."
-)
+METHODS = "Lesional and neighbouring fibres were compared by paired t-tests, with each patient's first usable visit."
+_REGRESSED = "ΔAD, ΔRD and their difference were regressed on axonal loss from T1w hypointensity."
 
 
 def group_section(
@@ -73,9 +71,9 @@ def group_section(
         blocks.append(_table("Regressions on axonal loss from the T1w, in µm²/ms", "outcome", LINES, on_loss))
     else:
         blocks.append(Text("The regressions on axonal loss need three patients with a profile and a T1w.", "note"))
-    if design:
-        return Section(TITLE, blocks, f"{METHODS} {MODEL}", (*REFERENCES, SANDWICH))
-    return Section(TITLE, blocks, METHODS, REFERENCES)
+    compared, modelled = (any(row.get("p") is not None for row in some) for some in (tests, effects))
+    methods = [METHODS] * compared + [_REGRESSED] * bool(on_loss) + [MODEL] * modelled
+    return Section(TITLE, blocks, " ".join(methods), REFERENCES + (SANDWICH,) * modelled)
 
 
 def _table(caption: str, key: str, headings: dict[str, str], rows: Sequence[Row]) -> Table:

@@ -14,7 +14,8 @@ from tractlapse.lesions.model import DamageModel
 from tractlapse.lesions.outlines import LEAST_MM3
 from tractlapse.lesions.profiles import CORE, POINTS, POSITIONS
 from tractlapse.lesions.tables import cautions, counted, patient_profile, tabulate, why_empty
-from tractlapse.report.blocks import Block, Heading, Picture, Reference, Section, Table, Text
+from tractlapse.report._methods import cite
+from tractlapse.report.blocks import Block, Heading, Picture, Section, Table, Text
 from tractlapse.report.drawing import (
     AXIAL,
     COLOURS,
@@ -42,17 +43,7 @@ HEADINGS = {
     "delta_ad_paper": "ΔAD as in the paper",
     "delta_rd_paper": "ΔRD as in the paper",
 }
-REFERENCES = (
-    Reference(
-        "klistorner2021",
-        "Klistorner, Samuel and others",
-        2021,
-        "Differentiating axonal loss and demyelination in chronic MS lesions: A novel approach using single "
-        "streamline diffusivity analysis",
-        "PLoS ONE",
-        "10.1371/journal.pone.0244766",
-    ),
-)
+REFERENCES = (cite("klistorner2021"),)
 
 
 def subject_section(
@@ -80,12 +71,17 @@ def subject_section(
         if readings := counted(found, label):
             blocks.append(_profiles(readings))
         blocks += _lesion_tables(found, tables[label].lesions)
+    profiled = sum(bool(found.readings) for found in findings.values())
+    if not profiled:
+        return Section(TITLE, blocks)
+    change = "Change was measured on each lesion's first fibres, against tissue clear of every visit's lesions. " * (
+        profiled > 1
+    )
     source = "dense tensor tracking around each lesion" if tracked else "the given bundles"
     methods = (
         f"Lesions over {LEAST_MM3} mm³ were profiled along single streamlines from {source}, each against at least "
         "five lesion-free neighbours within a 5 mm tube (Klistorner et al. 2021), with corrections for partial "
-        "volume, from the edge that mean diffusivity showed, and for crossing fibres. Change was measured on each "
-        "lesion's first fibres, against tissue clear of every visit's lesions. "
+        f"volume, from the edge that mean diffusivity showed, and for crossing fibres. {change}"
         f"The model took AD from {model.normal_ad:g} to {model.lost_ad:g} and "
         f"RD from {model.normal_rd:g} to {model.lost_rd:g} µm²/ms with axonal loss, and "
         f"{model.demyelinated_rd:g} µm²/ms for demyelination."

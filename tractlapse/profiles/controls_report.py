@@ -11,18 +11,13 @@ from tractlapse.io.tabular.tables import Cell
 from tractlapse.profiles.collection import Course
 from tractlapse.profiles.inference import LEVEL, Departures
 from tractlapse.profiles.tests_report import axis_label
+from tractlapse.report._methods import cite
 from tractlapse.report.blocks import Block, Heading, Picture, Reference, Table, Text
 from tractlapse.report.drawing import COLOURS, DIVERGING, literal, panels, picture
 from tractlapse.stats.cohort import Design
 from tractlapse.stats.norms import FEWEST_FOR_RANKS, Departure
 
-SINGLE_CASE = Reference(
-    "crawford2007",
-    "Crawford, John R. and Garthwaite, Paul H.",
-    2007,
-    "Using regression equations built from summary data in the neuropsychological assessment of the individual case",
-    "Neuropsychology",
-)
+SINGLE_CASE = cite("crawford2007")
 MOST_LISTED, Z_RANGE = 15, 5
 COLUMNS = ["Bundle", "Measure", "Nodes", "Difference", "95 % from", "to", "z", "Corrected p"]
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from tractlapse.bundles.group_report import design_notes
 from tractlapse.bundles.report import colour_views
 from tractlapse.io.tabular.tables import Cell
+from tractlapse.profiles._painted import painted_blocks
 from tractlapse.profiles.atlas import Brain
 from tractlapse.profiles.centreline import NODES, Tract
 from tractlapse.profiles.controls_report import controls_blocks, controls_methods
@@ -28,6 +29,7 @@ def group_section(
     profiles, departures = collect(subjects, tracts), departures or {}
     bvals = [visit.bval for subject in subjects.values() for visit in subject.visits.values() if visit.bval]
     blocks: list[Block] = [*design_notes(design, bvals), *along_blocks(profiles, comparisons, design)]
+    blocks += painted_blocks(atlas, tracts, comparisons)
     blocks += [Heading("Each person against the controls"), *controls_blocks(profiles.courses, departures, design)]
     blocks += [Heading("Atlas and tracts"), colour_views(atlas.field, "The population atlas's FA")]
     (tests, cited), (norms, also) = along_methods(comparisons, settings.permutations), controls_methods(departures)

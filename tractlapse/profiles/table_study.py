@@ -77,7 +77,8 @@ def _add_bundles(
         caption = "Variation within subjects, true change included; all are in group/bundles_reliability.tsv"
         blocks += [Heading("Reliability"), Table(caption, columns, cells[:MOST_LISTED])]
     methods = "Whole bundles were tested by their profiles' means" if along else f"{MODEL} Each bundle was tested alone"
-    results.sections.append(Section("Whole bundles", blocks, f"{methods}, with Bonferroni's correction.", (SANDWICH,)))
+    methods = f"{methods}, with Bonferroni's correction." * any(row["p"] is not None for row in effects)
+    results.sections.append(Section("Whole bundles", blocks, methods, (SANDWICH,)))
     return effects
 
 

@@ -12,18 +12,13 @@ from tractlapse.core.arrays import FloatArray, ratio
 from tractlapse.profiles.collection import Collection, Course, Visits
 from tractlapse.profiles.inference import LEVEL, Comparison
 from tractlapse.profiles.report import ARC_LABEL
+from tractlapse.report._methods import cite
 from tractlapse.report.blocks import Block, Picture, Reference, Table, Text
 from tractlapse.report.drawing import literal, picture
 from tractlapse.report.effects import MODEL, MOST_LEADING, SANDWICH, effect_name, units, untested_blocks
 from tractlapse.stats.cohort import Design
 
-CLUSTERS = Reference(
-    "nichols2002",
-    "Nichols, Thomas E. and Holmes, Andrew P.",
-    2002,
-    "Nonparametric permutation tests for functional neuroimaging: a primer with examples",
-    "Human Brain Mapping",
-)
+CLUSTERS = cite("nichols2002")
 ALSO_DRAWN = ("mode", "norm")
 BARS = {"group": 0, "group:time": 1, "time": 2}  # rows from the top of a panel
 MOST_LISTED, MOST_EFFECTS = 60, 6

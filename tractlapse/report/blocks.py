@@ -36,6 +36,7 @@ class Table:
 class Picture:
     image: str  # a data: address
     caption: str
+    data: str = ""  # the numbers that a chart plots, as a compressed table in base 64
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,8 @@ class Reference:
     title: str
     journal: str = ""
     doi: str = ""
+    volume: str = ""
+    pages: str = ""
 
 
 @dataclass(frozen=True)
@@ -68,7 +71,8 @@ class Section:
     references: tuple[Reference, ...] = ()
     # An analysis's first section is open and the others are folded, unless they warn or are marked "open".
     # "still" pictures unfold where the slice browser cannot run.
-    layout: Literal["", "open", "still"] = ""
+    # A section that is "beside" stands next to the verdict of the one before it.
+    layout: Literal["", "open", "still", "beside"] = ""
 
 
 def by_remark(notes: Iterable[tuple[str, str]]) -> dict[str, list[str]]:

@@ -9,7 +9,8 @@ from tractlapse.core.masking import brain_scale
 from tractlapse.core.scan import Head, Scan
 from tractlapse.preprocess.confounds import Confounds, confounds
 from tractlapse.preprocess.correction import Correction, Distortion
-from tractlapse.report.blocks import Block, Picture, Reference, Section, Table, Text
+from tractlapse.report._methods import cite
+from tractlapse.report.blocks import Block, Picture, Section, Table, Text
 from tractlapse.report.drawing import AXIAL, COLOURS, DIVERGING, SAGITTAL, draw_outline, draw_slice, panels, picture
 
 RESTLESS_MM = 1.5  # mean framewise displacement
@@ -19,44 +20,16 @@ METHODS = {
     "preprocessed": ("The scans had been corrected beforehand.", ()),
     "denoise": (
         "Images were denoised with MP-PCA (Veraart et al. 2016).",
-        (
-            Reference(
-                "veraart2016",
-                "Veraart, Jelle and others",
-                2016,
-                "Denoising of diffusion MRI using random matrix theory",
-                "NeuroImage",
-                "10.1016/j.neuroimage.2016.08.016",
-            ),
-        ),
+        (cite("veraart2016"),),
     ),
     "unring": (
         "Gibbs ringing was removed by subvoxel shifts (Kellner et al. 2016).",
-        (
-            Reference(
-                "kellner2016",
-                "Kellner, Elias and others",
-                2016,
-                "Gibbs-ringing artifact removal based on local subvoxel-shifts",
-                "Magnetic Resonance in Medicine",
-                "10.1002/mrm.26054",
-            ),
-        ),
+        (cite("kellner2016"),),
     ),
     "motion": (
         "Head motion and linear eddy currents were estimated by registering each volume to a Gaussian-process "
         "prediction from the others (after Andersson and Sotiropoulos 2016), and the b-vectors were rotated.",
-        (
-            Reference(
-                "andersson2016",
-                "Andersson, Jesper L. R. and Sotiropoulos, Stamatios N.",
-                2016,
-                "An integrated approach to correction for off-resonance effects and subject movement in diffusion "
-                "MR imaging",
-                "NeuroImage",
-                "10.1016/j.neuroimage.2015.10.019",
-            ),
-        ),
+        (cite("andersson2016"),),
     ),
     "dropout": ("Slices that had lost signal were replaced by their prediction.", ()),
     "distortion": ("Susceptibility distortion was estimated from images of reversed phase encoding.", ()),
@@ -94,7 +67,10 @@ def correction_section(
             blocks.append(_course(correction, found))
     if correction.distortion is not None:
         blocks.append(_distortion(correction.distortion, before, after))
-    used = [METHODS[name] for name in METHODS if name in (*cleaning, *correction.applied)]
+    done = {*cleaning, *correction.applied}
+    if "dropout" in done and not confounds(correction, after).repaired.any():
+        done.remove("dropout")
+    used = [METHODS[name] for name in METHODS if name in done]
     references = tuple(reference for _, cited in used for reference in cited)
     title = f"Reading and correction: {label}" if label else "Reading and correction"
     return Section(title, blocks, " ".join(sentence for sentence, _ in used), references)

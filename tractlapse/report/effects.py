@@ -3,7 +3,8 @@
 from collections.abc import Mapping, Sequence
 
 from tractlapse.io.tabular.tables import Cell, Row
-from tractlapse.report.blocks import Block, Reference, Table, Text
+from tractlapse.report._methods import cite
+from tractlapse.report.blocks import Block, Table, Text
 from tractlapse.stats.cohort import Design
 
 LEVEL = 0.05
@@ -16,13 +17,7 @@ TERMS = {
     "score:time": "change against first {}",
     "score:change": "change against change in {}",
 }
-SANDWICH = Reference(
-    "bell2002",
-    "Bell, Robert M. and McCaffrey, Daniel F.",
-    2002,
-    "Bias reduction in standard errors for linear regression with multi-stage samples",
-    "Survey Methodology",
-)
+SANDWICH = cite("bell2002")
 MODEL = (
     "Change was estimated within subjects, with the weights of a random-slope model (REML), a slope for each group, "
     "and the interaction of any covariates with time; groups were also compared at the first visit. Intervals and p "

@@ -1,14 +1,22 @@
 """Arranging a page: one chapter an analysis, the answer first, and detail folded away unless it warns."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from itertools import groupby
+from dataclasses import dataclass, replace
+from itertools import groupby, pairwise
 from typing import Any
 
 PREPARATION = "preparation"
 TITLES = {PREPARATION: "Reading and correction"}
 LONG_TABLE = 10
 TROUBLES = ("warn", "fail")
+# How an analysis's figures relate to the verdict, on a page where something changed and on one where nothing did.
+PREFACES = {
+    "bundles": (
+        "These are means over whole bundles, which dilute an injury to one stretch. Quote the regions above.",
+        "These measures describe the scans. Some bundles always move a little, and that is no finding.",
+    ),
+    "profiles": ("", "These curves describe the scans. A gap between two visits' curves is no finding."),
+}
 
 Stored = Mapping[str, Any]  # a section, as its file holds it
 
@@ -21,6 +29,7 @@ class Part:
     open: bool
     warns: bool
     shown: int  # blocks; the rest are folded
+    beside: Sequence[Stored] = ()  # blocks that stand next to the verdict
 
 
 @dataclass(frozen=True)
@@ -28,6 +37,7 @@ class Chapter:
     anchor: str
     title: str
     parts: list[Part]
+    preface: str = ""
 
     @property
     def verdicts(self) -> list[tuple[Part, Stored]]:
@@ -39,15 +49,27 @@ def widgets(section: Stored, name: str) -> Iterator[Stored]:
 
 
 def chapters(sections: Sequence[Stored]) -> list[Chapter]:
-    shown = [section for section in sections if section["blocks"]]
-    found = []
+    shown = [section for section in sections if section["blocks"] and section.get("layout") != "beside"]
+    beside = {id(one): after["blocks"] for one, after in pairwise(sections) if after.get("layout") == "beside"}
+    answers = {verdict["answer"] for section in shown for verdict in widgets(section, "verdict")}
+    found, quiet = [], answers == {"no-change"}
     # Only a subject's page has these sections, and only there is the reader after one answer.
     brief = any(section.get("analysis") == PREPARATION for section in shown)
     for number, (analysis, own) in enumerate(groupby(shown, lambda section: section.get("analysis", "")), 1):
-        parts = [_part(f"section-{number}-{index}", one, first=not index, brief=brief) for index, one in enumerate(own)]
+        # Under a verdict of no change, a table sorted by the largest fall would read as a finding.
+        opens = not (quiet and analysis == "bundles")
+        parts = [_part(f"section-{number}-{n}", one, first=opens and not n, brief=brief) for n, one in enumerate(own)]
+        parts = [_with_beside(part, beside.get(id(part.section), ())) for part in parts]
         title = TITLES.get(analysis, analysis.capitalize()) or parts[0].section["title"]
-        found.append(Chapter(f"section-{number}", title, parts))
+        preface = PREFACES.get(analysis, ("", ""))[quiet] if quiet or "change" in answers else ""
+        found.append(Chapter(f"section-{number}", title, parts, preface))
     return found
+
+
+def _with_beside(part: Part, blocks: Sequence[Stored]) -> Part:
+    verdict = part.section["blocks"][0]
+    eventful = verdict.get("widget") == "verdict" and verdict["data"]["answer"] != "no-change"
+    return replace(part, beside=blocks) if eventful else part
 
 
 def _part(anchor: str, section: Stored, *, first: bool, brief: bool) -> Part:

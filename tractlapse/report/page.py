@@ -2,8 +2,9 @@
 
 import importlib.util
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib import resources
+from itertools import chain
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -11,8 +12,9 @@ from urllib.parse import quote
 import jinja2
 
 from tractlapse.core.subjects import VISIT_ORDER
+from tractlapse.report._methods import paragraph, references
 from tractlapse.report.layout import chapters, leading, widgets
-from tractlapse.report.wording import format_cell
+from tractlapse.report.wording import _in_column
 
 
 @dataclass(frozen=True)
@@ -20,16 +22,13 @@ class Page:
     title: str
     record: Mapping[str, Any]  # the provenance
     sections: list[dict[str, Any]]
+    members: Mapping[str, list[dict[str, Any]]] = field(default_factory=dict)  # a group's subjects' methods
 
 
 def render(page: Page) -> str:
-    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    environment.filters.update(cell=format_cell, bibtex=bibtex, authors=short_authors, address=quote)
-    references = {one["key"]: one for section in page.sections for one in section["references"]}
-    # Preparation stands last on the page, but comes first in the telling.
-    told = sorted(page.sections, key=lambda section: section.get("analysis") != "preparation")
     arranged = chapters(page.sections)
-    return environment.from_string(_asset("page.html")).render(
+    return _filled(
+        "page.html",
         title=page.title,
         record=page.record,
         cautions=(VISIT_ORDER, "Scanner"),
@@ -37,18 +36,30 @@ def render(page: Page) -> str:
         leading=leading(arranged),
         niivue=_niivue() if any(next(widgets(section, "slices"), None) for section in page.sections) else "",
         lists_subjects=any(block.get("widget") == "subjects" for one in page.sections for block in one["blocks"]),
-        methods=list(dict.fromkeys(section["methods"] for section in told if section["methods"])),
-        references=sorted(references.values(), key=lambda one: one["key"]),
-        style=_asset("page.css"),
+        methods=paragraph(page.record, page.sections, page.members),
+        references=references(chain(page.sections, *page.members.values())),
         script=_asset("widgets.js") + _asset("viewer.js") + _asset("slices.js"),
     )
 
 
+def _filled(template: str, **values: Any) -> str:
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    environment.filters.update(cell=_in_column, bibtex=bibtex, authors=_listed_authors, address=quote)
+    return environment.from_string(_asset(template)).render(style=_asset("page.css"), **values)
+
+
 def bibtex(reference: Mapping[str, Any]) -> str:
     fields = {"author": reference["authors"], "title": f"{{{reference['title']}}}"}
-    fields |= {name: reference[name] for name in ("journal", "year", "doi") if reference[name]}
-    lines = "".join(f"  {name} = {{{value}}},\n" for name, value in fields.items())
+    fields |= {name: reference[name] for name in ("journal", "year", "volume", "pages", "doi") if reference.get(name)}
+    lines = "".join(f"  {name} = {{{value}}},\n" for name, value in fields.items()).replace("–", "--")
     return f"@{'article' if reference['journal'] else 'misc'}{{{reference['key']},\n{lines}}}\n"
+
+
+def _listed_authors(authors: str) -> str:
+    """BibTeX's list as surnames with initials."""
+    names = (name.partition(",") for name in authors.split(" and "))
+    listed = (f"{surname} {''.join(filter(str.isupper, given))}".strip() for surname, _, given in names)
+    return ", ".join(listed).replace(", others", " et al.")
 
 
 def short_authors(authors: str) -> str:

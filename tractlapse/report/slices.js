@@ -18,7 +18,12 @@ widgets("slices", async (figure, data) => {
 
   const canvas = element("canvas", { ariaLabel: "Slices in three planes" });
   const [controls, status] = [element("div", { className: "controls" }), element("p", { className: "readout", ariaLive: "polite" })];
-  figure.prepend(controls, element("div", { className: "slices" }, [canvas]), status);
+  const [badge, bar] = [element("span", { className: "badge" }), element("div", { className: "bar" })];
+  const frame = element("div", { className: "slices" }, [canvas, badge]);
+  figure.prepend(controls, frame, bar, status);
+  // NiiVue swallows every key that reaches its canvas.
+  frame.addEventListener("keydown", (event) => event.key === "Tab" && event.stopPropagation(), true);
+  const named = (visit) => visit === data.baseline && visit !== "baseline" ? `${visit} (baseline)` : visit;
   const viewer = new niivue.Niivue({
     backColor: [0, 0, 0, 1], crosshairColor: [0.94, 0.89, 0.26, 0.7], crosshairGap: 16, crosshairWidth: 0.3,
     fontColor: [1, 1, 1, 1], showAllOrientationMarkers: true, multiplanarPadPixels: 12,
@@ -50,15 +55,18 @@ widgets("slices", async (figure, data) => {
     if (place) viewer.scene.crosshairPos = viewer.mm2frac(place);
     viewer.drawScene();
     const missing = name === state.image ? "" : ` (it has no ${state.image})`;
-    const scale = limited ? ` Detectable loss: dark blue 0 %, yellow ${Math.round(comparison.top)} % or more.` : "";
-    status.textContent = `Showing ${state.visit}: ${name}${missing}.${scale}`;
-    controls.querySelectorAll("span button").forEach((one) => one.setAttribute("aria-pressed", one.textContent === state[one.parentNode.sets]));
+    status.textContent = `Showing ${named(state.visit)}: ${name}${missing}.`;
+    badge.textContent = named(state.visit);
+    const swatch = (className) => element("span", { className });
+    const keys = { Regions: [swatch("region"), "Changed region"], "Detection limit": ["Detectable loss: 0 %", swatch("viridis"), `${Math.round(comparison?.top)} % or more`] };
+    bar.replaceChildren(...keys[state.overlay] ?? []);
+    controls.querySelectorAll("span button").forEach((one) => one.setAttribute("aria-pressed", one.value === state[one.parentNode.sets]));
     picker.selectedIndex = comparisons.indexOf(comparison);
   }
 
   const flick = () => show({ visit: pair()[Number(state.visit === pair()[0])] });
   const jump = (comparison, index) => show({ comparison, visit: comparison.visits[1], overlay: "Regions" }, comparison.places[index]);
-  const buttons = (sets, labels) => Object.assign(choice(labels, state[sets], (label) => show({ [sets]: label })), { sets });
+  const buttons = (sets, labels) => Object.assign(choice(labels, state[sets], (label) => show({ [sets]: label }), named), { sets });
   const picker = element("select", { ariaLabel: "Comparison", hidden: comparisons.length < 2 }, comparisons.map((one) => element("option", { textContent: one.name })));
   picker.addEventListener("change", () => jump(comparisons[picker.selectedIndex], 0));
   controls.append(
@@ -77,6 +85,7 @@ widgets("slices", async (figure, data) => {
       Object.assign(row, { className: "jump", tabIndex: 0, title: "Show this region", onclick: go, onkeydown: (event) => event.key === "Enter" && go() });
     }
   }
+  offer(figure, { PNG: () => { viewer.drawScene(); return canvas.toDataURL(); } });
   await show({}, state.comparison?.places[0]);
   figure.viewer = viewer;
 });

@@ -1,4 +1,4 @@
-// The findings in a wire-frame brain, on a plain canvas so that it works without WebGL and prints.
+// Lines in a wire-frame brain, on a plain canvas so that it works without WebGL and prints.
 
 function unpackSegments({ rows, counts }) {
   const UNITS_PER_MM = 10;
@@ -11,83 +11,117 @@ function unpackSegments({ rows, counts }) {
       const [from, to] = [at(row), at(row + 1)];
       const step = from.map((value, axis) => Math.abs(to[axis] - value));
       const direction = `rgb(${step.map((value) => Math.round(255 * value / (Math.hypot(...step) || 1)))})`;
-      segments.push({ from, to, direction, severity: numbers[4 * row + 3] });
+      segments.push({ from, to, direction, value: numbers[4 * row + 3] });
     }
     first += count;
   }
   return segments;
 }
 
-widgets("viewer", (figure, data) => {
-  const [WIDTH, HEIGHT, PIXELS_PER_MM] = [1500, 840, 4.2];
-  const QUARTER = Math.PI / 2;
+// Adds the canvas and its buttons to the figure, and returns the function that draws it again.
+// `look()` gives the segments to show, their width, a function for their colour, and one that draws their legend.
+function brainView(figure, outline, [WIDTH, HEIGHT], controls, look, turn = 0.9) {
+  const [QUARTER, PIXELS_PER_MM, SAVED_WIDTH] = [Math.PI / 2, 4.2, 3000];
   // Turn about the vertical, then tilt. With both zero the view is from behind: left is on the left.
   const VIEWS = { Left: [QUARTER, 0], Right: [-QUARTER, 0], Front: [Math.PI, 0], Back: [0, 0], Top: [0, QUARTER] };
   const SIDES = { L: [-88, 0, 0], R: [88, 0, 0], A: [0, 104, 0], P: [0, -104, 0], S: [0, 0, 84] };
-  const sets = { Decreased: unpackSegments(data.decrease), Increased: unpackSegments(data.increase) };
-  const brain = unpackSegments(data.brain);
-  const palette = data.palette.map((colour) => `rgb(${colour})`);
-  const state = { turn: 0.9, tilt: 0.3, colour: "Severity", sign: sets.Decreased.length ? "Decreased" : "Increased" };
-  const canvas = element("canvas", { width: WIDTH, height: HEIGHT, tabIndex: 0, ariaLabel: "Findings in three dimensions" });
-  const pen = canvas.getContext("2d");
+  const [brain, eye] = [unpackSegments(outline), { turn, tilt: 0.3 }];
+  const canvas = element("canvas", { width: WIDTH, height: HEIGHT, tabIndex: 0, ariaLabel: "Pathways in three dimensions" });
 
   // Screen x, screen y, and the distance away from the eye.
   function project([x, y, z]) {
-    const across = x * Math.cos(state.turn) - y * Math.sin(state.turn);
-    const away = x * Math.sin(state.turn) + y * Math.cos(state.turn);
-    const up = z * Math.cos(state.tilt) + away * Math.sin(state.tilt);
-    return [WIDTH / 2 + PIXELS_PER_MM * across, HEIGHT / 2 - PIXELS_PER_MM * up, away * Math.cos(state.tilt) - z * Math.sin(state.tilt)];
+    const across = x * Math.cos(eye.turn) - y * Math.sin(eye.turn);
+    const away = x * Math.sin(eye.turn) + y * Math.cos(eye.turn);
+    const up = z * Math.cos(eye.tilt) + away * Math.sin(eye.tilt);
+    return [WIDTH / 2 + PIXELS_PER_MM * across, HEIGHT / 2 - PIXELS_PER_MM * up, away * Math.cos(eye.tilt) - z * Math.sin(eye.tilt)];
   }
 
-  function stroke(segments, colour, width) {
-    pen.beginPath();
-    for (const { from, to } of segments) {
-      pen.moveTo(...project(from).slice(0, 2));
-      pen.lineTo(...project(to).slice(0, 2));
+  function draw(target = canvas) {
+    const [pen, shown] = [target.getContext("2d"), look()];
+    function stroke(segments, colour, width) {
+      pen.beginPath();
+      for (const { from, to } of segments) {
+        pen.moveTo(...project(from).slice(0, 2));
+        pen.lineTo(...project(to).slice(0, 2));
+      }
+      Object.assign(pen, { strokeStyle: colour, lineWidth: width, lineCap: width > 2 ? "round" : "butt" }).stroke();
     }
-    Object.assign(pen, { strokeStyle: colour, lineWidth: width }).stroke();
-  }
-
-  function legend() {
-    Object.assign(pen, { fillStyle: "#fff", font: "20px system-ui, sans-serif", textAlign: "left" });
-    if (state.colour === "Direction") return pen.fillText("Red left–right, green front–back, blue up–down", 24, HEIGHT - 24);
-    pen.fillText(`${state.sign} by 0 to 100 %`, 24, HEIGHT - 52);
-    palette.forEach((colour, index) => Object.assign(pen, { fillStyle: colour }).fillRect(24 + 12 * index, HEIGHT - 40, 12, 16));
-  }
-
-  function draw() {
+    pen.setTransform(target.width / WIDTH, 0, 0, target.width / WIDTH, 0, 0);
     Object.assign(pen, { fillStyle: "#000" }).fillRect(0, 0, WIDTH, HEIGHT);
     stroke(brain.filter(({ from }) => project(from)[2] > 0), "rgba(170, 185, 205, 0.16)", 1.2);
-    const farthestFirst = sets[state.sign].map((one) => [project(one.from)[2], one]).sort((a, b) => b[0] - a[0]);
-    for (const [, one] of farthestFirst) {
-      const shade = palette[Math.min(palette.length - 1, Math.round(one.severity / 100 * (palette.length - 1)))];
-      stroke([one], state.colour === "Direction" ? one.direction : shade, 2);
-    }
+    const farthestFirst = shown.segments.map((one) => [project(one.from)[2], one]).sort((a, b) => b[0] - a[0]);
+    for (const [, one] of farthestFirst) stroke([one], shown.colour(one), shown.width);
     stroke(brain.filter(({ from }) => project(from)[2] <= 0), "rgba(170, 185, 205, 0.36)", 1.2);
-    Object.assign(pen, { fillStyle: "#fff", font: "26px system-ui, sans-serif", textAlign: "center" });
+    Object.assign(pen, { fillStyle: "#fff", font: "30px system-ui, sans-serif", textAlign: "center" });
     for (const [side, place] of Object.entries(SIDES)) {
       const [x, y, away] = project(place);
-      if (away < 0.9 * Math.hypot(...place)) pen.fillText(side, x, Math.min(Math.max(y + 9, 26), HEIGHT - 8));
+      if (away < 0.9 * Math.hypot(...place)) pen.fillText(side, x, Math.min(Math.max(y + 9, 28), HEIGHT - 8));
     }
-    legend();
+    shown.legend(Object.assign(pen, { textAlign: "left" }));
+    return target;
   }
 
-  function update(changes) {
-    Object.assign(state, changes);
+  function lookFrom(turn, tilt) {
+    Object.assign(eye, { turn, tilt: Math.max(-QUARTER, Math.min(QUARTER, tilt)) });
     draw();
   }
 
-  const turnBy = (turn, tilt) => update({ turn: state.turn + turn, tilt: Math.max(-QUARTER, Math.min(QUARTER, state.tilt + tilt)) });
+  const turnBy = (turn, tilt) => lookFrom(eye.turn + turn, eye.tilt + tilt);
   canvas.addEventListener("pointerdown", (event) => canvas.setPointerCapture(event.pointerId));
   canvas.addEventListener("pointermove", (event) => event.buttons && turnBy(event.movementX / 150, event.movementY / 150));
   canvas.addEventListener("keydown", (event) => {
     const step = { ArrowLeft: [-0.15, 0], ArrowRight: [0.15, 0], ArrowUp: [0, -0.15], ArrowDown: [0, 0.15] }[event.key];
     if (step) { event.preventDefault(); turnBy(...step); }
   });
-  figure.prepend(element("div", { className: "controls" }, [
-    choice(Object.keys(sets), state.sign, (sign) => update({ sign })),
-    choice(["Severity", "Direction"], state.colour, (colour) => update({ colour })),
-    choice(Object.keys(VIEWS), null, (view) => update({ turn: VIEWS[view][0], tilt: VIEWS[view][1] })),
-  ]), canvas);
+  const views = choice(Object.keys(VIEWS), null, (view) => lookFrom(...VIEWS[view]));
+  figure.prepend(element("div", { className: "controls" }, [...controls, views]), canvas);
+  offer(figure, { PNG: () => draw(element("canvas", { width: SAVED_WIDTH, height: SAVED_WIDTH * HEIGHT / WIDTH })).toDataURL() });
   draw();
+  return () => draw();
+}
+
+// The findings at the fixed thresholds.
+widgets("viewer", (figure, data) => {
+  const HEIGHT = 840;
+  const sets = { Decreased: unpackSegments(data.decrease), Increased: unpackSegments(data.increase) };
+  const palette = data.palette.map((colour) => `rgb(${colour})`);
+  const state = { colour: "Severity", sign: sets.Decreased.length ? "Decreased" : "Increased" };
+  const shade = (one) => palette[Math.min(palette.length - 1, Math.round(one.value / 100 * (palette.length - 1)))];
+
+  function legend(pen) {
+    pen.font = "20px system-ui, sans-serif";
+    if (state.colour === "Direction") return pen.fillText("Red left–right, green front–back, blue up–down", 24, HEIGHT - 24);
+    pen.fillText(`${state.sign} by 0 to 100 %`, 24, HEIGHT - 52);
+    palette.forEach((colour, index) => Object.assign(pen, { fillStyle: colour }).fillRect(24 + 12 * index, HEIGHT - 40, 12, 16));
+  }
+
+  const setting = (name, labels) => choice(labels, state[name], (label) => { state[name] = label; draw(); });
+  const controls = [setting("sign", Object.keys(sets)), setting("colour", ["Severity", "Direction"])];
+  const look = () => ({ segments: sets[state.sign], width: 2, colour: state.colour === "Direction" ? (one) => one.direction : shade, legend });
+  const draw = brainView(figure, data.brain, [1500, HEIGHT], controls, look);
+});
+
+// Lines whose colours each have a meaning: the changed regions, or a profile's significant nodes.
+widgets("scene", (figure, data) => {
+  const [WIDTH, HEIGHT, LINE] = [980, 820, 36];
+  const layers = data.layers.map((layer) => ({ ...layer, segments: unpackSegments(layer) }));
+  const picker = element("select", { ariaLabel: "Effect", hidden: layers.length < 2 }, layers.map((one) => element("option", { textContent: one.name })));
+
+  function look() {
+    const { segments, width, key, name } = layers[picker.selectedIndex];
+    function legend(pen) {
+      pen.font = "28px system-ui, sans-serif";
+      if (name !== "Regions") pen.fillText(name, 16, 36, WIDTH - 32);
+      key.forEach(([meaning, colour], index) => {
+        const y = HEIGHT - 18 - LINE * (key.length - 1 - index);
+        Object.assign(pen, { fillStyle: colour }).fillRect(16, y - 20, 20, 20);
+        Object.assign(pen, { fillStyle: "#fff" }).fillText(meaning, 46, y, WIDTH - 62);
+      });
+    }
+    return { segments, width, colour: (one) => key[one.value][1], legend };
+  }
+
+  // It opens on the side where most of the lines lie.
+  const onTheRight = layers[0].segments.reduce((sum, one) => sum + one.from[0], 0) > 0;
+  picker.addEventListener("change", brainView(figure, data.brain, [WIDTH, HEIGHT], [picker], look, onTheRight ? -0.9 : 0.9));
 });

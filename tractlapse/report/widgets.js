@@ -15,20 +15,59 @@ function widgets(name, build) {
 }
 
 // Buttons of which one is pressed.
-function choice(labels, pressed, choose) {
-  const buttons = labels.map((label) => element("button", { type: "button", textContent: label }));
-  const mark = (label) => buttons.forEach((one) => one.setAttribute("aria-pressed", one.textContent === label));
-  buttons.forEach((one) => one.addEventListener("click", () => { mark(one.textContent); choose(one.textContent); }));
+function choice(labels, pressed, choose, shown = (label) => label) {
+  const buttons = labels.map((label) => element("button", { type: "button", value: label, textContent: shown(label) }));
+  const mark = (label) => buttons.forEach((one) => one.setAttribute("aria-pressed", one.value === label));
+  buttons.forEach((one) => one.addEventListener("click", () => { mark(one.value); choose(one.value); }));
   mark(pressed);
   return element("span", {}, buttons);
 }
 
-for (const table of document.querySelectorAll("table.sortable")) {
-  const headers = [...table.tHead.rows[0].cells];
-  headers.forEach((header, column) => header.addEventListener("click", () => {
-    const sign = header.getAttribute("aria-sort") === "ascending" ? -1 : 1;
+// A row of buttons below a figure. Each maker gives the address of its file, or a promise of it.
+function offer(figure, makers) {
+  const buttons = Object.entries(makers).map(([kind, make]) => element("button", {
+    type: "button",
+    textContent: kind === "TSV" ? "Save data" : `Save ${kind}`,
+    async onclick() {
+      const name = `${document.querySelector("h1").textContent}_figure-${[...document.querySelectorAll("figure")].indexOf(figure) + 1}`;
+      element("a", { href: await make(), download: `${name.replace(/[^\w-]+/g, "-")}.${kind.toLowerCase()}` }).click();
+    },
+  }));
+  figure.append(element("div", { className: "controls saving" }, buttons));
+}
+
+function asPng(image, width) {
+  const canvas = element("canvas", { width, height: Math.round(width * image.naturalHeight / image.naturalWidth) });
+  canvas.getContext("2d").drawImage(image, 0, 0, canvas.width, canvas.height);
+  return canvas.toDataURL();
+}
+
+for (const figure of document.querySelectorAll("figure.picture, figure[data-widget=flicker]")) {
+  const image = () => figure.querySelector("img:not([hidden])");
+  const isChart = image().src.startsWith("data:image/svg");
+  async function numbers() {
+    const bytes = Uint8Array.from(atob(figure.dataset.numbers), (letter) => letter.charCodeAt(0));
+    const text = await new Response(new Blob([bytes]).stream().pipeThrough(new DecompressionStream("gzip"))).text();
+    return URL.createObjectURL(new Blob([text], { type: "text/tab-separated-values" }));
+  }
+  offer(figure, {
+    ...(isChart && { SVG: () => image().src }),
+    PNG: () => asPng(image(), isChart ? 3000 : image().naturalWidth),
+    ...(figure.dataset.numbers && { TSV: numbers }),
+  });
+}
+
+// Each table's order and filter are kept in the history's entry, so that Back finds them again.
+const LONG_TABLE = 25;
+document.querySelectorAll("table.sortable").forEach((table, number) => {
+  const [headers, rows] = [[...table.tHead.rows[0].cells], [...table.tBodies[0].rows]];
+  const state = { column: null, sign: 1, words: "", ...history.state?.[number] };
+  const remember = () => history.replaceState({ ...history.state, [number]: state }, "");
+
+  function sort() {
+    const { column, sign } = state;
     headers.forEach((other) => other.removeAttribute("aria-sort"));
-    header.setAttribute("aria-sort", sign > 0 ? "ascending" : "descending");
+    headers[column].setAttribute("aria-sort", sign > 0 ? "ascending" : "descending");
     const order = (one, other) => {
       const [a, b] = [one.cells[column], other.cells[column]];
       const missing = a.classList.contains("missing") - b.classList.contains("missing");
@@ -36,29 +75,46 @@ for (const table of document.querySelectorAll("table.sortable")) {
       if (a.dataset.value && b.dataset.value) return sign * (a.dataset.value - b.dataset.value);
       return sign * a.textContent.localeCompare(b.textContent, "en", { numeric: true });
     };
-    table.tBodies[0].append(...[...table.tBodies[0].rows].sort(order));
-  }));
-}
+    table.tBodies[0].append(...[...rows].sort(order));
+  }
 
-const LONG_TABLE = 25;
-for (const table of document.querySelectorAll("table.sortable")) {
-  const rows = [...table.tBodies[0].rows];
-  if (rows.length <= LONG_TABLE) continue;
-  const box = element("input", { type: "search", placeholder: "Filter by words", ariaLabel: "Filter the rows" });
-  const count = element("small", { textContent: `${rows.length} rows` });
+  headers.forEach((header, column) => header.addEventListener("click", () => {
+    Object.assign(state, { column, sign: state.column === column ? -state.sign : 1 });
+    sort();
+    remember();
+  }));
+  if (headers[state.column]) sort();
+  if (rows.length <= LONG_TABLE) return;
+
+  const box = element("input", { type: "search", placeholder: "Filter by words", ariaLabel: "Filter the rows", value: state.words });
+  const [count, printed] = [element("small"), element("strong", { className: "printed" })];
   // Words match at their start, so that "change" does not find "no-change".
   const texts = rows.map((row) => [...row.cells].map((cell) => ` ${cell.textContent}`).join("").toLowerCase());
-  box.addEventListener("input", () => {
-    const words = box.value.toLowerCase().split(/\s+/).filter(Boolean);
+
+  function filter() {
+    const words = state.words.toLowerCase().split(/\s+/).filter(Boolean);
     rows.forEach((row, index) => { row.hidden = !words.every((word) => texts[index].includes(` ${word}`)); });
-    count.textContent = `${rows.filter((row) => !row.hidden).length} of ${rows.length} rows`;
-  });
+    count.textContent = `${words.length ? `${rows.filter((row) => !row.hidden).length} of ` : ""}${rows.length} rows`;
+    printed.textContent = words.length ? ` Filtered by “${words.join(" ")}”: ${count.textContent}.` : "";
+  }
+
+  box.addEventListener("input", () => { state.words = box.value; filter(); remember(); });
+  filter();
+  table.caption.append(printed);
   table.parentNode.classList.add("long");
   table.parentNode.before(element("div", { className: "controls" }, [box, count]));
-}
+});
 
 for (const link of document.querySelectorAll('a[href^="#"]')) {
-  link.addEventListener("click", () => { document.getElementById(link.hash.slice(1)).open = true; });
+  link.addEventListener("click", (event) => {
+    // A jump within the page makes a new entry in the history, which would start without the tables' state.
+    event.preventDefault();
+    const [target, state] = [document.getElementById(link.hash.slice(1)), history.state];
+    target.open = true;
+    location.hash = link.hash;
+    history.replaceState(state, "");
+    target.scrollIntoView();
+  });
 }
 
 // Paper cannot be unfolded.
@@ -90,7 +146,7 @@ widgets("sweep", (figure, { cells, chosen, bound }) => {
 
   function point(cell) {
     maps.querySelectorAll("td").forEach((box) => box.classList.toggle("pointed", box.cell === cell));
-    const rate = cell.fdr === null ? "n/a" : cell.fdr < 0.001 ? "< 0.001" : `${bound ? "≤ " : ""}${cell.fdr.toPrecision(2)}`;
+    const rate = cell.fdr === null ? "n/a" : cell.fdr < 0.001 ? "near 0" : `about ${cell.fdr.toPrecision(2)}`;
     readout.textContent = `At ${cell.change_threshold} % and ${cell.length_threshold} mm: ` +
       `${full(cell.decrease)} decreased (${full(cell.decrease_volume_mm3)} mm³), ` +
       `${full(cell.increase)} increased (${full(cell.increase_volume_mm3)} mm³)` +

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from tractlapse.io.storage.files import read_record, write_text
+from tractlapse.report._sheet import write_sheet
 from tractlapse.report.page import Page, render
 from tractlapse.settings.analysis import ANALYSES
 from tractlapse.workflows.engine.graph import PREPARATION
@@ -19,16 +20,30 @@ def report_path(out: Path, label: str) -> Path:
 
 
 def write_report(out: Path, label: str) -> Path:
-    record = read_provenance(out, label)
+    """The page, and for a subject the PDF beside it."""
+    record, path = read_provenance(out, label), report_path(out, label)
+    title = {"": "Baseline and follow-up", GROUP: "Group"}.get(label, label)
+    members = {who: _methods_of(out, who) for who in record.get("members", ())}
+    page = Page(title, record, _all_sections(out, label, record), members)
+    write_text(path, render(page))
+    if label != GROUP:
+        write_sheet(path.with_suffix(".pdf"), page)
+    return path
+
+
+def _all_sections(out: Path, label: str, record: Mapping[str, Any]) -> list[dict[str, Any]]:
     later = _sections(out, label, _from_group_level(out, label)) if label not in ("", GROUP) else []
     replaced = {(section["analysis"], section["title"]) for section in later}
     own = [
         one for one in _sections(out, label, record.get("files", {})) if (one["analysis"], one["title"]) not in replaced
     ]
-    sections = sorted(own + later, key=lambda section: ORDER.index(section["analysis"]))
-    title = {"": "Baseline and follow-up", GROUP: "Group"}.get(label, label)
-    write_text(report_path(out, label), render(Page(title, record, sections)))
-    return report_path(out, label)
+    return sorted(own + later, key=lambda section: ORDER.index(section["analysis"]))
+
+
+def _methods_of(out: Path, label: str) -> list[dict[str, Any]]:
+    """Without the pictures, which a large cohort's would not fit in memory."""
+    sections = _sections(out, label, read_provenance(out, label).get("files", {}))
+    return [{key: section[key] for key in ("analysis", "methods", "references")} for section in sections]
 
 
 def _sections(out: Path, label: str, files: Mapping[str, Sequence[str]]) -> list[dict[str, Any]]:

@@ -47,6 +47,10 @@ class StepOutcome:
     error: str = ""
     exit_status: int = 0
     traceback: str = ""
+    # For progress, filled in by the session.
+    stage: str = ""
+    stage_seconds: float | None = None  # the sum over its steps, given with the last of a stage in which any ran
+    graphs_begun: int = 0
 
 
 class Engine:

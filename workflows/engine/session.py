@@ -2,8 +2,10 @@
 
 import time
 import uuid
+from collections import Counter
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+from dataclasses import replace
 from typing import Protocol
 
 from tractlapse.io.results.ledger import RECORDS
@@ -12,10 +14,18 @@ from tractlapse.io.tabular.tables import Column, write_table
 from tractlapse.settings import Settings
 from tractlapse.workflows.engine.graph import Folders, Graph, safe_name
 from tractlapse.workflows.engine.locks import locked
+from tractlapse.workflows.engine.node import StepNode
+from tractlapse.workflows.engine.provenance import STATES
 from tractlapse.workflows.engine.running import Engine, StepOutcome
 
 SUBJECTS_A_CORE = 3  # subjects join the cohort graph in waves, which keeps Nipype's overhead flat
 SUBJECTS_ON_A_CLUSTER = 50
+_SHARED_STAGES = {
+    "reading": "reading and checks",
+    "quality": "reading and checks",
+    "correction": "correction and resampling",
+    "space": "registration",
+}
 STEP_COLUMNS = {
     "step": Column("Subject, visit and step"),
     "status": Column("ran, cached, failed or skipped"),
@@ -34,8 +44,12 @@ class Session:
     def __init__(self, settings: Settings, folders: Folders, progress: Progress) -> None:
         self._settings, self._folders, self._progress = settings, folders, progress
         self._logs = folders.out / "logs" / f"{time.strftime('%Y%m%d-%H%M%S')}-{uuid.uuid4().hex[:6]}"
-        self._engine = Engine(settings.running, folders.work, self._logs, progress.step, progress.say)
+        self._engine = Engine(settings.running, folders.work, self._logs, self._heard, progress.say)
         self._outcomes: list[StepOutcome] = []
+        self._stages: dict[tuple[str, str], str] = {}  # by graph and step
+        self._left = Counter[tuple[str, str]]()  # steps, by graph and stage
+        self._seconds: dict[tuple[str, str], float] = {}
+        self._graphs = 0
 
     @property
     def wave_size(self) -> int:
@@ -51,6 +65,9 @@ class Session:
         self._logs.mkdir(parents=True, exist_ok=True)
         for graph in graphs if self._settings.running.write_graph else ():
             write_text(self._logs / f"{graph.name}.dot", graph.as_dot())
+        self._graphs += len(graphs)
+        self._stages = {(graph.name, name): _stage(node) for graph in graphs for name, node in graph.nodes.items()}
+        self._left = Counter((graph, stage) for (graph, _), stage in self._stages.items())
         self._progress.expect(sum(not node.interface.exports for graph in graphs for node in graph.nodes.values()))
         outcomes = list(self._engine.run(graphs).values()) if any(graph.nodes for graph in graphs) else []
         self._outcomes += outcomes
@@ -63,3 +80,27 @@ class Session:
         if errors := [f"{one.graph}/{one.step}\n{one.traceback}" for one in self._outcomes if one.exit_status == 1]:
             write_text(self._logs / "errors.txt", "\n".join(errors))
         return outcomes
+
+    def _heard(self, outcome: StepOutcome) -> None:
+        """Every step goes to the log as it ends, and on to the progress with its place in its stage."""
+        with suppress(OSError), (self._logs / "run.log").open("a", encoding="utf-8") as log:  # the disk may be full
+            print(time.strftime("%H:%M:%S"), outcome.graph, f"{outcome.step}: {_state(outcome)}", file=log)
+        stage = self._stages[outcome.graph, outcome.step]
+        key = outcome.graph, stage
+        self._left[key] -= outcome.status != "failed"
+        if outcome.status == "ran" and not outcome.copies_out:
+            self._seconds[key] = self._seconds.get(key, 0) + (outcome.seconds or 0)
+        seconds = None if self._left[key] else self._seconds.pop(key, None)
+        self._progress.step(replace(outcome, stage=stage, stage_seconds=seconds, graphs_begun=self._graphs))
+
+
+def _stage(node: StepNode) -> str:
+    """The steps that all analyses share belong to none of them."""
+    module = type(node.interface).__module__.rpartition(".")[2]
+    return _SHARED_STAGES.get(module, node.analysis or module)
+
+
+def _state(outcome: StepOutcome) -> str:
+    if outcome.status == "ran":
+        return f"{outcome.seconds:.1f} s"
+    return "cached" if outcome.status == "cached" else STATES[outcome.exit_status]

@@ -9,6 +9,7 @@ from tractlapse.io.storage.files import write_json, write_text
 # What the standard does not cover yet. The validator does not match a folder's name with a slash after it.
 IGNORED = (
     "*.html",
+    "*.pdf",
     "logs",
     "group",
     "figures",
@@ -24,7 +25,7 @@ IGNORED = (
     "!**/dwi/*_dseg.*",
     "!**/dwi/*_dwi.*",
 )
-README = "Results of tractlapse. Open sub-<label>.html for a subject, and group.html for the cohort.\n"
+README = "Results of tractlapse. Open index.html, which names the files that most people want.\n"
 
 
 def describe_dataset(out: Path) -> None:
