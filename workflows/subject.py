@@ -20,6 +20,7 @@ from tractlapse.interfaces.steps.reading import read
 from tractlapse.io.results.dataset import describe_dataset
 from tractlapse.io.storage.files import read_record
 from tractlapse.io.studies.discovery import find_study
+from tractlapse.report._index import write_index
 from tractlapse.settings import Settings
 from tractlapse.workflows.cohort import Run
 from tractlapse.workflows.engine.graph import Folders, SubjectGraph, safe_name
@@ -167,6 +168,7 @@ class _Conclude(SimpleInterface):  # type: ignore[misc]
         job: _Job = self.inputs.job
         job.conclude(job.supplied(self.inputs))
         out, label = job.folders.out, job.subject.label
+        write_index(out)
         files = [out / name for name in current_files(read_provenance(out, label))]
         self._results.update(out_dir=str(out), out_files=list(map(str, files)), report=str(report_path(out, label)))
         self._results["verdicts"] = _verdicts(files)

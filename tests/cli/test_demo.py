@@ -18,6 +18,9 @@ def test_the_demo_finds_what_it_planted_and_warns_of_nothing(tmp_path):
     assert cores == pytest.approx([100 * PLAQUE.loss] * 2, abs=5)
     assert said.stdout.count("Planted:") == said.stdout.count("Found:") == 3
     assert "warning" not in (said.stdout + said.stderr).lower()
+    lines = said.stdout.splitlines()
+    assert 5 < sum("sub-01" in line for line in lines) <= 30 and len(lines) <= 3 * 30
+    assert sum(len(log.read_text().splitlines()) for log in tmp_path.rglob("run.log")) > 150
     for page in ("sub-01.html", "sub-02.html"):
         text = (results / page).read_text(encoding="utf-8")
         assert 'class="warning"' not in text

@@ -2,7 +2,6 @@
 
 import io
 import json
-import os
 import re
 import shutil
 import sys
@@ -12,7 +11,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 from matplotlib.image import imread
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 from trx import trx_file_memmap
 
 from tractlapse import QualityStop, read_pair, run_pair
@@ -26,11 +25,8 @@ from validation.common.simulated import rescan
 
 pytestmark = pytest.mark.slow
 
-QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-quic", "--disable-sync"]
 FINDINGS = '[data-widget="viewer"] canvas'
 SLICES = '[data-widget="slices"]'
-# Chromium's own remarks on drawing without a graphics card.
-DRIVER = ("GL Driver Message", "GroupMarkerNotSet")
 
 
 def unfold(page, *titles):
@@ -55,29 +51,6 @@ def out(data, tmp_path_factory):
         scans.write(replace(after, affine=elsewhere @ after.affine), folder / "followup.nii.gz")
         run_pair("baseline.nii.gz", "followup.nii.gz", "out", seeds=1_000_000)
     return folder / "out"
-
-
-@pytest.fixture(scope="module")
-def browser():
-    if not shutil.which("chromium") and not os.environ.get("CI"):
-        pytest.skip("needs Chromium")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(
-            executable_path=shutil.which("chromium"), args=[*QUIET, "--enable-unsafe-swiftshader"]
-        )
-
-
-@pytest.fixture
-def visit(browser):
-    page, troubles = browser.new_page(), []
-    page.on("console", lambda message: troubles.append(message.text))
-    page.on("pageerror", troubles.append)
-    page.on(
-        "request",
-        lambda request: request.is_navigation_request() or request.url[:5] == "data:" or troubles.append(request.url),
-    )
-    yield lambda path: page.goto(path.as_uri()) and page
-    assert [one for one in troubles if not any(remark in str(one) for remark in DRIVER)] == []
 
 
 def test_the_injury_is_found_and_named(out):
@@ -137,13 +110,13 @@ def test_the_report_opens_with_the_answer_and_its_controls_work(out, visit):
     page = visit(out / "report.html")
     assert (out / "report.html").stat().st_size < 15e6
     assert page.locator(".headline").first.inner_text() == "Pathways changed"
-    assert page.get_by_role("cell", name="Left corticospinal tract").first.bounding_box()["y"] < 700
+    assert page.get_by_role("cell", name="Left corticospinal tract").first.bounding_box()["y"] < 720
+    verdict, view = (page.locator(one).first.bounding_box() for one in (".verdict", '[data-widget="scene"] canvas'))
+    assert view["x"] > verdict["x"] + verdict["width"] and view["y"] + view["height"] < 720
     unfold(page, "Fixed thresholds", "Quality")
     canvas, seen = page.locator(FINDINGS), set()
-    for action in (
-        page.get_by_role("button", name=name, exact=True).click for name in ("Top", "Direction", "Increased")
-    ):
-        action()
+    for name in ("Top", "Direction", "Increased"):
+        canvas.locator("..").get_by_role("button", name=name, exact=True).click()
         seen.add(canvas.evaluate("canvas => canvas.toDataURL()"))
     canvas.drag_to(canvas, target_position={"x": 30, "y": 30})
     assert len(seen | {canvas.evaluate("canvas => canvas.toDataURL()")}) == 4
@@ -158,19 +131,24 @@ def test_the_report_opens_with_the_answer_and_its_controls_work(out, visit):
     assert "@article{yeh2019" in page.locator("pre").first.text_content()
 
 
-@pytest.mark.parametrize(("view", "side"), [("Back", -1), ("Top", -1), ("Front", 1)])
-def test_the_viewer_shows_a_left_sided_finding_on_the_subjects_left(out, visit, view, side):
+@pytest.mark.parametrize("widget", ["scene", "viewer"])
+def test_the_3d_views_show_a_left_sided_finding_on_the_subjects_left(out, visit, widget):
     page = visit(out / "report.html")
     unfold(page, "Fixed thresholds")
-    page.get_by_role("button", name=view, exact=True).click()
-    offset = page.locator(FINDINGS).evaluate("""canvas => {
-        const pixels = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height - 90).data;
+    figure = page.locator(f'[data-widget="{widget}"]')
+    assert [side_shown(figure, view) for view in ("Back", "Top", "Front")] == [-1, -1, 1]
+
+
+def side_shown(figure, view):
+    figure.get_by_role("button", name=view, exact=True).click()
+    offset = figure.locator("canvas").evaluate("""canvas => {
+        const pixels = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height - 190).data;
         let total = 0;
         for (let n = 0; n < pixels.length; n += 4)
             if (pixels[n] > pixels[n + 2] + 50) total += n / 4 % canvas.width - canvas.width / 2;
         return total;
     }""")
-    assert np.sign(offset) == side
+    return np.sign(offset)
 
 
 def ready(page):
@@ -194,14 +172,20 @@ def test_a_click_leads_to_the_region_and_the_key_flicks_between_the_visits(out, 
     assert page.evaluate("document.documentElement.scrollWidth") <= width
     assert page.locator("dl").bounding_box()["y"] < 500
     page.get_by_role("button", name="Detection limit").click()
-    expect(status).to_contain_text("Detectable loss")
+    expect(page.locator(".bar")).to_contain_text("Detectable loss: 0 %")
+    assert page.locator(".bar .viridis").is_visible()
     page.locator(f"{SLICES} canvas").click(position={"x": 60, "y": 90})
-    assert page.locator("nav").bounding_box()["y"] == 0
+    assert width < 640 or page.locator("nav").bounding_box()["y"] == 0
+    for key in ("Tab", "Shift+Tab"):
+        page.locator(f"{SLICES} canvas").focus()
+        page.keyboard.press(key)
+        assert page.evaluate("document.activeElement.tagName") == "BUTTON"
     page.locator("tr.jump").first.click()
     expect(status).to_have_text("Showing followup: FA.")
     after, inside = under_the_cross(page)
     page.keyboard.press("f")
     expect(status).to_have_text("Showing baseline: FA.")
+    assert page.locator(".badge").inner_text() == "baseline"
     assert inside == 1 and after < 0.8 * under_the_cross(page)[0]
 
 
@@ -272,7 +256,8 @@ def test_the_group_page_serves_500_subjects(tmp_path, visit, width):
     page = visit(tmp_path / "group.html")
     page.set_viewport_size({"width": width, "height": 768})
     assert page.locator("h2").first.inner_text() == "Effects" and page.locator("#effects tbody tr").count() == 7
-    assert page.evaluate("[document.documentElement.scrollWidth, document.body.scrollHeight]") < [width + 1, 2500]
+    assert page.evaluate("document.documentElement.scrollWidth") <= width
+    assert page.evaluate("document.body.scrollHeight") < 3500
     names = page.locator(".long tbody tr:visible td:first-child")
     for words, wanted in (("change", range(7)), ("outlier motion", [8]), ("outlier noise", [9])):
         page.get_by_label("Filter the rows").fill(words)
@@ -281,3 +266,18 @@ def test_the_group_page_serves_500_subjects(tmp_path, visit, width):
     for _ in range(2):
         page.get_by_role("button", name="Motion (mm)").click()
     assert names.first.locator("a").get_attribute("href") == "./sub-8.html"
+    page.get_by_label("Filter the rows").fill("outlier")
+    page.get_by_role("link", name="Methods and provenance").click()
+    (tmp_path / "sub-8.html").write_text("<p>A subject")
+    names.first.locator("a").click()
+    page.wait_for_url("**/sub-8.html")
+    page.go_back()
+    assert names.all_inner_texts() == ["sub-8", "sub-9"]
+    assert not page.get_by_text("Filtered by").is_visible()
+    page.emulate_media(media="print")
+    assert page.get_by_text("Filtered by “outlier”: 2 of 500 rows").is_visible()
+
+
+def test_the_folder_opens_on_an_index_of_five_files(out):
+    linked = re.findall(r'href="\./([^"]+)"', (out / "index.html").read_text())
+    assert len(linked) == 5 and "report.pdf" in linked and all((out / name).is_file() for name in linked)

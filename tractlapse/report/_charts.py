@@ -54,6 +54,9 @@ def _series(figure: "Figure") -> Iterator[Series]:
             elif isinstance(shapes, PolyCollection | LineCollection) and shapes.get_transform() == panel.transData:
                 kind = "band" if isinstance(shapes, PolyCollection) else "interval"
                 yield from ((title, "", kind, np.asarray(path.vertices)) for path in shapes.get_paths())
+        for cells in (np.ma.filled(one.get_array().astype(float), np.nan) for one in panel.images):  # type: ignore[union-attr]
+            for index, row in enumerate(cells if cells.ndim == 2 else (), 1):
+                yield title, f"row {index}", "cells", np.c_[np.arange(1, len(row) + 1), row]
         for bars in (bars for bars in panel.containers if hasattr(bars, "datavalues")):
             tops = [(bar.get_center()[0], bar.get_y() + bar.get_height()) for bar in bars]
             yield title, "", "bars", np.reshape(tops, (-1, 2))

@@ -35,7 +35,7 @@ def scene(brain: Volume, scale: float, layers: Mapping[str, Layer], caption: str
         for name, one in layers.items()
     ]
     data = {"brain": packed_outline(brain, centre, scale), "layers": shown}
-    return Widget("scene", data, f"{caption} Drag, or use the arrow keys, to turn the brain.")
+    return Widget("scene", data, f"{caption} Drag, or use the arrow keys, to turn.")
 
 
 def packed(lines: Streamlines, centre: FloatArray, values: Array, stride: int, scale: float) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 import base64
 import hashlib
 import io
-import warnings
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,11 +15,12 @@ from tractlapse.report.page import Page
 from tractlapse.report.wording import format_cell
 
 WIDTH, HEIGHT, MARGIN = 595.0, 842.0, 42.0  # points
-FOOT = HEIGHT - 62
+FOOT, TALLEST = HEIGHT - 72, 160
 INK, SOFT, AMBER = "#1b2430", "#566070", "#8a6100"
 TONES = {"change": "#b84a00", "no-change": "#0067a3"}
 MOST_REGIONS, MOST_OTHERS = 6, 4
 NOTICE = "This is no diagnosis. tractlapse is research software and no medical device."
+LIMITS = "A milder change is not ruled out, and a change of scanner can pass for one. Names are matched automatically."
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class Sheet:
     reason: str
     facts: list[list[str]]  # a name, a value and a note each
     regions: list[list[str]]  # the first row is the heading
-    picture: tuple[str, str] | None  # its address and its caption
+    pictures: list[tuple[str, str]]  # an address and a caption each
     others: list[str]
     quality: str
     cautions: list[str]
@@ -44,8 +45,7 @@ def write_sheet(path: Path, page: Page) -> None:
     stamp = hashlib.sha256(repr(sheet).encode() + Path(__file__).read_bytes()).hexdigest()
     if path.is_file() and stamp.encode() in path.read_bytes() and path.read_bytes().endswith(b"%%EOF\n"):
         return
-    with atomic(path) as partial, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+    with atomic(path) as partial:
         _drawn(sheet).savefig(partial, metadata={"Title": sheet.title, "Keywords": stamp, "CreationDate": None})
 
 
@@ -63,7 +63,7 @@ def sheet_of(page: Page, report: str) -> Sheet:
     blocks = [block for one in page.sections for block in one["blocks"]]
     cautions = [*problems, *(block["text"] for block in blocks if block.get("tone") == "warning")]
     regions = next((block for block in section["blocks"] if block.get("columns", [""])[0] == "Region"), None)
-    # The still pictures follow the order of the verdicts.
+    # The still pictures follow the order of the verdicts. The strongest region is first, and the limits are last.
     stills = [one for one in page.sections if one.get("layout") == "still"][:1] if judged else page.sections
     bitmaps = [
         (block["image"], block["caption"])
@@ -81,7 +81,7 @@ def sheet_of(page: Page, report: str) -> Sheet:
         regions=[regions["columns"], *([format_cell(one) for one in row] for row in regions["rows"])]
         if regions
         else [],
-        picture=next(iter(bitmaps), None),
+        pictures=bitmaps[:1] + bitmaps[1:][-1:] * bool(judged),
         others=[f"{one['title']}: {told['headline']}." for one, told in judged[1:]],
         quality=_quality(blocks),
         cautions=list(dict.fromkeys(cautions)),
@@ -113,11 +113,12 @@ class _Pen:
         self._font = get_font(findfont("DejaVu Sans"))
 
     def lines(self, text: str, size: float, width: float) -> list[str]:
-        """The text, broken where it would pass `width`. A word that is too long is cut."""
+        """The text, broken where it would pass `width`. A letter that the font lacks becomes a question mark."""
         self._font.set_size(size, 72)
+        text = "".join(one if self._font.get_char_index(ord(one)) else "?" for one in re.sub("[\n\t\r]", " ", text))
         advance = {letter: self._font.load_char(ord(letter)).linearHoriAdvance / 65536 for letter in {*text, " "}}
         lines, used = [""], 0.0
-        for letter in text.replace("\n", " "):
+        for letter in text:
             if used + advance[letter] > width:
                 head, space, tail = lines[-1].rpartition(" ")
                 lines[-1:] = [head, tail] if space else [tail, ""]
@@ -146,16 +147,17 @@ class _Pen:
             self.y = max(self.y, self.put(cell, size, x, top, width - 5, 2, **style))
             x += width
 
-    def image(self, address: str, tallest: float) -> None:
+    def image(self, address: str, caption: str) -> None:
         from PIL import Image
 
         pixels = Image.open(io.BytesIO(base64.b64decode(address.partition(",")[2])))
-        width = min(WIDTH - 2 * MARGIN, tallest * pixels.width / pixels.height)
+        width = min(WIDTH - 2 * MARGIN, TALLEST * pixels.width / pixels.height)
         height = width * pixels.height / pixels.width
         self.y += 10 + height
         panel = self.figure.add_axes((MARGIN / WIDTH, 1 - self.y / HEIGHT, width / WIDTH, height / HEIGHT))
         panel.imshow(pixels, interpolation="none")
         panel.set_axis_off()
+        self.say(caption, 7.5, 1, color=SOFT)
 
 
 def _drawn(sheet: Sheet) -> Any:
@@ -168,9 +170,8 @@ def _drawn(sheet: Sheet) -> Any:
         pen.row(names, [1] * len(names), 8, 10, color=SOFT)
         pen.row(values, [1] * len(names), 12, 0, weight="bold")
         pen.row(notes, [1] * len(names), 7.5, 1, color=SOFT)
-    if sheet.picture:
-        pen.image(sheet.picture[0], 160)
-        pen.say(sheet.picture[1], 7.5, 1, color=SOFT)
+    for picture in sheet.pictures[:1]:
+        pen.image(*picture)
     if sheet.regions:
         heading, *rows = shown = sheet.regions[: MOST_REGIONS + 1]
         shares = [min(max(map(len, cells), default=0), 26) + 3 for cells in zip(*rows, strict=True)]
@@ -180,15 +181,19 @@ def _drawn(sheet: Sheet) -> Any:
             pen.row(row, shares, 7.5, 2)
         if len(sheet.regions) > len(shown):
             pen.say(f"The report has {len(sheet.regions) - len(shown)} more regions.", 8, color=SOFT)
+    reserved = (30 + 15 * min(len(sheet.others), MOST_OTHERS + 1)) * bool(sheet.others)
+    # Cautions matter more than a second picture.
+    if sheet.pictures[1:] and pen.y + TALLEST + 85 + 30 * len(sheet.cautions) + reserved < FOOT:
+        pen.image(*sheet.pictures[1])
     pen.say("Quality and cautions", 10, 12, weight="bold")
     pen.say(sheet.quality or "The report has each scan's quality.", 8.5)
-    reserved = 30 + 15 * min(len(sheet.others), MOST_OTHERS + 1) * bool(sheet.others)
     _list(pen, sheet.cautions, FOOT - reserved, len(sheet.cautions), "cautions", AMBER)
     if sheet.others:
         pen.say("Each comparison", 10, 10, weight="bold")
         _list(pen, sheet.others, FOOT, MOST_OTHERS, "comparisons", INK)
     pen.y = FOOT
     pen.say(NOTICE, 9, weight="bold")
+    pen.say(LIMITS, 8, 1, color=SOFT)
     pen.say(sheet.source, 8, 1, 1, color=SOFT)
     return pen.figure
 

@@ -1,7 +1,7 @@
 """One HTML file that needs nothing else: no network, no neighbouring file."""
 
 import importlib.util
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from importlib import resources
 from itertools import chain
@@ -45,7 +45,19 @@ def render(page: Page) -> str:
 def _filled(template: str, **values: Any) -> str:
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.filters.update(cell=_in_column, bibtex=bibtex, authors=_listed_authors, address=quote)
-    return environment.from_string(_asset(template)).render(style=_asset("page.css"), **values)
+    return environment.from_string(_asset(template)).render(
+        style=_asset("page.css"), printed_size=_printed_size, **values
+    )
+
+
+def _printed_size(columns: Sequence[str], rows: Sequence[Sequence[object]]) -> float:
+    """The size of letters, in px, at which the longest words of all columns fit side by side on A4."""
+    width_px, em_a_letter, em_of_padding, largest, longest_word = 680, 0.68, 0.9, 10, 32
+    ems = 0.0
+    for heading, *cells in zip(columns, *rows, strict=False):
+        words = (word for cell in (heading, *cells) for word in _in_column(cell, heading).split(" "))
+        ems += em_a_letter * min(max(map(len, words)), longest_word) + em_of_padding
+    return round(min(width_px / max(ems, 1), largest), 1)
 
 
 def bibtex(reference: Mapping[str, Any]) -> str:

@@ -11,7 +11,7 @@ function unpackSegments({ rows, counts }) {
       const [from, to] = [at(row), at(row + 1)];
       const step = from.map((value, axis) => Math.abs(to[axis] - value));
       const direction = `rgb(${step.map((value) => Math.round(255 * value / (Math.hypot(...step) || 1)))})`;
-      segments.push({ from, to, direction, value: numbers[4 * row + 3] });
+      segments.push({ from, to, direction, value: numbers[4 * row + 3], first });
     }
     first += count;
   }
@@ -48,10 +48,10 @@ function brainView(figure, outline, [WIDTH, HEIGHT], controls, look, turn = 0.9)
     }
     pen.setTransform(target.width / WIDTH, 0, 0, target.width / WIDTH, 0, 0);
     Object.assign(pen, { fillStyle: "#000" }).fillRect(0, 0, WIDTH, HEIGHT);
-    stroke(brain.filter(({ from }) => project(from)[2] > 0), "rgba(170, 185, 205, 0.16)", 1.2);
+    stroke(brain.filter(({ from }) => project(from)[2] > 0), "rgba(170, 185, 205, 0.18)", 1.6);
     const farthestFirst = shown.segments.map((one) => [project(one.from)[2], one]).sort((a, b) => b[0] - a[0]);
     for (const [, one] of farthestFirst) stroke([one], shown.colour(one), shown.width);
-    stroke(brain.filter(({ from }) => project(from)[2] <= 0), "rgba(170, 185, 205, 0.36)", 1.2);
+    stroke(brain.filter(({ from }) => project(from)[2] <= 0), "rgba(170, 185, 205, 0.42)", 1.6);
     Object.assign(pen, { fillStyle: "#fff", font: "30px system-ui, sans-serif", textAlign: "center" });
     for (const [side, place] of Object.entries(SIDES)) {
       const [x, y, away] = project(place);
@@ -118,7 +118,10 @@ widgets("scene", (figure, data) => {
         Object.assign(pen, { fillStyle: "#fff" }).fillText(meaning, 46, y, WIDTH - 62);
       });
     }
-    return { segments, width, colour: (one) => key[one.value][1], legend };
+    // Thin lines each get a shade of their own, or a bundle would be one flat patch.
+    const shade = (one) => width > 2 ? 1 : 0.45 + 0.55 * (one.first * 0.618034 % 1);
+    const channels = key.map(([, colour]) => [1, 3, 5].map((at) => parseInt(colour.slice(at, at + 2), 16)));
+    return { segments, width, colour: (one) => `rgb(${channels[one.value].map((full) => Math.round(full * shade(one)))})`, legend };
   }
 
   // It opens on the side where most of the lines lie.

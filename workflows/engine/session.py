@@ -12,7 +12,7 @@ from tractlapse.io.results.ledger import RECORDS
 from tractlapse.io.storage.files import write_text
 from tractlapse.io.tabular.tables import Column, write_table
 from tractlapse.settings import Settings
-from tractlapse.workflows.engine.graph import Folders, Graph, safe_name
+from tractlapse.workflows.engine.graph import PREPARATION, Folders, Graph, safe_name
 from tractlapse.workflows.engine.locks import locked
 from tractlapse.workflows.engine.node import StepNode
 from tractlapse.workflows.engine.provenance import STATES
@@ -21,10 +21,13 @@ from tractlapse.workflows.engine.running import Engine, StepOutcome
 SUBJECTS_A_CORE = 3  # subjects join the cohort graph in waves, which keeps Nipype's overhead flat
 SUBJECTS_ON_A_CLUSTER = 50
 _SHARED_STAGES = {
-    "reading": "reading and checks",
-    "quality": "reading and checks",
-    "correction": "correction and resampling",
-    "space": "registration",
+    "read": "reading and checks",
+    "mask_brain": "reading and checks",
+    "check_scan": "reading and checks",
+    "clean_scan": "correction",
+    "fit_correction": "correction",
+    "build_space": "registration",
+    "resample_scan": "resampling",
 }
 STEP_COLUMNS = {
     "step": Column("Subject, visit and step"),
@@ -66,9 +69,10 @@ class Session:
         for graph in graphs if self._settings.running.write_graph else ():
             write_text(self._logs / f"{graph.name}.dot", graph.as_dot())
         self._graphs += len(graphs)
-        self._stages = {(graph.name, name): _stage(node) for graph in graphs for name, node in graph.nodes.items()}
-        self._left = Counter((graph, stage) for (graph, _), stage in self._stages.items())
-        self._progress.expect(sum(not node.interface.exports for graph in graphs for node in graph.nodes.values()))
+        nodes = [node for graph in graphs for node in graph.nodes.values()]
+        self._stages = {(node.graph_name, node.name): _stage(node) for node in nodes}
+        self._left = Counter((node.graph_name, _stage(node)) for node in nodes if not node.interface.exports)
+        self._progress.expect(self._left.total())
         outcomes = list(self._engine.run(graphs).values()) if any(graph.nodes for graph in graphs) else []
         self._outcomes += outcomes
         rows = [
@@ -87,7 +91,7 @@ class Session:
             print(time.strftime("%H:%M:%S"), outcome.graph, f"{outcome.step}: {_state(outcome)}", file=log)
         stage = self._stages[outcome.graph, outcome.step]
         key = outcome.graph, stage
-        self._left[key] -= outcome.status != "failed"
+        self._left[key] -= outcome.status != "failed" and not outcome.copies_out
         if outcome.status == "ran" and not outcome.copies_out:
             self._seconds[key] = self._seconds.get(key, 0) + (outcome.seconds or 0)
         seconds = None if self._left[key] else self._seconds.pop(key, None)
@@ -96,8 +100,9 @@ class Session:
 
 def _stage(node: StepNode) -> str:
     """The steps that all analyses share belong to none of them."""
-    module = type(node.interface).__module__.rpartition(".")[2]
-    return _SHARED_STAGES.get(module, node.analysis or module)
+    return _SHARED_STAGES.get(
+        type(node.interface).__name__, "report" if node.analysis == PREPARATION else node.analysis
+    )
 
 
 def _state(outcome: StepOutcome) -> str:
