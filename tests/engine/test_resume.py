@@ -145,7 +145,7 @@ def test_two_jobs_on_one_subject_take_turns(reference, fresh):
     jobs = [start(fresh), start(fresh)]
     said = [job.communicate(timeout=600)[0] for job in jobs]
     assert [job.returncode for job in jobs] == [0, 0]
-    assert sorted("compare_scans" in text for text in said) == [False, True]
+    assert sorted("compare_scans: cached" in text for text in said) == [False, True]
     assert results(fresh) == results(reference)
 
 

@@ -102,6 +102,7 @@ def test_the_pdf_is_one_page_however_much_there_is_to_say(tmp_path):
     assert heights == sorted(heights, reverse=True) and heights[-1] > 0.03 and len(drawn.axes) == 1
     _sheet.write_sheet(path := tmp_path / "a.pdf", page)
     assert b"/Count 1 " in path.read_bytes()
+    assert _sheet.sheet_of(Page("sub-01", RECORD | {"stale": "Replaced."}, sections), "").headline == "Out of date"
     stopped = {"state": "stopped", "problems": [{"what": "ses-2", "message": "Flipped.", "exit_status": 3}]}
     before, page = path.read_bytes(), Page("sub-01", stopped, [])
     _sheet.write_sheet(path, page)

@@ -46,12 +46,12 @@ def _series(figure: "Figure") -> Iterator[Series]:
     for number, panel in enumerate(figure.axes, 1):
         title = panel.get_title() or panel.get_ylabel() or str(number)
         # Guides, such as a line at zero, are placed by the panel and not by data.
-        for line in (line for line in panel.lines if line.get_transform() == panel.transData):
+        for line in (line for line in panel.lines if line.get_transform() is panel.transData):
             yield title, names.get(_look(line), ""), "line", np.asarray(line.get_xydata())
         for shapes in panel.collections:
             if isinstance(shapes, PathCollection):
                 yield title, "", "points", np.ma.filled(shapes.get_offsets(), np.nan)
-            elif isinstance(shapes, PolyCollection | LineCollection) and shapes.get_transform() == panel.transData:
+            elif isinstance(shapes, PolyCollection | LineCollection) and shapes.get_transform() is panel.transData:
                 kind = "band" if isinstance(shapes, PolyCollection) else "interval"
                 yield from ((title, "", kind, np.asarray(path.vertices)) for path in shapes.get_paths())
         for cells in (np.ma.filled(one.get_array().astype(float), np.nan) for one in panel.images):  # type: ignore[union-attr]

@@ -56,10 +56,12 @@ def sheet_of(page: Page, report: str) -> Sheet:
         f"{one['what']}: {one['message']}".removeprefix(": ")
         for one in sorted(page.record.get("problems", []), key=lambda one: not one["exit_status"])
     ]
-    if page.record.get("state") == "unfinished":
-        problems.insert(0, "The last run did not finish, so this may be out of date.")
     empty: Stored = {"title": "", "blocks": []}
     section, verdict = judged[0] if judged else (empty, _without_verdict(page.record))
+    if page.record.get("stale") or page.record.get("state") == "unfinished":
+        why = page.record.get("stale") or "The last run did not finish."
+        earlier = f"An earlier run said: {verdict['headline']}."
+        verdict = {**verdict, "answer": "", "headline": "Out of date", "reason": f"{why} {earlier}"}
     blocks = [block for one in page.sections for block in one["blocks"]]
     cautions = [*problems, *(block["text"] for block in blocks if block.get("tone") == "warning")]
     regions = next((block for block in section["blocks"] if block.get("columns", [""])[0] == "Region"), None)
