@@ -81,7 +81,7 @@ def test_a_rerun_on_copied_and_touched_data_runs_nothing_and_restores_outputs(re
 
 def test_a_new_threshold_reruns_only_tracking_and_what_follows(finished):
     tractlapse(*arguments(finished, "--change-threshold", 22))
-    expected = ("track_difference", "name_pathways", "report_verdict", "report_findings")
+    expected = ("track_difference", "name_findings", "report_verdict", "report_findings")
     assert set(steps(finished / "out")) == {f"pair/followup_{name}" for name in expected}
 
 
