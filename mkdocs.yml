@@ -16,13 +16,15 @@ validation:
   anchors: warn
 nav:
   - index.md
-  - Using it:
+  - Tasks:
       - walkthrough.md
+      - trial.md
+      - resection.md
+      - python.md
       - report.md
       - messages.md
       - clusters.md
-      - comparison.md
-  - The analyses:
+  - Methods:
       - differential.md
       - bundles.md
       - profiles.md
@@ -34,10 +36,10 @@ nav:
       - inputs.md
       - outputs.md
       - options.md
-      - python.md
       - api.md
       - interfaces.md
   - Evidence and design:
       - validation.md
       - performance.md
+      - comparison.md
       - architecture.md

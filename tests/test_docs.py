@@ -50,7 +50,13 @@ def test_every_public_function_has_an_example():
 def test_every_command_and_flag_in_the_manual_exists():
     parsers = {"stats": stats._parser(), **{form: parser._parser(form) for form in ("pair", "demo", "bids")}}
     flags = {name for one in parsers.values() for name in one._option_string_actions}
-    foreign = {"--build-arg", "--mem-per-cpu", "--cpus-per-task"}  # Apptainer's and Slurm's
+    foreign = {
+        "--build-arg",
+        "--mem-per-cpu",
+        "--cpus-per-task",
+        "--clusters",
+        "--imagepath",
+    }  # other programs have these
     for page in PAGES:
         assert set(re.findall(r"`(--[a-z][a-z0-9-]+)", page.read_text())) - flags - foreign == set(), page.name
         for line in re.findall(r"^tractlapse (.*)", "".join(blocks(page, "sh")), re.M):
