@@ -30,6 +30,7 @@ nav:
       - profiles.md
       - lesions.md
       - dispersion.md
+      - maps.md
       - statistics.md
       - correction.md
   - Reference:

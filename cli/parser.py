@@ -16,7 +16,7 @@ USAGE = """tractlapse BIDS_DIR OUT participant|group [options]
        tractlapse demo OUT"""
 DESCRIPTION = "Which white-matter pathways changed between repeat diffusion MRI scans, and how far to trust that."
 EPILOG = "Exit status: 0 done, 1 a step failed, 2 bad usage or unreadable input, 3 stopped by quality control."
-NOT_FOR_PAIRS = ("selection", "bundles", "profiles", "lesions", "dispersion", "grouping", "analyses")
+NOT_FOR_PAIRS = ("selection", "bundles", "profiles", "lesions", "dispersion", "grouping", "analyses", "maps_dir")
 
 
 def parse(arguments: Sequence[str]) -> tuple[argparse.Namespace, Settings]:

@@ -14,9 +14,10 @@ from tractlapse.interfaces.ports import AnyFile, JsonFile, PublicInputs, setting
 from tractlapse.interfaces.steps.exchange import load_space
 from tractlapse.interfaces.steps.fingerprint import digest_of
 from tractlapse.interfaces.steps.space import build_space
+from tractlapse.io.imaging.images import image_stem
 from tractlapse.io.imaging.sidecars import describe_run
 from tractlapse.io.storage.text import read_json
-from tractlapse.settings.analysis import TractFormat
+from tractlapse.settings.analysis import FITTED_MAPS, TractFormat
 from tractlapse.workflows.engine.graph import Folders, SubjectGraph
 from tractlapse.workflows.engine.node import StepNode
 from tractlapse.workflows.engine.preflight import plan_subject
@@ -92,7 +93,20 @@ def named_subject(given: Given) -> Subject:
         if not all(earlier <= later for earlier, later in pairwise(days)):
             raise InputError(f"days is {days}, which does not rise. Give the visits in order of time, earliest first.")
         visits = [replace(visit, days=day - days[0]) for visit, day in zip(visits, days, strict=True)]
+    if given.get("in_maps"):
+        visits = [
+            replace(one, maps=_named_maps(own or ()))
+            for one, own in zip(visits, each_visit(given, "in_maps"), strict=True)
+        ]
+    if absent := [
+        n for n in given.get("maps", ()) if n not in FITTED_MAPS and not any(n in one.maps for one in visits)
+    ]:
+        raise InputError(f"maps has {absent[0]}, but no file of in_maps is named like *_{absent[0]}.nii.gz.")
     return Subject(bids_label(given["subject_id"], "sub"), tuple(visits), visits[0].label)
+
+
+def _named_maps(files: Sequence[str]) -> dict[str, Source]:
+    return {image_stem(Path(file)).rpartition("_")[2]: Source(Path(file).absolute()) for file in files}
 
 
 def bids_label(text: str, entity: str) -> str:

@@ -44,7 +44,11 @@ class SubjectInputs(with_settings(NamedScans, "registration", "random_seed")):  
     space_files = visits.space_files()
 
 
-class AlisaTemplateInputSpec(with_settings(SubjectInputs, "protocols")):  # type: ignore[misc]
+class _MapInputs(with_settings(SubjectInputs, "maps")):  # type: ignore[misc]
+    in_maps = takes(list[list[AnyFile]], "for each visit, the images that `maps` names by their suffixes")
+
+
+class AlisaTemplateInputSpec(with_settings(_MapInputs, "protocols")):  # type: ignore[misc]
     bundles = takes(list[str], "the bundles to place, as Cingulum, or all; by default the main 19")
 
 
@@ -74,7 +78,7 @@ class AlisaTemplate(GraphInterface):
         return graph, [*visits.quality_gates(graph), *own, graph.nodes[bundles.export_gates.__name__]]
 
 
-class PropagateROIsInputSpec(with_settings(SubjectInputs, "bundles")):  # type: ignore[misc]
+class PropagateROIsInputSpec(with_settings(_MapInputs, "bundles")):  # type: ignore[misc]
     in_gates = takes(list[AnyFile], "gates that you edited or added, named like the out_gates of AlisaTemplate")
 
 
@@ -139,7 +143,7 @@ class TractProfiles(GraphInterface):
         return graph, exports(graph)
 
 
-class LesionProfilesInputSpec(with_settings(SubjectInputs, "lesions", "tissue_masks")):  # type: ignore[misc]
+class LesionProfilesInputSpec(with_settings(_MapInputs, "lesions", "tissue_masks")):  # type: ignore[misc]
     in_lesions = takes(list[AnyFile], "a lesion mask for each visit", mandatory=True)
     in_t1ws = takes(list[AnyFile], "a T1w image for each visit")
     in_flairs = takes(list[AnyFile], "a FLAIR image for each visit")

@@ -8,7 +8,7 @@ from tractlapse.core.subjects import Visit
 from tractlapse.interfaces.steps import bundles as steps
 from tractlapse.interfaces.steps import bundles_report as report
 from tractlapse.interfaces.steps.tensors import export_native_maps
-from tractlapse.workflows import anatomy
+from tractlapse.workflows import anatomy, maps
 from tractlapse.workflows import tensors as shared
 from tractlapse.workflows.design import study_design as study_design
 from tractlapse.workflows.design import visit_rows
@@ -47,6 +47,7 @@ def init_bundles_wf(graph: SubjectGraph) -> None:
     graph.add(steps.export_changes, changes=changes, naming=graph.naming())
     tracker = graph.settings.bundles.tracker
     graph.report(graph.add(report.report_bundles, template=template, **course, tracker=tracker, changes=changes))
+    maps.report_in_bundles(graph, visits)
     placing = {"template": template, "mni": shared.mni(graph), "gatings": gates, "deformations": moved}
     graph.report(graph.add(report.report_template, **placing))
 
@@ -90,7 +91,7 @@ def _add_visit(
     gatings["atlas"] = _placed_gates(graph, visit, gates if _has_own_bundles(graph) else None)
     tracking = _tracking(graph, visit) | {"gatings": gatings}
     about = {"seen": shared.field_of_view(graph, visit), "noddi": noddi(graph, visit), "quality": quality(graph, visit)}
-    sampling = {"fixed": fixed, "shells": shells(graph, visit), "objection": stopped}
+    sampling = {"fixed": fixed, "shells": shells(graph, visit), "objection": stopped, "maps": maps.maps(graph, visit)}
     found = graph.add(steps.select_bundles, label, **tracking, **where, **about, **sampling)
     formats = graph.settings.general.tract_format
     graph.add(steps.export_bundles, label, **tracking, found=found, formats=formats, naming=naming)

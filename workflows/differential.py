@@ -23,6 +23,7 @@ from tractlapse.workflows.anatomy import anatomy, export_anatomy
 from tractlapse.workflows.engine._stage import Stage
 from tractlapse.workflows.engine.graph import GroupGraph, Member, SubjectGraph
 from tractlapse.workflows.engine.node import StepNode
+from tractlapse.workflows.maps import measure_in_regions
 from tractlapse.workflows.space import aligned, heads, space
 from tractlapse.workflows.visit import correction, quality
 
@@ -98,6 +99,7 @@ def _add_pair(graph: SubjectGraph, followup: Visit) -> list[StepNode]:
         graph.add(report.report_verdict, scope, result=result, pathways=pathways, **test, space=space(graph)),
         graph.add(report.report_overview, scope, evidence=evidence, names=names, space=space(graph)),
         graph.add(tests.report_regions, scope, **shown),
+        *measure_in_regions(graph, evidence, (baseline, followup)),
         graph.add(report.report_findings, scope, **found, cells=cells),
         graph.add(report.report_checks, scope, **pair, scans=scans, identity=identity),
     ]

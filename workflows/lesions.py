@@ -7,7 +7,7 @@ from tractlapse.core.subjects import Source, Visit
 from tractlapse.interfaces.steps import lesions as steps
 from tractlapse.io.imaging.masks import Anatomical, MaskFile, find_mask, require_any
 from tractlapse.lesions.tract_files import find_subject_tracts
-from tractlapse.workflows import masks
+from tractlapse.workflows import maps, masks
 from tractlapse.workflows.design import study_design
 from tractlapse.workflows.engine._stage import Stage
 from tractlapse.workflows.engine.graph import GroupGraph, SubjectGraph
@@ -33,6 +33,7 @@ def init_lesions_wf(graph: SubjectGraph) -> None:
     graph.report(
         graph.add(steps.report_lesions, heads=shown, anatomies=anatomies, tracked=not settings.tracts, **inputs)
     )
+    maps.measure_in_lesions(graph, findings)
 
 
 @Stage
@@ -44,6 +45,7 @@ def init_lesions_group_wf(graph: GroupGraph) -> None:
     design, model = study_design(graph), graph.settings.lesions.lesion_model
     cohort = graph.add(steps.gather_lesions, patients=patients, lesions=lesions, design=design)
     graph.add(steps.export_lesions_group, cohort=cohort)
+    maps.gather_lesions(graph)
     graph.report(graph.add(steps.report_lesions_group, cohort=cohort, model=model, design=design))
 
 

@@ -5,8 +5,9 @@ from tractlapse.interfaces.steps import profiles as steps
 from tractlapse.interfaces.steps import profiles_report as report
 from tractlapse.interfaces.steps.bundles import export_visit_table
 from tractlapse.io.results.naming import Naming
+from tractlapse.io.studies.layout import name_keys
 from tractlapse.profiles.atlas_subjects import choose_founders, kept_note
-from tractlapse.profiles.files import NODDI, VISITS, BrainFiles, SubjectFiles, find_atlas
+from tractlapse.profiles.files import NODDI, VISITS, BrainFiles, SubjectFiles, find_atlas, map_file
 from tractlapse.registration.tensor_files import FIELD_OF_VIEW, MNI_MAP, SUBJECT_SPACE, TEMPLATE, map_ending
 from tractlapse.workflows.atlas import init_atlas_wf
 from tractlapse.workflows.bundles import noddi, protocols, shells
@@ -14,6 +15,7 @@ from tractlapse.workflows.design import study_design, visit_rows
 from tractlapse.workflows.engine._stage import Stage
 from tractlapse.workflows.engine.graph import GroupGraph, Member, SubjectGraph
 from tractlapse.workflows.engine.node import StepNode
+from tractlapse.workflows.maps import export_maps
 from tractlapse.workflows.space import objection
 from tractlapse.workflows.tensors import export_tensor_files, tensors
 from tractlapse.workflows.visit import quality
@@ -27,6 +29,7 @@ def init_profiles_wf(graph: SubjectGraph) -> None:
     for visit in graph.subject.visits:
         known = {"field": tensors(graph, visit), "quality": quality(graph, visit), "objection": objection(graph, visit)}
         visits[visit.label] = graph.add(steps.record_visit, visit.label, **known, shells=shells(graph, visit))
+        export_maps(graph, visit)
         if maps := noddi(graph, visit):
             graph.add(steps.export_noddi_in_space, visit.label, maps=maps, naming=graph.naming(visit))
     graph.add(steps.export_visits, visits=visits, naming=graph.naming())
@@ -90,4 +93,7 @@ def _files(member: Member) -> SubjectFiles | None:
     if not all(found):
         return None
     *template, visits = (sources[0] for sources in found)
-    return SubjectFiles(BrainFiles(*template), visits, by_visit(map_ending(SUBJECT_SPACE, "tensor")), by_visit(NODDI))
+    names = sorted({name_keys(one.path)["param"] for one in member.find(f"*_{map_file('*')}")})
+    others = {name: by_visit(map_file(name)) for name in names}
+    tensor_files = by_visit(map_ending(SUBJECT_SPACE, "tensor"))
+    return SubjectFiles(BrainFiles(*template), visits, tensor_files, by_visit(NODDI), others)

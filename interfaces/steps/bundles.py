@@ -26,6 +26,7 @@ from tractlapse.io.results.naming import Naming
 from tractlapse.io.tabular.tables import VISIT_COLUMNS, Column, Row, read_table, write_table
 from tractlapse.models.tensor import TensorField
 from tractlapse.quality.scan import ScanQuality, _caveat
+from tractlapse.registration._maps import Maps, images_of
 from tractlapse.registration.space import SubjectSpace
 from tractlapse.registration.standard import MniMap
 from tractlapse.settings.analysis import Grouping
@@ -99,13 +100,14 @@ def select_bundles(
     fixed: Sequence[TemplateBundle] = (),
     shells: str = "",
     peaks: Peaks | None = None,
+    maps: Maps | None = None,
 ) -> VisitBundles:
     """Track the whole brain and measure what passes each method's gates, and sample the template's bundles."""
     if objection:
         why = f"stopped by quality control: {objection}"
         every = gatings | {METHOD: [one.gating for one in fixed]}
         return VisitBundles(0.0, [unmeasured(one, method, why) for method, some in every.items() for one in some])
-    view = VisitView(field, seen, coverage, space.placements[label].to_scan, noddi, _caveat(quality))
+    view = VisitView(field, seen, coverage, space.placements[label].to_scan, noddi, _caveat(quality), images_of(maps))
     tracker = tracker_for(field, coverage, dispersion, random_seed, peaks)
     return measure_visit(view, tracker, gatings, fixed, shells, threads)
 

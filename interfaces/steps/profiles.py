@@ -85,7 +85,9 @@ def profile_subject(
     if warp is None:
         return SubjectProfiles(files.records(), {})
     subject = files.template.read()
-    profiles = sample_profiles(tracts, atlas, subject, warp, files.maps(), matching=matching, threads=threads)
+    profiles = sample_profiles(
+        tracts, atlas, subject, warp, files.maps(), matching=matching, threads=threads, others=files.other_maps
+    )
     return SubjectProfiles(files.records(), profiles, subject.mni.doubt)
 
 

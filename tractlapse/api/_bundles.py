@@ -18,6 +18,7 @@ from tractlapse.bundles.protocols import load_protocols
 from tractlapse.bundles.tables import bundle_columns, bundle_rows
 from tractlapse.bundles.template import template_bundles
 from tractlapse.core.errors import InputError
+from tractlapse.core.geometry import Volume
 from tractlapse.differential.outputs import _in_scan
 from tractlapse.models.tensor import TensorField
 from tractlapse.profiles.atlas import Brain, build_atlas, register_to_atlas
@@ -59,6 +60,7 @@ def track_bundles(
     scans: Scans,
     bundles: Sequence[str] = (),
     *,
+    maps: Sequence[str] = (),
     registration: Alignment = "rigid",
     qc_policy: Policy = "stop",
     threads: int | None = None,
@@ -71,6 +73,8 @@ def track_bundles(
         One subject's visits, earliest first. A list's are named ses-1, ses-2 and so on.
     bundles : list of str
         Names of bundles, with or without Left or Right, or "all". By default the main 19.
+    maps : list of str
+        Further measures: names given to `DWI.with_maps`, or from several shells mk, ak, rk, fw, fwfa and fwmd.
 
     Returns
     -------
@@ -98,7 +102,13 @@ def track_bundles(
             own = find_fibre_peaks([visits.aligned(label)], cores) if crossing else None
             placement, tracker = space.placements[label], tracker_for(tensors[label], coverage, peaks=own)
             view = VisitView(
-                tensors[label], visits.seen[label], coverage, placement.to_scan, None, _caveat(visit.quality)
+                tensors[label],
+                visits.seen[label],
+                coverage,
+                placement.to_scan,
+                None,
+                _caveat(visit.quality),
+                visits.maps(label, listed(maps)),
             )
             measured[label] = measure_visit(view, tracker, gatings, fixed, "", cores)
             tracked[label] = {
@@ -124,6 +134,7 @@ def profile_bundles(
     subjects: Mapping[str, Scans],
     bundles: Sequence[str] = (),
     *,
+    maps: Sequence[str] = (),
     kernel_matching: bool = True,
     registration: Alignment = "rigid",
     qc_policy: Policy = "stop",
@@ -138,6 +149,8 @@ def profile_bundles(
     subjects : dict
         For each subject's label, its scans as for `track_bundles`.
     bundles : list of str
+        As for `track_bundles`.
+    maps : list of str
         As for `track_bundles`.
     kernel_matching : bool
         Refine each node's place in each subject.
@@ -163,14 +176,24 @@ def profile_bundles(
             visits = Visits(labelled(scans), cores, registration, qc_policy)
             visits.require_quality(who)
             notes = {label: _caveat(visit.quality) for label, visit in visits.each.items()}
-            fitted[who] = _Fitted(visits.template, visits.tensors, notes)
+            others = {label: visits.maps(label, listed(maps)) for label in visits.each}
+            fitted[who] = _Fitted(visits.template, visits.tensors, notes, others)
         sound = [one for one in fitted.values() if not one.template.mni.doubt] or list(fitted.values())
         atlas = build_atlas([one.brain for one in sound], cores)
         tracts, sampled = find_tracts(atlas, protocols, cores), {}
         for who, own in fitted.items():
             warp = register_to_atlas(atlas, own.template, cores)
-            maps = {label: partial(own.maps, label) for label in own.tensors}
-            profiles = sample_profiles(tracts, atlas, own.template, warp, maps, matching=kernel_matching, threads=cores)
+            fields = {label: partial(own.maps, label) for label in own.tensors}
+            profiles = sample_profiles(
+                tracts,
+                atlas,
+                own.template,
+                warp,
+                fields,
+                matching=kernel_matching,
+                threads=cores,
+                others=own.others.__getitem__,
+            )
             records = {label: VisitRecord(field.bval, own.notes[label]) for label, field in own.tensors.items()}
             sampled[who] = SubjectProfiles(records, profiles, own.template.mni.doubt)
     return frame_of(profile_rows(tracts, sampled), profile_columns(sampled))
@@ -181,6 +204,7 @@ class _Fitted:
     template: Brain
     tensors: dict[str, TensorField]
     notes: dict[str, str]
+    others: dict[str, dict[str, Volume | None]]
 
     def brain(self) -> Brain:
         return self.template

@@ -1,9 +1,10 @@
 """A diffusion scan in memory, as the public functions take it."""
 
+import copy
 import os
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +35,7 @@ class Acquired:
     correcting: Correcting
     scanner: dict[str, str] = field(default_factory=dict)
     fix_bvecs: bool = False
+    maps: dict[str, Volume] = field(default_factory=dict)
 
 
 class DWI:
@@ -141,6 +143,23 @@ class DWI:
         for note in (*loaded._acquired.scan.notes, *(remark.reason for remark in remarks)):
             warnings.warn(f"{Path(path).name}: {note}", stacklevel=2)
         return loaded
+
+    def with_maps(self, **images: Any) -> "DWI":
+        """The same scan with this visit's images from other sequences, for the argument `maps` of other functions.
+
+        Parameters
+        ----------
+        **images : nibabel image, (x, y, z)
+            By name, as `MTRmap=image`, on any grid. Zero and NaN mean not measured.
+
+        Examples
+        --------
+        >>> scan = baseline.with_maps(B0map=baseline.image.slicer[..., 0])
+        """
+        maps = {name: _held.volume_of(image, name) for name, image in images.items()}
+        other = copy.copy(self)
+        other._acquired = replace(self._acquired, maps=self._acquired.maps | maps)
+        return other
 
     @property
     def image(self) -> Any:

@@ -15,8 +15,10 @@ from tractlapse.anatomy._pathways import Anatomy
 from tractlapse.anatomy._peaks import find_fibre_peaks
 from tractlapse.anatomy._standard import map_to_standard
 from tractlapse.api._dwi import DWI, Acquired
+from tractlapse.bundles._maps import fitted_maps
 from tractlapse.core.arrays import BoolArray
 from tractlapse.core.errors import InputError, QualityStop
+from tractlapse.core.geometry import Volume
 from tractlapse.core.masking import find_head
 from tractlapse.core.scan import AlignedScan, Head, Scan
 from tractlapse.core.subjects import Matching
@@ -30,8 +32,10 @@ from tractlapse.preprocess.resample import Target, correct_head, resample_to
 from tractlapse.profiles.atlas import Brain
 from tractlapse.quality.matching import _match_scans, _matched
 from tractlapse.quality.scan import ScanQuality, _objection, assess_scan
+from tractlapse.registration._maps import PlacedMap, place_map
 from tractlapse.registration.space import SubjectSpace, _field_of_view, baseline_space, subject_space
 from tractlapse.registration.standard import MniMap
+from tractlapse.settings.analysis import General
 from tractlapse.settings.differential import Recipe
 from tractlapse.workflows.engine.resources import granted_cores
 
@@ -139,6 +143,7 @@ class Visits:
         self.subject = _match_scans(acquired, sham, adjust=recipe != "paper")
         self.each = {one.label: self._visit(scans[one.label], one.matching) for one in self.subject.visits}
         self._aligned: dict[str, AlignedScan] = {}
+        self._images = {label: scan._acquired.maps for label, scan in scans.items()}
 
     @classmethod
     def of_pair(cls, baseline: DWI, followup: DWI, sham: DWI | None, threads: int, *settings: Any) -> "Visits":
@@ -205,6 +210,22 @@ class Visits:
     @cached_property
     def template(self) -> Brain:
         return Brain(mean_field(self.tensors.values()), self.seen_by_any, self.mni)
+
+    def maps(self, label: str, names: Sequence[str]) -> dict[str, Volume | None]:
+        """A visit's further measures in the space. One that it lacks gives a warning."""
+        General(maps=tuple(names))  # checks the names
+        visit, found = self.each[label], fitted_maps(self.aligned(label), names)
+        for name in (name for name in names if name not in found):
+            if not any(name in own for own in self._images.values()):
+                raise InputError(f"maps has {name}, which no scan has. Add it with scan.with_maps({name}=image).")
+            found[name] = PlacedMap(None, "is missing")
+            if image := self._images[label].get(name):
+                scan = visit.corrected_head, self.tensors[label].fa, self.space, label
+                axis, undistorted = visit.quality.protocol.phase_axis, visit.correction.undistorted
+                found[name] = place_map(image, *scan, axis, undistorted=undistorted)
+        for name in (name for name in names if not found[name].values):
+            warnings.warn(f"{label}: {name} {found[name].note}, so its values are NaN.", stacklevel=3)
+        return {name: found[name].values for name in names}
 
     def comparison(self, label: str) -> Comparison:
         """One visit against the baseline."""

@@ -57,12 +57,13 @@ def design_notes(design: Design, bvals: Sequence[float]) -> list[Text]:
 def _reliability(rows: Sequence[Row]) -> list[Block]:
     cells: list[list[Cell]] = []
     order = dict.fromkeys((*LEADING_METHODS, *METHODS))
-    for method, measure in ((method, measure) for measure in LABELS for method in order):
+    measures = dict.fromkeys((*LABELS, *(str(row["measure"]) for row in rows)))
+    for method, measure in ((method, measure) for measure in measures for method in order):
         own = [
             row for row in rows if (row["method"], row["measure"]) == (method, measure) and row.get("cv") is not None
         ]
         if own:
-            cells.append([LABELS[measure], method, len(own), _median(own, "cv"), _median(own, "icc")])
+            cells.append([LABELS.get(measure, measure), method, len(own), _median(own, "cv"), _median(own, "icc")])
     if not cells:
         return [Text("Not computed: no subject has a bundle at two visits.", "note")]
     caption = "Medians over bundles. True change counts as variation here, and ICC needs three subjects"

@@ -19,6 +19,7 @@ TENSOR_MEASURES = ("fa", "md", "ad", "rd")
 FEWEST_STREAMLINES = 5
 WHOLE_SHARE = 0.85  # of the largest visit's brain: a visit with less, such as a slab, does not limit the others
 CUT_SHARE = 0.1  # of the streamlines: when more end at the edge of the field of view, the bundle is cut
+LEAST_MEASURED = 0.9  # of a place: a map's mean over less is one over another place
 EDGE_VOXELS = 2
 SHOWN_STREAMLINES = 40
 BY_PEAKS = "tracked along the fibre peaks, since the tensor stops short of its gates"
@@ -58,15 +59,28 @@ class VisitBundles:
 
 
 class Sampler:
-    """A visit's maps at points. Beside the mask's edge only voxels within it count."""
+    """A visit's maps at points. Beside the mask's edge only voxels within it count.
 
-    def __init__(self, field: TensorField, names: Sequence[str], noddi: Mapping[str, Volume] | None = None) -> None:
+    Each of the `others` has a cover of its own, where it is not zero. Its mean is NaN without enough of that.
+    """
+
+    def __init__(
+        self,
+        field: TensorField,
+        names: Sequence[str],
+        noddi: Mapping[str, Volume] | None = None,
+        others: Mapping[str, Volume | None] | None = None,
+    ) -> None:
         maps = {name: getattr(field, name).data for name in names}
         if noddi:
             # Neurite measures describe the tissue, so they count by its share of the voxel.
             tissue = (1 - noddi["fwf"].data) * field.mask
             maps |= {"fwf": noddi["fwf"].data * field.mask, "tissue": tissue}
             maps |= {name: noddi[name].data * tissue for name in ("ndi", "odi")}
+        self._others = list(others or {})
+        for name, image in (others or {}).items():
+            values = (image.data if image else 0) * field.mask
+            maps |= {name: values, f"{name} cover": values != 0}
         self._names = [*maps, "mask"]
         self._image = Volume(np.stack([*maps.values(), field.mask], -1, dtype=np.float32), field.grid.affine)
 
@@ -75,10 +89,13 @@ class Sampler:
         values = interpolate(self._image, points) * self._image.grid.contains(points)[:, None]
         sums = dict(zip(self._names, (weights @ values.astype(float)).T, strict=True))
         mask, tissue = sums.pop("mask"), sums.pop("tissue", None)
+        covers = {name: sums.pop(f"{name} cover") for name in self._others}
         means = {
             name: ratio(total, tissue if tissue is not None and name in ("ndi", "odi") else mask)
             for name, total in sums.items()
         }
+        for name, cover in covers.items():
+            means[name] = np.where(cover > LEAST_MEASURED * mask, ratio(sums[name], cover), np.nan)
         return means, ratio(mask, weights.sum(1))
 
 
@@ -90,6 +107,7 @@ class VisitView:
     to_scan: Callable[[FloatArray], FloatArray]
     noddi: Mapping[str, Volume] | None = None
     caveat: str = ""
+    others: Mapping[str, Volume | None] | None = None
 
 
 def measure_bundles(
@@ -104,7 +122,7 @@ def measure_bundles(
 def measure_selections(
     view: VisitView, listed: Sequence[tuple[str, Gating]], selections: Sequence[Selection]
 ) -> list[Measured]:
-    grid, sampler = view.field.grid, Sampler(view.field, TENSOR_MEASURES, view.noddi)
+    grid, sampler = view.field.grid, Sampler(view.field, TENSOR_MEASURES, view.noddi, view.others)
     seen = view.seen & view.coverage.seen
     own_edge, shared_edge = _near(view.coverage.shared & ~view.field.mask, grid), _near(~seen, grid)
     bundles = []

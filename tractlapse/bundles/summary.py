@@ -16,6 +16,7 @@ from tractlapse.bundles.tables import (
     NOTE,
     TENSOR_COLUMNS,
     _row_is_comparable,
+    map_names,
     noddi_columns,
 )
 from tractlapse.core.arrays import FloatArray
@@ -79,7 +80,7 @@ class Measurements:
 
     def __init__(self, rows: Sequence[Row]) -> None:
         self.bundles = list(dict.fromkeys(str(row["bundle"]) for row in rows))
-        self.measures = [*TENSOR_COLUMNS, "volume_mm3", *noddi_columns(rows)]
+        self.measures = [*TENSOR_COLUMNS, "volume_mm3", *noddi_columns(rows), *map_names(rows)]
         self.first_bvals: dict[str, float] = {}
         self._rows: dict[tuple[Cell, Cell], list[Row]] = defaultdict(list)
         for row in rows:

@@ -1,5 +1,6 @@
 """The rows and columns of the bundle tables."""
 
+import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -23,6 +24,14 @@ NODDI_COLUMNS = {
     "odi": Column("Orientation dispersion, weighted by the tissue fraction"),
     "fwf": Column("Free-water fraction"),
 }
+_FITTED_COLUMNS = {
+    "mk": Column("Mean kurtosis"),
+    "ak": Column("Axial kurtosis"),
+    "rk": Column("Radial kurtosis"),
+    "fw": Column("Fraction of free water beside a tensor"),
+    "fwfa": Column("Fractional anisotropy without the free water"),
+    "fwmd": Column("Mean diffusivity without the free water", DIFFUSIVITY),
+}
 SAME_SHELLS = "NODDI's shells are those of the first visit"
 _COMPARABLE_COLUMNS = {
     "comparable": Column("Whether the tensor's measures can be set beside the first visit's; n/a if all visits' can"),
@@ -33,6 +42,7 @@ NOTE = {"note": Column("Why there is no value, or why to be careful with it")}
 BUNDLE = {"bundle": Column("The protocol's name")}
 LABELS = {"fa": "FA", "md": "MD (µm²/ms)", "ad": "AD (µm²/ms)", "rd": "RD (µm²/ms)", "volume_mm3": "Volume (mm³)"}
 LABELS |= {"mode": "Mode", "norm": "Norm (µm²/ms)", "ndi": "NDI", "odi": "ODI", "fwf": "Free water"}
+LABELS |= {"mk": "MK", "ak": "AK", "rk": "RK", "fw": "FW", "fwfa": "Tissue FA", "fwmd": "Tissue MD (µm²/ms)"}
 DAMAGE = {"fa": -1, "ndi": -1, "mk": -1, "md": 1, "rd": 1, "fwf": 1}  # the way that disease mostly moves a measure
 DEFORMATION_COLUMNS = VISIT_COLUMNS | {
     "baseline_id": Column("The visit that it is registered to"),
@@ -52,7 +62,20 @@ def bundle_columns(rows: Sequence[Row]) -> dict[str, Column]:
     }
     volume = {"volume_mm3": Column("Volume of the voxels that the streamlines pass", "mm^3")}
     marks = _COMPARABLE_COLUMNS if any(row.get("comparable") is not None for row in rows) else {}
-    return VISIT_COLUMNS | BUNDLE | method | TENSOR_COLUMNS | volume | noddi_columns(rows) | B_VALUE | NOTE | marks
+    own = VISIT_COLUMNS | BUNDLE | method | TENSOR_COLUMNS | volume | noddi_columns(rows) | B_VALUE | NOTE | marks
+    names = dict.fromkeys(name for row in rows for name in row if name not in own)
+    return own | {name: map_column(name) for name in names if name not in NODDI_COLUMNS | _COMPARABLE_COLUMNS}
+
+
+def map_column(name: str) -> Column:
+    """Of a measure that --maps added."""
+    return _FITTED_COLUMNS.get(name) or Column(f"Mean of the visit's {name}, in that image's unit")
+
+
+def map_names(rows: Sequence[Row]) -> list[str]:
+    """The measures that --maps added to a table of bundles."""
+    usual = bundle_columns([]) | NODDI_COLUMNS | _COMPARABLE_COLUMNS
+    return [name for name in bundle_columns(rows) if name not in usual]
 
 
 def noddi_columns(rows: Sequence[Row]) -> dict[str, Column]:
@@ -139,7 +162,8 @@ def bundle_rows(
         for one in visit.bundles:
             moved = deformation.warning if deformation and one.method in LEADING_METHODS else ""
             row: dict[str, Cell] = {"participant_id": subject, "session_id": label, "bundle": one.bundle}
-            note = joined(one.note, moved, alike[label].note)
+            lacking = [name for name, value in one.values.items() if isinstance(value, float) and math.isnan(value)]
+            note = joined(one.note, moved, alike[label].note, *(f"no {name} covers it" for name in lacking))
             row |= {"method": one.method, "b_value": visit.bval or None, "note": note}
             rows.append(row | one.values | _comparability_cells(alike, label))
     return rows

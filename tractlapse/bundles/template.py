@@ -73,7 +73,7 @@ def template_bundles(
 
 
 def sample_template(view: VisitView, bundles: Sequence[TemplateBundle]) -> list[Measured]:
-    sampler, grid, results = Sampler(view.field, TENSOR_MEASURES, view.noddi), view.field.grid, []
+    sampler, grid, results = Sampler(view.field, TENSOR_MEASURES, view.noddi, view.others), view.field.grid, []
     for one in bundles:
         if "fa" not in one.found.values:
             results.append(one.found)

@@ -55,6 +55,7 @@ class Visit:
     objection: str = ""  # why its protocol rules it out of the subject's series
     t2w: Source | None = field(default=None, metadata=ADDED)
     segmentation: Source | None = field(default=None, metadata=ADDED)  # FreeSurfer's labels, in the scan's world
+    maps: dict[str, Source] = field(default_factory=dict, hash=False, metadata=ADDED)  # the user's, by their suffix
     fingerprint: str = field(default="", metadata=ADDED)  # of its voxels; a copy of the scan has the same
 
 

@@ -99,6 +99,11 @@ class Correction:
         return self if step in self.applied else replace(self, applied=(*self.applied, step))
 
     @property
+    def undistorted(self) -> bool:
+        """A scan that came corrected is taken as free of distortion."""
+        return not self.applied or self.distortion is not None
+
+    @property
     def corrected_gradients(self) -> Gradients:
         """The directions as the head saw them (Leemans and Jones 2009)."""
         return self.gradients.rotated(self.motion.head[:, :3, :3].swapaxes(1, 2))

@@ -1,5 +1,6 @@
 """What the participant level hands to the group level, and the population atlas as files."""
 
+import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -57,6 +58,7 @@ class SubjectFiles:
     visits: Source
     tensors: dict[str, Source]  # of the visits that quality control let through
     noddi: dict[str, Source]
+    others: dict[str, dict[str, Source]] = dataclasses.field(default_factory=dict)  # by the map's name, then by visit
 
     def records(self) -> dict[str, VisitRecord]:
         return {
@@ -69,12 +71,20 @@ class SubjectFiles:
     def maps(self) -> dict[str, VisitMaps]:
         return {label: partial(self._read_visit, label) for label in self.tensors}
 
+    def other_maps(self, label: str) -> dict[str, Volume | None]:
+        return {name: read_volume(own[label].path) if label in own else None for name, own in self.others.items()}
+
     def _read_visit(self, label: str) -> tuple[TensorField, Mapping[str, Volume] | None]:
         field = read_tensors(self.tensors[label].path)
         if label not in self.noddi:
             return field, None
         image = read_channels(self.noddi[label].path, len(NODDI_COLUMNS))
         return field, {name: Volume(image.data[..., index], image.affine) for index, name in enumerate(NODDI_COLUMNS)}
+
+
+def map_file(name: str) -> str:
+    """How the name of a visit's file for one of `--maps` ends."""
+    return f"space-subject_param-{name}_desc-map_dwimap.nii.gz"
 
 
 def write_noddi(path: Path, maps: Mapping[str, Volume]) -> None:

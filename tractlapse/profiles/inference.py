@@ -12,7 +12,7 @@ from tractlapse.core.arrays import FloatArray
 from tractlapse.core.compiled import map_threads
 from tractlapse.profiles.centreline import NODES, Tract
 from tractlapse.profiles.collection import Collection, Course
-from tractlapse.profiles.sampling import SubjectProfiles
+from tractlapse.profiles.sampling import MEASURES, SubjectProfiles
 from tractlapse.stats.cohort import Design
 from tractlapse.stats.norms import Departure, against_controls
 from tractlapse.stats.permutation import NodeTests, flip_nodes
@@ -103,6 +103,7 @@ def series(subject: SubjectProfiles, bundle: str, measure: str) -> Rows:
         label: curves[measure].astype(float)
         for label, curves in visits.items()
         if measure in curves and alike[label].allows(noddi=measure in NODDI_COLUMNS)
+        if measure in MEASURES or np.isfinite(curves[measure]).any()
     }
 
 

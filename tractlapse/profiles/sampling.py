@@ -63,7 +63,9 @@ def sample_profiles(
     *,
     matching: bool = True,
     threads: int = 1,
+    others: Callable[[str], Mapping[str, Volume | None]] | None = None,
 ) -> dict[str, Profile]:
+    """`others` gives a visit's further maps."""
     tracts = [tract for tract in tracts if len(tract.centres)]
     plain = [carried(tract, warp) for tract in tracts]
     placed = plain
@@ -80,7 +82,7 @@ def sample_profiles(
     by_visit = {}
     for label, load in visits.items():
         field, noddi = load()
-        by_visit[label] = sample(Sampler(field, MEASURES, noddi), placed)
+        by_visit[label] = sample(Sampler(field, MEASURES, noddi, others(label) if others else None), placed)
     return {
         tract.name: Profile(
             match.centres,

@@ -19,6 +19,7 @@ from tractlapse.bundles.tables import (
     _comparabilities,
     _Comparability,
     _comparability_cells,
+    map_column,
 )
 from tractlapse.core.arrays import FloatArray
 from tractlapse.io.storage.files import write_json, write_text
@@ -93,11 +94,14 @@ TRACT_COLUMNS = BUNDLE | PLACE | {axis: Column("The node in MNI space", "mm") fo
 
 def measure_names(subjects: Subjects) -> list[str]:
     present = {measure for _, measure in profiles_present(subjects)}
-    return [*MEASURES, *(name for name in NODDI_COLUMNS if name in present)]
+    others = sorted(present - {*MEASURES, *NODDI_COLUMNS})
+    return [*MEASURES, *(name for name in NODDI_COLUMNS if name in present), *others]
 
 
 def profile_columns(subjects: Subjects) -> dict[str, Column]:
-    measures = {name: (MEASURE_COLUMNS | NODDI_COLUMNS)[name] for name in measure_names(subjects)}
+    measures = {
+        name: (MEASURE_COLUMNS | NODDI_COLUMNS).get(name) or map_column(name) for name in measure_names(subjects)
+    }
     changed = any(not (one.tensor and one.noddi) for subject in subjects.values() for one in _alike(subject).values())
     return VISIT_COLUMNS | BUNDLE | PLACE | measures | MATCH_COLUMNS | NOTE | (_COMPARABLE_COLUMNS if changed else {})
 
@@ -186,14 +190,14 @@ def write_afq(
 ) -> None:
     """nodes.csv and subjects.csv, as AFQ-Insight and AFQ-Browser read them."""
     measures = measure_names(subjects)
-    names = [f"noddi_{name}" if name in NODDI_COLUMNS else f"dti_{name}" for name in measures]
+    names = ["noddi_" * (name in NODDI_COLUMNS) + "dti_" * (name in MEASURES) + name for name in measures]
     found = [tract for tract in tracts if len(tract.centres)]
     nodes = (
         [row["participant_id"], row["session_id"] or "ses-1", row["bundle"], row["node"], *map(row.get, measures)]
         for row in profile_rows(found, subjects)
     )
     _write_csv(folder / "nodes.csv", ["subjectID", "sessionID", "tractID", "nodeID", *names], nodes)
-    known = MEASURE_COLUMNS | NODDI_COLUMNS
+    known = profile_columns(subjects)
     units = {name: {"Units": known[own].units} for name, own in zip(names, measures, strict=True) if known[own].units}
     write_json(
         folder / "nodes.json", {"Description": "Diffusivities are 1000 times pyAFQ's, which are in mm^2/s"} | units
@@ -209,9 +213,14 @@ def _nodes(tract: Tract, subject: SubjectProfiles, label: str, note: str) -> Ite
     columns = {"arc_mm": tract.arc_mm if len(tract.centres) else np.full(NODES, np.nan)}
     if profile and label in profile.visits:
         columns |= profile.visits[label] | {"shift_mm": profile.shift_mm, "similarity": profile.similarity}
+    others = [name for name in columns if name not in (*PLACE, *MEASURES, *NODDI_COLUMNS, *MATCH_COLUMNS)]
     for node in _by_node(columns):
         outside = "fa" in node and not np.isfinite(node["fa"])
-        yield {**node, "note": joined("outside the field of view or the brain mask" * outside, note)}
+        lacking = [name for name in others if not outside and not np.isfinite(node[name])]
+        why = joined(
+            "outside the field of view or the brain mask" * outside, *(f"no {name} covers it" for name in lacking)
+        )
+        yield {**node, "note": joined(why, note)}
 
 
 def _by_node(columns: Mapping[str, FloatArray]) -> Iterator[dict[str, float]]:

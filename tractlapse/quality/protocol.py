@@ -22,6 +22,10 @@ class Protocol:
     gradients: Gradients
     runs: tuple[Run, ...]
 
+    @property
+    def phase_axis(self) -> int | None:
+        return next((run.phase_axis for run in self.runs if run.phase_axis is not None), None)
+
 
 def compare_protocols(one: Protocol, other: Protocol, recipe: Recipe, *, matching: bool = False) -> list[Check]:
     """With `matching`, the scans will be cut down to what they have in common, so tables need only overlap."""

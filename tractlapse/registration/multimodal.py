@@ -69,9 +69,15 @@ def _pulled(image: Volume, grid: Grid, shifts: Shifts) -> FloatArray:
     return planes
 
 
-def register_anatomy(head: Head, image: Volume, phase_axis: int | None = None) -> Anatomy:
-    """Without the scan's `phase_axis`, it is taken to be the voxel axis that runs most nearly front to back."""
+def register_anatomy(head: Head, image: Volume, phase_axis: int | None = None, fa: FloatArray | None = None) -> Anatomy:
+    """Without the scan's `phase_axis`, it is taken to be the voxel axis that runs most nearly front to back.
+
+    `fa`, on the head's grid, is a third contrast. It serves maps that show little but the white matter.
+    """
     likeness, moving = Likeness.of(head), _coarsened(image)
+    if fa is not None:
+        channels = np.concatenate([likeness.image.data, fa[..., None]], -1, dtype=np.float32)
+        likeness = replace(likeness, image=Volume(channels, head.affine))
     to_image: FloatArray = np.eye(4)
     if moving.data.std() == 0:
         return Anatomy(image, to_image, 0.0)

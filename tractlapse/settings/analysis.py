@@ -1,13 +1,21 @@
 """Settings that the analyses share."""
 
+import re
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Literal, get_args
 
+from tractlapse.core.errors import InputError
 from tractlapse.settings.options import Options, option
 
 AnalysisName = Literal["differential", "bundles", "profiles", "lesions", "dispersion"]
 ANALYSES: tuple[str, ...] = get_args(AnalysisName)  # in the report's order
 TractFormat = Literal["trx", "tck", "trk"]
+FITTED_MAPS = ("mk", "ak", "rk", "fw", "fwfa", "fwmd")  # kurtosis, and the free-water tensor
+_TAKEN = (
+    *("fa", "md", "ad", "rd", "mode", "norm", "ndi", "odi", "fwf", "mask", "tissue", "dwi", "bundle", "method"),
+    *("streamlines", "node", "note", "similarity", "days", "group", "label", "lesion", "comparable"),
+)
 
 
 @dataclass(frozen=True)
@@ -22,6 +30,20 @@ class General(Options):
     )
     random_seed: int = option(0, "seed of all random numbers", low=0, high=2**31 - 1)
     tract_format: tuple[TractFormat, ...] = option(("trx", "tck"), "streamline formats to write")
+    maps: tuple[str, ...] = option(
+        (),
+        "further measures: each visit's image with this BIDS suffix, as MTRmap, or from several shells "
+        + ", ".join(FITTED_MAPS),
+    )
+    maps_dir: Path | None = option(None, "a derivatives folder with those images; by default the dataset and its own")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in self.maps:
+            if not re.fullmatch("[A-Za-z][A-Za-z0-9]*", name):
+                raise InputError(f"--maps has {name!r}. Give the last part of the files' names, as MTRmap.")
+            if name.lower() in _TAKEN or sum(other.lower() == name.lower() for other in self.maps) > 1:
+                raise InputError(f"--maps has {name}, and another column has that name. Give the files another suffix.")
 
 
 @dataclass(frozen=True)

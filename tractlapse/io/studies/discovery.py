@@ -9,6 +9,7 @@ from tractlapse.core.errors import InputError, bad_file
 from tractlapse.core.subjects import Skipped, Study, Subject, Visit
 from tractlapse.io.imaging.sidecars import scanner_facts
 from tractlapse.io.storage.text import BeyondLimit, read_json
+from tractlapse.io.studies._maps import map_roots, with_maps
 from tractlapse.io.studies.layout import Layout
 from tractlapse.io.studies.pairs import find_pair as find_pair
 from tractlapse.io.studies.records import DESCRIPTION, Records
@@ -32,10 +33,12 @@ def find_study(root: Path, settings: Settings) -> Study:
     participants = _if_readable("participants.tsv", records.participants, "The group level needs it.", skipped)
     if (root / DESCRIPTION).is_file():
         _if_readable(DESCRIPTION, lambda: read_json(root / DESCRIPTION), "It is ignored.", skipped)
+    roots = map_roots(records.roots, settings.general)
     for folder in folders:
         subject, left_out = _find_subject(layout, records, folder, settings)
         if subject:
-            subjects.append(dataclasses.replace(subject, skipped=tuple(left_out)))
+            subject = dataclasses.replace(subject, skipped=tuple(left_out))
+            subjects.append(with_maps(subject, roots, settings.general, layout))
         else:
             skipped += left_out
     return Study(tuple(subjects), participants, tuple(skipped))

@@ -4,6 +4,7 @@ pybids supplies the entities. Its `BIDSLayout` indexes every file and gives up a
 listed here, one visit at a time; the tests hold the result to `BIDSLayout`'s.
 """
 
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache
@@ -45,6 +46,12 @@ class Layout:
         # The root of a large study is mostly subjects' folders, which need not be looked at for every image.
         self._files = cache(lambda folder: [path for path in self._list(folder) if "." in path.name])
         self.filters = self._read_filters(filter_file) if filter_file else {}
+
+    def at(self, root: Path) -> "Layout":
+        """Another dataset, with the same filters."""
+        other = copy.copy(self)
+        other.root = root
+        return other
 
     def folders(self, parent: Path, prefix: str) -> list[Path]:
         return [path for path in self._list(parent) if path.name.startswith(prefix) and path.is_dir()]

@@ -12,6 +12,7 @@ from tractlapse.io.imaging.polarity import PARALLEL_COSINE, Series, phase_cosine
 from tractlapse.io.imaging.scans import inspect_b0s, inspect_scan
 from tractlapse.io.imaging.sidecars import mask_beside, scanner_facts, sidecar_beside, table_beside
 from tractlapse.io.storage.text import unreadable
+from tractlapse.io.studies._maps import with_maps_beside
 from tractlapse.io.studies.fieldmaps import listed
 from tractlapse.io.studies.layout import IMAGE_ENDINGS
 from tractlapse.io.studies.runs import describe_series, sort_runs
@@ -51,7 +52,8 @@ def find_pair(
             "By their recorded dates, the follow-up was acquired before the baseline, so a loss would read as a gain."
         )
         notes.append(Skipped(VISIT_ORDER, f"{cause} Check the order of the two scans.", informs=True))
-    return Subject("", tuple(visits), "baseline", "sham" if sham else None, tuple(notes), "the command line")
+    pair = Subject("", tuple(visits), "baseline", "sham" if sham else None, tuple(notes), "the command line")
+    return with_maps_beside(pair, settings.general)
 
 
 def _find_scan(path: Path, settings: Settings, reverse: Path | None) -> tuple[Visit, list[Skipped]]:
