@@ -2,8 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
+from typing import Any
 
+from tractlapse.anatomy._atlas import require_pathways
 from tractlapse.change._outputs import BIDS_ENDINGS
 from tractlapse.change.trend import FEWEST_VISITS, SUMMARY
 from tractlapse.core.subjects import Source, Visit
@@ -19,7 +20,7 @@ from tractlapse.interfaces.steps.space import build_paper_space
 from tractlapse.io.imaging.tracts import find_tracts
 from tractlapse.stats.cohort import resolve_groups
 from tractlapse.stats.scanners import scanner_warning
-from tractlapse.workflows.anatomy import anatomy, export_anatomy
+from tractlapse.workflows.anatomy import anatomy, export_anatomy, parcellation
 from tractlapse.workflows.engine._stage import Stage
 from tractlapse.workflows.engine.graph import GroupGraph, Member, SubjectGraph
 from tractlapse.workflows.engine.node import StepNode
@@ -80,14 +81,11 @@ def _add_pair(graph: SubjectGraph, followup: Visit) -> list[StepNode]:
     )
     where = {"space": _space(graph), "identity": identity}
     found = {"comparison": pair["comparison"], "result": result, **where}
-    known = graph.add(
-        steps.track_known, scope, comparison=pair["comparison"], space=_space(graph), atlas=_atlas(settings.atlas)
-    )
     located = {"anatomy": anatomy(graph), "shared": space(graph)}
     pathways = graph.add(steps.name_findings, scope, **found, **located)
     graph.add(steps.export_checks, scope, **pair, naming=naming)
     evidence = _evidence(graph, followup, "followup")
-    names = _names(graph, scope, evidence, [pair["comparison"]], known)
+    names = _names(graph, followup, evidence)
     test = {"evidence": evidence, "names": names, "identity": identity}
     graph.add(steps.export_tables, scope, result=result, cells=cells, pathways=pathways, **test, naming=naming)
     files = {"formats": graph.settings.general.tract_format, "naming": naming}
@@ -123,8 +121,8 @@ def _add_trend(graph: SubjectGraph) -> list[StepNode]:
     comparisons = {visit.label: _comparison(graph, visit, "followup") for visit in subject.followups}
     series = graph.add(tests.choose_series, days={one.label: one.days for one in visits}, comparisons=comparisons)
     scans = {visit.label: aligned(graph, visit) for visit in visits}
-    evidence = graph.add(tests.examine_trend, series=series, scans=scans, space=space(graph), sham=_sham(graph))
-    names = _names(graph, "trend", evidence, list(comparisons.values()))
+    evidence = graph.add(tests.examine_trend, series=series, scans=scans, sham=_sham(graph), **_setting(graph))
+    names = _names(graph, None, evidence)
     identity = replace(_identity(graph, visits), baseline=subject.baseline)
     found = {"evidence": evidence, "names": names, "series": series, "identity": identity}
     files = {"formats": graph.settings.general.tract_format, "naming": graph.naming()}
@@ -155,30 +153,29 @@ def _evidence(graph: SubjectGraph, visit: Visit, role: str) -> StepNode:
         visit.label,
         comparison=_comparison(graph, visit, role),
         scans=[aligned(graph, one) for one in (graph.subject.visit(graph.subject.baseline), visit)],
-        space=space(graph),
         sham=None if role == "sham" else _sham(graph),
+        **_setting(graph),
     )
+
+
+def _setting(graph: SubjectGraph) -> dict[str, Any]:
+    """What every test of a subject is given. A name that no pathway has is refused now, before any step runs."""
+    settings = graph.settings.differential
+    require_pathways(settings.expect, find_tracts(settings.atlas) if settings.atlas else ())
+    return {"space": space(graph), "anatomy": anatomy(graph), "expect": settings.expect}
 
 
 def _sham(graph: SubjectGraph) -> StepNode | None:
     return _evidence(graph, graph.subject.visit(graph.subject.sham), "sham") if graph.subject.sham else None
 
 
-def _names(
-    graph: SubjectGraph,
-    scope: str,
-    evidence: StepNode,
-    comparisons: Sequence[StepNode | None],
-    known: StepNode | None = None,
-) -> StepNode:
-    spaces, atlas = {"space": space(graph), "compared_in": _space(graph)}, _atlas(graph.settings.differential.atlas)
-    return graph.add(
-        tests.label_regions, scope, evidence=evidence, comparisons=comparisons, **spaces, atlas=atlas, known=known
-    )
-
-
-def _atlas(folder: Path | None) -> dict[str, Source]:
-    return {name: Source(path) for name, path in find_tracts(folder).items()} if folder else {}
+def _names(graph: SubjectGraph, followup: Visit | None, evidence: StepNode) -> StepNode:
+    """Of a comparison, or of the trend. What its regions disconnect is written too."""
+    scope = followup.label if followup else "trend"
+    if parcels := parcellation(graph):
+        where = {"anatomy": anatomy(graph), "parcellation": parcels, "naming": graph.naming(followup)}
+        graph.add(tests.export_disconnections, scope, evidence=evidence, trend=not followup, **where)
+    return graph.add(tests.list_regions, scope, evidence=evidence)
 
 
 def _space(graph: SubjectGraph) -> StepNode:

@@ -2,18 +2,26 @@
 
 from pathlib import Path
 
-from tractlapse.change._entry import examine_visits, name_evidence
+import numpy as np
+
+from tractlapse.anatomy._disconnection import disconnections, write_disconnections
+from tractlapse.anatomy._parcellation import Parcellation
+from tractlapse.anatomy._pathways import Anatomy
+from tractlapse.change._entry import examine_visits
 from tractlapse.change._outputs import output_path, write_regions_in_mni
+from tractlapse.change._released.names import name_regions
 from tractlapse.change.conclusion import _conclude_trend
 from tractlapse.change.evidence import Evidence
 from tractlapse.change.files import write_test
-from tractlapse.change.names import Names
+from tractlapse.change.names import Names, names_of
 from tractlapse.change.report import pictures_section
 from tractlapse.change.trend import FEWEST_VISITS, Series, series_of, trend_section, write_trend
+from tractlapse.core.geometry import inverse
 from tractlapse.core.scan import AlignedScan
 from tractlapse.core.streamlines import Streamlines
 from tractlapse.core.subjects import Source
 from tractlapse.differential.comparison import Comparison
+from tractlapse.differential.known import known_bundles
 from tractlapse.differential.outputs import PairIdentity
 from tractlapse.interfaces.steps.base import export, step
 from tractlapse.io.results.naming import Naming
@@ -23,11 +31,17 @@ from tractlapse.report.blocks import Section
 
 @step(base_gb=0.7, copies=0.5)
 def examine_pair(
-    comparison: Comparison, scans: list[AlignedScan], space: SubjectSpace, sham: Evidence | None, threads: int
+    comparison: Comparison,
+    scans: list[AlignedScan],
+    space: SubjectSpace,
+    sham: Evidence | None,
+    threads: int,
+    anatomy: Anatomy | None = None,
+    expect: tuple[str, ...] = (),
 ) -> Evidence | None:
     """Test for change along the fibres."""
     comparison.require_change()
-    return examine_visits(scans, (0, 1), space, sham, threads)
+    return examine_visits(scans, (0, 1), space, sham, threads, anatomy, expect)
 
 
 @step()
@@ -38,12 +52,36 @@ def choose_series(days: dict[str, float | None], comparisons: dict[str, Comparis
 
 @step(base_gb=0.8, copies=1.0)
 def examine_trend(
-    series: Series, scans: dict[str, AlignedScan], space: SubjectSpace, sham: Evidence | None, threads: int
+    series: Series,
+    scans: dict[str, AlignedScan],
+    space: SubjectSpace,
+    sham: Evidence | None,
+    threads: int,
+    anatomy: Anatomy | None = None,
+    expect: tuple[str, ...] = (),
 ) -> Evidence | None:
     """Test each fibre's slope over the visits."""
     if len(series.labels) < FEWEST_VISITS:
         return None
-    return examine_visits([scans[label] for label in series.labels], series.times, space, sham, threads)
+    return examine_visits(
+        [scans[label] for label in series.labels], series.times, space, sham, threads, anatomy, expect
+    )
+
+
+@step()
+def list_regions(evidence: Evidence | None) -> Names:
+    """The named regions, and each pathway's limit."""
+    return names_of(evidence)
+
+
+@export
+def export_disconnections(
+    folder: Path, evidence: Evidence | None, anatomy: Anatomy, parcellation: Parcellation, trend: bool, naming: Naming
+) -> None:
+    changed = [np.isin(np.arange(anatomy.peaks.amounts.size), one) for one in (evidence.changed if evidence else ())]
+    ending = f"desc-{'trendDisconnection' if trend else 'disconnection'}_stats.tsv"
+    path = naming.path(folder, ending if naming.subject else "disconnection.tsv")
+    write_disconnections(path, disconnections(anatomy, parcellation, changed))
 
 
 @step(base_gb=0.7)
@@ -55,9 +93,14 @@ def label_regions(
     atlas: dict[str, Source],
     known: dict[str, Streamlines] | None = None,
 ) -> Names:
-    """Name the regions, and give each named pathway its limit. The paper's recipe compares in another space."""
+    """Name the regions by the nearest known streamlines, for graphs that have no anatomy."""
+    change = next((one.change for one in comparisons if one.change is not None), None)
+    if evidence is None or change is None:
+        return Names((), {})
+    to_space = np.asarray(inverse(space.space_to_mni) @ compared_in.space_to_mni)
     paths = {name: source.path for name, source in atlas.items()}
-    return name_evidence(evidence, comparisons, space, compared_in, paths, known)
+    bundles = known_bundles(change, compared_in, paths) if known is None else known.items()
+    return name_regions(evidence, space, ((name, lines.transformed(to_space)) for name, lines in bundles))
 
 
 @export

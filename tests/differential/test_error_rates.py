@@ -4,23 +4,41 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from tractlapse.change._null import ALPHA, KINDS, Null, Pooled, p_of
 from tractlapse.change._wording import terminal_line
-from tractlapse.change.regions import least_mean, of_baseline
-from tractlapse.change.tail import ALPHA, MEASURES, Tail
+from tractlapse.change.regions import least_mean
+from tractlapse.differential.change import of_baseline
 from tractlapse.differential.intervals import fdr_interval, ratio_interval
 from tractlapse.differential.sweep import Cell, Extent
 
 
-@pytest.mark.parametrize("noise", [stats.norm(), stats.laplace(), stats.t(12), stats.norm(scale=2)])
-def test_the_largest_of_many_blocks_is_rarely_significant_whatever_the_tails(noise):
-    maxima = np.sort(noise.rvs((1000, 600, 4), random_state=0).max(2), axis=1)
-    rate = np.mean([Tail.of(row[:-1], 600).p(row[-1]) < ALPHA for row in maxima])
-    assert rate <= ALPHA / MEASURES
+def drawn(random, spread=1.0, injured=0.0, count=300):
+    """The null of independent pools with errors of 2 %, of which the share `injured` lost half."""
+    pooled = {}
+    for name in KINDS:
+        estimate = 0.02 * spread * random.standard_normal(count)
+        estimate[: int(injured * count)] -= 0.5
+        pooled[name] = Pooled(estimate, np.full(count, 0.02), np.zeros(count), np.ones(count))
+    return Null.of("anisotropy", pooled, dict.fromkeys(pooled, np.ones(count, bool)))
+
+
+def test_the_families_share_the_whole_error():
+    assert sum(sum(kind.alpha.values()) for kind in KINDS.values()) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("injured", [0.0, 0.3])
+def test_the_spread_for_a_loss_is_the_true_one_however_much_is_injured(injured):
+    nulls = [drawn(np.random.default_rng(seed), 2.0, injured) for seed in range(20)]
+    assert np.mean([null.spreads["wide"][0] for null in nulls]) == pytest.approx(2, rel=0.08)
+    assert np.mean([null.shift for null in nulls]) == pytest.approx(0, abs=0.005)
 
 
 def test_the_critical_value_is_where_p_crosses_the_level():
-    tail = Tail.of(stats.laplace().rvs(600, random_state=0), 600)
-    assert tail.p(tail.critical) == pytest.approx(ALPHA) and tail.p(tail.critical + 1) < ALPHA < tail.p(0)
+    null = drawn(np.random.default_rng(0))
+    for family in KINDS:
+        critical = null.critical(family, False)
+        at, beyond, none = (p_of(null.expected_count(family, np.array(-z))) for z in (critical, critical + 1, 0.1))
+        assert at == pytest.approx(ALPHA) and beyond < ALPHA < none
 
 
 @pytest.mark.parametrize("mean", [3.0, 5.0, 9.0])

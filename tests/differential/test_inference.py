@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 import pytest
 
+from tractlapse.change._limits import PathwayLimit
 from tractlapse.change.channels import SHAPE, reduce_scans
 from tractlapse.change.conclusion import conclude
 from tractlapse.change.evidence import examine
@@ -71,7 +72,11 @@ def test_an_unchanged_head_gets_no_change_with_its_limit(quiet):
 def test_a_mild_injury_is_one_trimmed_region_whose_interval_holds_the_truth(found):
     (region,) = found.regions
     assert (verdict(found).answer, region.measure) == ("change", "anisotropy") and found.p < 0.001
-    assert region.low < -25 < region.high < -10
+    # Other fibres share those voxels, so the pathway's loss of 25 % takes a little less of their anisotropy.
+    core = HURT.injured(POINTS) > 0.95
+    before, after = (visit(0, one, snr=1e4).signal()[core][:, TABLES["one"].weighted] for one in (HEALTHY, HURT))
+    true_change = 100 * (np.mean(after.std(1) / after.mean(1)) / np.mean(before.std(1) / before.mean(1)) - 1)
+    assert region.low < true_change < region.high < -10
     truth = (HURT.injured(POINTS) > 0.5).sum() * GRID.voxel_volume
     assert np.mean(HURT.injured(places(found)) > 0.1) > 0.85 and region.volume_mm3 == pytest.approx(truth, rel=0.35)
     assert np.mean(HURT.injured(region_streamlines(found.fibres[0]).points) > 0.1) > 0.85
@@ -163,10 +168,11 @@ def test_failed_or_poor_alignment_is_never_a_firm_answer(found, quiet):
 
 
 @pytest.mark.parametrize(("times", "answer"), [(1.1, "inconclusive"), (2, "change")])
-def test_a_finding_in_the_cerebellum_or_in_moved_tissue_must_be_clear(found, times, answer):
+def test_a_finding_on_no_pathway_or_in_moved_tissue_must_be_clear(found, times, answer):
     weak = replace(found.regions[0], z=-times * found.critical_z["anisotropy"])
-    for region in (replace(weak, centre_mni=(2, -60, -46)), replace(weak, moved_mm=3.0)):
-        assert verdict(replace(found, regions=(region,))).answer == answer
+    known = (PathwayLimit("Left fornix", 20, -0.02, 0.3, "tracked", False),)
+    assert verdict(replace(found, regions=(weak,), pathways=known)).answer == answer
+    assert verdict(replace(found, regions=(replace(weak, moved_mm=3.0),))).answer == answer
     assert verdict(replace(found, regions=(weak,))).answer == "change"
 
 

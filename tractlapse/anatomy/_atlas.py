@@ -1,11 +1,11 @@
 """A user's named bundles in MNI space, as the subject's pathways."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from tractlapse.anatomy._courses import Side
+from tractlapse.anatomy._courses import Side, built_in_courses, names_matching
 from tractlapse.anatomy._pathways import (
     EXPECTED_SHARE,
     KEPT_STREAMLINES,
@@ -84,3 +84,10 @@ def even_curves(lines: Streamlines) -> FloatArray:
     axis = np.linalg.eigh(chords.T @ chords)[1][:, -1]
     backwards = chords @ axis * np.sign(axis[np.abs(axis).argmax()]) < 0
     return np.asarray(np.where(backwards[:, None, None], curves[:, ::-1], curves))
+
+
+def require_pathways(wanted: Sequence[str], atlas: Iterable[str] = (), flag: str = "--expect") -> None:
+    """Refuse a word that names no pathway: none of the bundles of the user's `atlas`, or else no built-in one."""
+    if wanted:
+        own = {name: family for name, family, _ in identities_of(list(atlas)).values()}
+        names_matching(wanted, own or {one.name: one.family for one in built_in_courses()}, flag)

@@ -22,7 +22,7 @@ class Match:
     fit: float
 
 
-def matches(anatomy: Anatomy, changed: BoolArray | FloatArray) -> list[Match]:
+def matches(anatomy: Anatomy, changed: BoolArray | FloatArray, least: float = LEAST_EXPLAINED) -> list[Match]:
     """The pathways that hold a fair part of the `changed` fibres (3 × voxels,), the best explanation first.
 
     With amounts a, changed fibres c and a pathway's shares s, the fit is the cosine Σ a c s / √(Σ a c² · Σ a s²). It is
@@ -36,7 +36,7 @@ def matches(anatomy: Anatomy, changed: BoolArray | FloatArray) -> list[Match]:
     common = shares @ weighted
     fits = ratio(common, np.sqrt((shares.power(2) @ amounts) * (weighted @ changed)))
     explained, parts = common / max(weighted.sum(), 1e-30), ratio(common, shares @ amounts)
-    order = [index for index in np.argsort(-fits, kind="stable") if explained[index] >= LEAST_EXPLAINED]
+    order = [index for index in np.argsort(-fits, kind="stable") if explained[index] >= least]
     return [Match(anatomy.pathways[n], float(explained[n]), float(parts[n]), float(fits[n])) for n in order]
 
 

@@ -1,15 +1,18 @@
 """The test of change between two scans in memory."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from tractlapse.anatomy._atlas import require_pathways
 from tractlapse.api._dwi import DWI
 from tractlapse.api._values import frame_of, image_of, tractogram_of
-from tractlapse.api._visits import Alignment, Policy, Visits, computing
-from tractlapse.change._entry import examine_visits, name_evidence
+from tractlapse.api._visits import Alignment, Policy, Visits, computing, listed
+from tractlapse.change._entry import examine_visits
 from tractlapse.change.conclusion import Conclusion, conclude
 from tractlapse.change.evidence import Evidence
 from tractlapse.change.files import REGION_COLUMNS, _images, _region_rows, _tracts, summary_of
+from tractlapse.change.names import names_of
 from tractlapse.differential.comparison import Comparison, all_checks
 from tractlapse.differential.findings import Thresholds
 from tractlapse.differential.result import _scaled, _threshold_verdict
@@ -59,6 +62,7 @@ def detect_change(
     followup: DWI,
     *,
     sham: DWI | None = None,
+    expect: str | Sequence[str] = (),
     registration: Alignment = "rigid",
     qc_policy: Policy = "stop",
     threads: int | None = None,
@@ -73,6 +77,8 @@ def detect_change(
         The earlier scan and the later one. Their order sets the sign of every change.
     sham : DWI, optional
         A rescan in which nothing can have changed.
+    expect : str or sequence of str
+        Pathways that you expect to change, such as "Corticospinal". They are tested first, with half of the error.
     registration : {"rigid", "nonlinear"}
         Nonlinear is for brains that shifted, as after surgery or with growth.
     qc_policy : {"stop", "warn"}
@@ -97,10 +103,11 @@ def detect_change(
     >>> result.region_map.shape == baseline.image.shape[:3]
     True
     """
+    require_pathways(listed(expect), flag="expect")
     with computing(threads) as cores:
         visits = Visits.of_pair(baseline, followup, sham, cores, registration, qc_policy)
         comparison, null = visits.comparison("followup"), None if sham is None else visits.comparison("sham")
-        test = _test(visits, comparison, null)
+        test = _test(visits, comparison, null, listed(expect))
         placement, grid = visits.space.placements["baseline"], comparison.grids[0]
         images = _images(test.evidence, placement, grid)
         lines, labels = _tracts(test.evidence, placement)
@@ -121,16 +128,16 @@ def detect_change(
     )
 
 
-def _test(visits: Visits, comparison: Comparison, sham: Comparison | None) -> Conclusion:
+def _test(visits: Visits, comparison: Comparison, sham: Comparison | None, expect: Sequence[str]) -> Conclusion:
     """The calls that the graph in `workflows/differential.py` makes, in their order."""
 
     def examined(label: str, null: Evidence | None) -> Evidence | None:
         scans = [visits.aligned("baseline"), visits.aligned(label)]
-        return examine_visits(scans, (0, 1), visits.space, null, visits.threads)
+        return examine_visits(scans, (0, 1), visits.space, null, visits.threads, visits.anatomy, expect)
 
     # The fixed thresholds' verdict has its own density of seeds. Asked for first, it also raises after a failed check.
     usual = Thresholds(Differential.change_threshold, Differential.length_threshold, seeds=0, random_seed=0)
     thresholds = _threshold_verdict(comparison, sham, _scaled(usual, comparison))
     evidence = examined("followup", examined("sham", None) if sham else None)
-    names = name_evidence(evidence, [comparison], visits.space, visits.space, {})
+    names = names_of(evidence)
     return conclude(evidence, names, all_checks(comparison, sham), ("baseline", "followup"), thresholds)

@@ -25,7 +25,9 @@ def terminal_line(summary: Mapping[str, Any]) -> str:
     if (test := summary.get("test")) and test["p"] is not None:
         count, p = len(test["regions"]), format_p(test["p"])
         parts += [f"{count} region{'s' * (count != 1)}"] if count else []
-        parts += [f"p {p if p[0] in '<>' else '= ' + p}", f"could miss a loss under {test['detectable_loss']:.0f} %"]
+        typical = test.get("typical_pathway_limit")
+        limit = f"{typical:.0f} % of a typical pathway" if typical else f"{test['detectable_loss']:.0f} %"
+        parts += [f"p {p if p[0] in '<>' else '= ' + p}", f"could miss a loss under {limit}"]
     if summary["decrease"] and (summary["decrease"]["count"] or not test):
         rate = format_fdr(summary["fdr"], summary["fdr_is_upper_bound"])
         parts.append(f"{summary['decrease']['count']:,} findings, FDR {rate}")

@@ -3,17 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
-from tractlapse.change._wording import limit_sentence
+from tractlapse.change._null import HEALTHY_SHIFT
+from tractlapse.change._sentences import displacement_sentence, expectation_sentence, limits_sentence, regions_sentence
 from tractlapse.change.evidence import Evidence
 from tractlapse.change.names import Names
 from tractlapse.change.regions import Region
-from tractlapse.change.search import HEALTHY_SHIFT
 from tractlapse.differential.pathways import UNNAMED
 from tractlapse.differential.result import Result
 from tractlapse.differential.verdict import Answer, Verdict
-from tractlapse.differential.wording import millilitres, percent
+from tractlapse.differential.wording import percent
 from tractlapse.quality.check import Check, failures
 from tractlapse.quality.registration import poorly_aligned
 
@@ -21,7 +19,6 @@ HEALTHY_PERCENT = 100 * HEALTHY_SHIFT
 BLIND_PERCENT = 60.0  # scans that could miss this loss support no statement that nothing changed
 MOVED_MM = 2.0  # in an adult
 CLEAR = 1.5  # times the Z that must be beaten
-CEREBELLUM = (-45, -25)  # lies behind and below this, in MNI mm
 NOISIER = 1.5
 FEWEST_VISITS = 3  # for a trend
 _TOO_FEW = f"Fewer than {FEWEST_VISITS} visits passed quality control, so there is no trend to test."
@@ -87,55 +84,52 @@ def has_moved(region: Region, evidence: Evidence) -> bool:
     return bool(region.moved_mm - evidence.moved_mm["median"] > MOVED_MM * evidence.scale)
 
 
-def _in_cerebellum(region: Region) -> bool:
-    return bool(region.centre_mni) and all(np.less(region.centre_mni[1:], CEREBELLUM))
-
-
 def _found(evidence: Evidence, regions: Sequence[Region], checks: Sequence[Check]) -> tuple[Answer, str]:
-    told = _told(regions)
+    told = regions_sentence(regions)
     if any(map(poorly_aligned, checks)):
         return "inconclusive", f"{told} But the scans line up poorly, which gives such findings too."
     critical, sham = evidence.critical_z, evidence.sham_z
-    still = [one for one in regions if not has_moved(one, evidence) or abs(one.z) > CLEAR * critical[one.measure]]
+
+    def is_clear(region: Region) -> bool:
+        return region.kind != "tissue" or abs(region.z) > CLEAR * critical[region.measure]
+
+    # A pathway beyond a lesion is tested only because of that lesion, and so cannot vouch for it.
+    still = [one for one in regions if one.among != "beyond" and (is_clear(one) or not has_moved(one, evidence))]
     if not still:
         return "inconclusive", f"{told} But the tissue there has also moved or is distorted, which may explain it."
-    if all(_in_cerebellum(one) and abs(one.z) <= CLEAR * critical[one.measure] for one in still):
-        return (
-            "inconclusive",
-            f"{told} But it lies in the cerebellum, where the scanner's vibration gives such findings.",
-        )
+    if evidence.pathways and all(
+        one.measure == "anisotropy" and one.pathway == UNNAMED and not is_clear(one) for one in still
+    ):
+        return "inconclusive", f"{told} But it lies on no pathway, where a scanner's vibration gives such findings."
     if sham and all(
         abs(one.z) <= CLEAR * sham[one.measure] and sham[one.measure] > critical[one.measure] for one in still
     ):
         return "inconclusive", f"{told} But the sham scan, in which nothing can have changed, shows about as much."
     if diffuse := diffuse_changes(evidence):
         told += f" The rest of the white matter changed too: {' and '.join(diffuse)}."
-    return "change", told
-
-
-def _told(regions: Sequence[Region]) -> str:
-    first = regions[0]
-    side = {"left": " on the left", "right": " on the right"}.get(first.side or "", "")
-    also = f" (also {first.other_pathways[0]})" if first.other_pathways else ""
-    place = side if first.pathway == UNNAMED else f", mostly in: {first.pathway}{also}".replace("_", " ")
-    others = {1: "", 2: " One more region changed."}.get(len(regions), f" {len(regions) - 1} more regions changed.")
-    size = f"{'fell' if first.change < 0 else 'rose'} by {abs(first.change):.0f} %"
-    return f"{first.measure.capitalize()} {size} in {millilitres(first.volume_mm3)} of white matter{place}.{others}"
+    return "change", " ".join(filter(None, (told, displacement_sentence(evidence), expectation_sentence(evidence))))
 
 
 def _quiet(evidence: Evidence, thresholds: Verdict | None) -> tuple[Answer, str]:
-    limit = limit_sentence(evidence.detectable_loss, evidence.scale)
+    limits = " ".join(filter(None, (limits_sentence(evidence), expectation_sentence(evidence))))
     if diffuse := diffuse_changes(evidence):
         return "inconclusive", (
             f"No one pathway stands out, but the white matter as a whole changed: {' and '.join(diffuse)}, where "
             f"healthy rescans stay within ±{HEALTHY_PERCENT:g} %. Diffuse disease, growth and a change of scanner all "
             "do that, and these scans cannot tell them apart."
         )
-    if evidence.detectable_loss > BLIND_PERCENT:
-        return "inconclusive", f"No region stands out, but the scans are too noisy to show that none changed. {limit}"
+    if moved := displacement_sentence(evidence):
+        return "inconclusive", (
+            f"{moved} A mass, swelling, atrophy or another distortion does that, so look at the slices. No pathway "
+            f"itself changed beyond the noise. {limits}"
+        )
+    named = [one for one in evidence.pathways if one.expected] or evidence.pathways
+    if evidence.detectable_loss > BLIND_PERCENT or (named and all(one.untested for one in named)):
+        return "inconclusive", f"No region stands out, but these scans cannot show that none changed. {limits}"
     if thresholds and thresholds.answer == "change":
-        return "inconclusive", f"No region stands out from the noise, but the fixed thresholds find a change. {limit}"
-    return "no-change", f"No pathway changed by more than the noise of these scans explains. {limit}"
+        return "inconclusive", f"No region stands out from the noise, but the fixed thresholds find a change. {limits}"
+    tested = "tested " * any(one.untested for one in evidence.pathways)
+    return "no-change", f"No {tested}pathway changed by more than the noise of these scans explains. {limits}"
 
 
 def _warnings(evidence: Evidence, labels: Sequence[str]) -> list[str]:

@@ -5,16 +5,27 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tractlapse.change.channels import reduce_scans
-from tractlapse.change.contrast import Contrast, Weights, blend, combined, contrasts
+from tractlapse.anatomy._courses import names_matching
+from tractlapse.anatomy._pathways import Anatomy
+from tractlapse.anatomy._peaks import find_fibre_peaks
+from tractlapse.anatomy._places import place_of
+from tractlapse.change._describing import Scene, describe
+from tractlapse.change._families import pool_families
+from tractlapse.change._finding import Finding, Survey
+from tractlapse.change._gross import Displacement, displaced_voxels
+from tractlapse.change._joining import LESION, joined, one_a_place, parted
+from tractlapse.change._limits import PathwayLimit, pathway_limits, stretch_limits
+from tractlapse.change._measures import measure_change
+from tractlapse.change._sites import Sites, find_sites
+from tractlapse.change._slack import Hazards, find_hazards
+from tractlapse.change._units import Scalars, scalars_at
+from tractlapse.change._visits import Weights, combined
+from tractlapse.change.channels import SHAPE, reduce_scans
 from tractlapse.change.displacement import line_up
-from tractlapse.change.fibres import FibreSet, find_fibres, require_enough
+from tractlapse.change.fibres import require_enough
 from tractlapse.change.lattice import ADULT_VOXEL_MM, Lattice
-from tractlapse.change.pools import PATHWAY, TUBES, Pools, pools_of
-from tractlapse.change.regions import Region, course_of, inner_half, size_of, voxels_of
-from tractlapse.change.search import Outcome, Search
-from tractlapse.change.tail import SMALLEST_P
-from tractlapse.core.arrays import Array, BoolArray, FloatArray, ratio, unmask
+from tractlapse.change.regions import Region
+from tractlapse.core.arrays import Array, BoolArray, FloatArray, IntArray, ratio, unmask
 from tractlapse.core.compiled import map_threads
 from tractlapse.core.geometry import Grid, Volume, transform
 from tractlapse.core.scan import AlignedScan
@@ -23,10 +34,8 @@ from tractlapse.quality.common import matched_scans
 from tractlapse.tracking.fibres import Fibres
 
 MEASURES = ("anisotropy", "diffusivity")
-FOUR_IN_FIVE = 0.84  # the normal quantile
-# Of a pool's weight, by an injury of 40 mm. Noise calls for wide pools, which it fills less than narrow ones.
-FILLED_WIDE, FILLED_NARROW = 0.66, 0.9
 Z_STEP = 0.25
+ORDER_TWO = 5  # harmonics
 
 
 @dataclass(frozen=True)
@@ -42,13 +51,19 @@ class Evidence:
     noise: tuple[float, ...]  # of each visit, as a share of its signal
     largest_z: dict[str, float]
     critical_z: dict[str, float]
-    maxima: dict[str, FloatArray]  # the null's sample, which a sham passes on
+    maxima: dict[str, FloatArray]  # each family's largest |Z|, on the scale of `critical_z`
     sham_z: dict[str, float] | None
     grid: Grid
     mask: BoolArray
     z: dict[str, Array]  # in steps of `Z_STEP`
     limit: Array  # whole percent
     fibres: tuple[Fibres, ...]  # of each region
+    pathways: tuple[PathwayLimit, ...] = ()  # none where the anatomy is in doubt
+    displaced: tuple[Displacement, ...] = ()
+    changed: tuple[IntArray, ...] = ()  # of each region, its fibres in the anatomy
+    scalars: Scalars | None = None
+    expect: tuple[str, ...] = ()  # as the user wrote them
+    doubt: str = ""  # why there are no pathways
 
     @property
     def scale(self) -> float:
@@ -77,114 +92,147 @@ def examine(
     scale: float = 1.0,
     sham: Evidence | None = None,
     threads: int = 1,
+    anatomy: Anatomy | None = None,
+    expect: Sequence[str] = (),
+    excluded: Volume | None = None,
 ) -> Evidence:
-    """Test the straight line through the visits at `times`. `space_to_mni` places the brainstem and the air."""
+    """Test the straight line through the visits at `times`. The steps are those of docs/differential.md.
+
+    Without an `anatomy` that has pathways, only pools that need no names are tested, and `space_to_mni` places the
+    brainstem and the air. `expect` names pathways to test first. `excluded` is a mask of tissue to leave out.
+    """
+    grid = scans[0].grid
     shared = np.all([scan.mask for scan in scans], axis=0)
     require_enough(int(shared.sum()))
-    lattice = Lattice.within(Volume(shared, scans[0].grid.affine), scale)
-    require_enough(int(lattice.mask.sum()))
-    visits = reduce_scans(matched_scans(scans))
+    if anatomy is None:
+        sized = Grid(grid.shape, grid.affine, scale)
+        anatomy = Anatomy(find_fibre_peaks([replace(scan, grid=sized) for scan in scans], threads))
+    mask = anatomy.peaks.mask & (Volume(shared, grid.affine).resampled(anatomy.peaks.grid).data > 0.99)
+    if excluded is not None:
+        mask &= excluded.resampled(anatomy.peaks.grid).data < 0.01
+    require_enough(int(mask.sum()))
+    lattice = Lattice(anatomy.peaks.grid, mask)
+    points = lattice.grid.points(mask)
+    in_mni = None if space_to_mni is None else transform(space_to_mni, points)
+    in_mni = anatomy.mni.to_mni(points) if anatomy.mni else in_mni
+
+    # Steps 1 to 6: the change at each site, its pools and their p, and the regions that they point to.
+    scans = matched_scans(scans)
+    visits = [replace(one, values=one.values[:, : SHAPE.start + ORDER_TWO].copy()) for one in reduce_scans(scans)]
     looks, offsets = line_up(visits, lattice, threads)
     weights = Weights.of(times, [visit.variance for visit in visits])
-    mean = blend(looks, weights.mean)
-    fibres = find_fibres(mean.shape, mean.signal, lattice)
-    measured = contrasts(looks, offsets, weights, fibres, space_to_mni)
-    pools = map_threads(lambda tube: pools_of(fibres, tube), TUBES, threads)
-    searches = [Search(measured[name], fibres, pools, sham.maxima[name] if sham else None) for name in MEASURES]
-    outcomes = dict(zip(MEASURES, map_threads(Search.run, searches, threads), strict=True))
-    moved = np.linalg.norm(combined(weights.change, list(offsets)), axis=1)
-    regions = _regions(outcomes, measured, fibres, pools[0], moved, space_to_mni)
-    tested = voxels_of(fibres.first, fibres)
-    losses, rises = (_limits(outcomes[name], pools, sign) for name, sign in zip(MEASURES, (-1, 1), strict=True))
-    white = fibres.white if fibres.white.any() else fibres.first
+    moved_mm = combined(weights.change, list(offsets))
+    sites = find_sites(anatomy.peaks, lattice, looks)
+    families = pool_families(sites, anatomy, _numbers(expect, anatomy), threads)
+
+    def surveyed(suspect: BoolArray) -> tuple[dict[str, Survey], Hazards]:
+        measures = measure_change(looks, moved_mm, weights, sites, suspect)
+        hazards = find_hazards(sites, measures["anisotropy"], moved_mm, anatomy, in_mni)
+        made = map_threads(
+            lambda name: Survey(name, measures[name], hazards.slack(name), sites, families, suspect), MEASURES, threads
+        )
+        return dict(zip(MEASURES, made, strict=True)), hazards
+
+    surveys, hazards = surveyed(np.zeros(len(sites), bool))
+    # Widespread disease leaks into the fits and the null. Once it is seen, all are made again without it.
+    if (suspect := np.any([one.significant_sites() for one in surveys.values()], axis=0)).any():
+        surveys, hazards = surveyed(sites.around(suspect, 1))
+    findings = _findings(surveys, anatomy, threads)
+
+    # Step 7: what each region is, and what could have been missed.
+    touched = sites.around(np.any([np.zeros(len(sites), bool), *(one.members for one in findings)], axis=0), 1)
+    values = map_threads(lambda visit: scalars_at(scans[visit], points + offsets[visit]), range(len(scans)), threads)
+    scalars = Scalars(Lattice(lattice.grid, mask), np.stack(values), weights, sites.voxels_of(sites.white & ~touched))
+    first, last = int(np.argmin(times)), int(np.argmax(times))
+    scene = Scene(anatomy, scalars, (looks[first].signal, looks[last].signal), moved_mm, in_mni)
+    regions = [describe(one, surveys[one.measure], scene) for one in findings]
+
+    tested, white = sites.voxels_of(sites.first), sites.white if sites.white.any() else sites.fibrous
+    losses, rises = stretch_limits(surveys["anisotropy"], False), stretch_limits(surveys["diffusivity"], True)
+    critical = {name: one.null.scale for name, one in surveys.items()}
+    maxima = {
+        name: critical[name] * np.array([np.abs(standing).max() for standing in one.standing.values()])
+        for name, one in surveys.items()
+    }
+    distance = np.linalg.norm(moved_mm[tested], axis=1)
     return Evidence(
-        p=max(SMALLEST_P, min(one.p for one in outcomes.values())),
-        regions=tuple(region for region, _ in regions),
+        p=min(one.p for one in surveys.values()),
+        regions=tuple(replace(region, label=label) for label, region in enumerate(regions, 1)),
         detectable_loss=float(np.median(losses[white])),
         detectable_diffusivity=float(np.median(rises[white])),
-        diffuse={name: float(of_baseline(one.null.shift)) for name, one in outcomes.items()},
-        moved_mm={"median": float(np.median(moved[tested])), "largest": float(moved[tested].max())},
+        diffuse={name: float(of_baseline(one.null.shift)) for name, one in surveys.items()},
+        moved_mm={"median": float(np.median(distance)), "largest": float(distance.max())},
         noise=tuple(visit.noise for visit in visits),
-        largest_z={name: one.largest_z for name, one in outcomes.items()},
-        critical_z={name: one.null.tail.critical for name, one in outcomes.items()},
-        maxima={name: one.null.maxima.astype(np.float16) for name, one in outcomes.items()},
+        largest_z={name: float(one.max()) for name, one in maxima.items()},
+        critical_z=critical,
+        maxima=maxima,
         sham_z=sham.largest_z if sham else None,
         grid=lattice.grid,
-        mask=unmask(tested, lattice.mask),
-        z={name: _z_steps(one, pools, fibres) for name, one in outcomes.items()},
-        limit=np.clip(np.ceil(losses[fibres.first]), 1, 100).astype(np.uint8),
-        fibres=tuple(_packed(members, fibres) for _, members in regions),
+        mask=unmask(tested, mask),
+        z={name: _z_steps(one, critical[name]) for name, one in surveys.items()},
+        limit=(np.clip(np.ceil(losses), 1, 100) * sites.fibrous)[sites.first].astype(np.uint8),
+        fibres=tuple(_packed(one.members, sites) for one in findings),
+        pathways=pathway_limits(surveys["anisotropy"], anatomy, scalars.values[first, :, 0]),
+        displaced=_displacements(scene, hazards, sites),
+        changed=tuple(sites.sources[one.members].astype(np.int32) for one in findings),
+        scalars=scalars,
+        expect=tuple(expect),
+        doubt=anatomy.doubt,
     )
 
 
-def _regions(
-    outcomes: Mapping[str, Outcome],
-    measured: Mapping[str, Contrast],
-    fibres: FibreSet,
-    compact: Pools,
-    moved: FloatArray,
-    space_to_mni: FloatArray | None,
-) -> list[tuple[Region, BoolArray]]:
-    grid, regions = fibres.lattice.grid, []
-    for name, outcome in outcomes.items():
-        for found in outcome.found:
-            voxels, inner = voxels_of(found.members, fibres), inner_half(found.members, compact)
-            centre = transform(grid.affine, fibres.lattice.voxels[voxels].mean(0))
-            region = Region(
-                0,
-                name,
-                *size_of(found, inner, measured[name], outcome),
-                found.p,
-                found.z,
-                float(voxels.sum() * grid.voxel_volume),
-                () if space_to_mni is None else tuple(transform(space_to_mni, centre).round().tolist()),
-                float(np.median(moved[voxels])),
-                course_of(inner, measured[name]),
-            )
-            regions.append((region, found.members))
-    regions = [one for one in regions if not any(_follows_from(one, other) for other in regions)]
-    regions.sort(key=lambda one: (one[0].p, -abs(one[0].z) / outcomes[one[0].measure].null.tail.critical))
-    return [(replace(region, label=label), members) for label, (region, members) in enumerate(regions, 1)]
+def _numbers(expect: Sequence[str], anatomy: Anatomy) -> list[int]:
+    if not anatomy.pathways:
+        return []
+    chosen = names_matching(expect, {one.name: one.family for one in anatomy.pathways}, "--expect")
+    return [number for number, one in enumerate(anatomy.pathways) if one.name in chosen]
 
 
-def _follows_from(one: tuple[Region, BoolArray], other: tuple[Region, BoolArray]) -> bool:
-    """Slower diffusion in every direction, as in a stroke, flattens the signal in proportion. That is one finding."""
-    (region, members), (cause, its_members) = one, other
-    if (region.measure, cause.measure) != MEASURES or its_members[members].mean() < 0.5:
-        return False
-    return bool((cause.change < 0 or region.change > 0) and abs(region.change) <= max(abs(cause.low), abs(cause.high)))
+def _findings(surveys: Mapping[str, Survey], anatomy: Anatomy, threads: int) -> list[Finding]:
+    """One for each region, the strongest first."""
+    anisotropy = surveys["anisotropy"]
+
+    def of_measure(survey: Survey) -> list[Finding]:
+        return [part for one in joined(survey.findings(), survey.sites) for part in parted(one, survey, anatomy)]
+
+    findings = one_a_place(
+        [one for own in map_threads(of_measure, list(surveys.values()), threads) for one in own], surveys
+    )
+    lesions = [one.members for one in findings if one.measure == "diffusivity" and one.sizes.max() > LESION]
+    if lesions and "pathway" in anisotropy.families:
+        taken = anisotropy.sites.around(np.any([one.members for one in findings], axis=0), 1)
+        findings += anisotropy.beyond(np.any(lesions, axis=0), ~taken)
+    return sorted(findings, key=lambda one: (one.among == "beyond", one.p, -one.standing))
 
 
-def _by_tube(values: FloatArray, pools: Sequence[Pools]) -> list[FloatArray]:
-    return np.split(values, np.cumsum([len(one.centres) for one in pools])[:-1])
+def _displacements(scene: Scene, hazards: Hazards, sites: Sites) -> tuple[Displacement, ...]:
+    lattice = sites.lattice
+    trusted = sites.voxels_of(hazards.air + hazards.brainstem < 0.1)
+    points, distance = lattice.grid.points(lattice.mask), np.linalg.norm(scene.moved_mm, axis=1)
+    return tuple(
+        Displacement(
+            round(float(distance[patch].max()), 1),
+            float(patch.sum() * lattice.grid.voxel_volume),
+            place_of(scene.anatomy, points[patch]),
+        )
+        for patch in displaced_voxels(scene.moved_mm, trusted, lattice)
+    )
 
 
-def _at_fibres(values: FloatArray, pools: Pools) -> FloatArray:
-    """At each fibre, the mean over the pools that hold it, the nearest counting most."""
-    totals = pools.squares.T @ np.c_[values, np.ones(len(values))].astype(np.float32)
-    return ratio(totals[:, 0], totals[:, 1])
-
-
-def _limits(outcome: Outcome, pools: Sequence[Pools], sign: int) -> FloatArray:
-    """At each fibre, the size of a change over 40 mm that would be found four times in five, in percent of baseline."""
-    null, tube = outcome.null, TUBES.index(PATHWAY)
-    errors = np.hypot(null.spreads * outcome.pooled.error / FILLED_WIDE, outcome.pooled.slack / FILLED_NARROW)
-    precision = _at_fibres(1 / _by_tube(errors, pools)[tube], pools[tube])
-    needed = (null.tail.critical + FOUR_IN_FIVE) / np.maximum(precision, 1e-3)
-    return np.minimum(np.abs(of_baseline(sign * needed)), 100)
-
-
-def _z_steps(outcome: Outcome, pools: Sequence[Pools], fibres: FibreSet) -> Array:
-    """At each voxel, the Z that is furthest from zero over its fibres and the kinds of pool."""
-    compact, *others = _by_tube(outcome.null.z(outcome.pooled), pools)
-    every = np.stack([compact, *map(_at_fibres, others, pools[1:])])
-    starts = np.flatnonzero(fibres.first)
-    high, low = np.maximum.reduceat(every.max(0), starts), np.minimum.reduceat(every.min(0), starts)
+def _z_steps(survey: Survey, critical: float) -> Array:
+    """At each tested voxel, the Z that is furthest from zero over its sites and the balls and tubes that hold them."""
+    every = []
+    for key, family in survey.families.items():
+        if family.centres is not None:
+            weights = np.c_[survey.standing[key], np.ones(len(family))].astype(np.float32)
+            every.append(critical * ratio(*(family.squares.T @ weights).T))
+    starts = np.flatnonzero(survey.sites.first)
+    high, low = np.maximum.reduceat(np.max(every, axis=0), starts), np.minimum.reduceat(np.min(every, axis=0), starts)
     return np.asarray(np.clip(np.rint(np.where(high > -low, high, low) / Z_STEP), -127, 127), np.int8)
 
 
-def _packed(members: BoolArray, fibres: FibreSet) -> Fibres:
-    homes, row, counts = np.unique(fibres.homes[members], return_inverse=True, return_counts=True)
+def _packed(members: BoolArray, sites: Sites) -> Fibres:
+    homes, row, counts = np.unique(sites.homes[members], return_inverse=True, return_counts=True)
     directions = np.zeros((len(homes), 3, 3), np.float16)
-    directions[row, np.arange(len(row)) - (np.cumsum(counts) - counts)[row]] = fibres.directions[members]
-    return Fibres(fibres.lattice.grid, unmask(voxels_of(members, fibres), fibres.lattice.mask), directions)
+    directions[row, np.arange(len(row)) - (np.cumsum(counts) - counts)[row]] = sites.directions[members]
+    return Fibres(sites.lattice.grid, unmask(sites.voxels_of(members), sites.lattice.mask), directions)

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from tractlapse.change._limits import typical_limit
+from tractlapse.change._units import SCALARS
 from tractlapse.change.conclusion import HEALTHY_PERCENT, Conclusion
 from tractlapse.change.evidence import MEASURES, Evidence
 from tractlapse.change.names import Names, region_streamlines
@@ -17,20 +19,36 @@ from tractlapse.io.results.derivatives import FINDING_GAP, write_tracts, write_v
 from tractlapse.io.tabular.tables import Cell, Column, write_table
 from tractlapse.registration.space import Placement
 
+SCALAR_PARTS = {
+    "first": "Mean {} in the region's core at the first visit",
+    "last": "The same at the last visit",
+    "change": "Change of {} there",
+    "low": "Lower end of its 95 % interval",
+    "high": "Upper end of that interval",
+}
 REGION_COLUMNS = {
     "label": Column("Its value in the image of regions"),
     "measure": Column("anisotropy or diffusivity"),
-    "change": Column("Change in the region's inner half, of baseline", "%"),
+    "change": Column("Change in the region's core, of baseline", "%"),
     "low": Column("Lower end of the 95 % interval, which allows for selection and partial volume", "%"),
     "high": Column("Upper end of that interval", "%"),
     "p": Column("Family-wise p over the whole brain, both measures and both directions"),
-    "pathway": Column("The bundle that most of it follows, or Unnamed"),
-    "other_pathways": Column("Further bundles that it involves"),
+    "pathway": Column("The pathway that explains it best, two joined by or, or Unnamed"),
+    "other_pathways": Column("Further pathways through it"),
     "side": Column("left, right or both"),
     "volume_mm3": Column("Volume", "mm^3"),
-    "z": Column("Z of its strongest pool"),
+    "z": Column("Z of its strongest pool, on the scale of the summary's critical_z"),
     "moved_mm": Column("How far its tissue lay apart after registration, which the test removed", "mm"),
     **{f"mni_{axis}": Column("Its centre in MNI space", "mm") for axis in "xyz"},
+    "kind": Column("tissue that changed, tissue that vanished or appeared, or a mass that pushed tissue aside"),
+    "place": Column("Where it lies, in plain words"),
+    "match": Column("How well the named pathway explains it, from 0 to 1"),
+    "among": Column("What p allows for: the whole brain, the expected pathways, or those beyond a lesion"),
+    **{
+        f"{name.lower()}_{part}": Column(text.format(name), None if name == "FA" else "um^2/ms")
+        for name in SCALARS
+        for part, text in SCALAR_PARTS.items()
+    },
 }
 
 
@@ -55,13 +73,18 @@ def summary_of(conclusion: Conclusion) -> dict[str, Any]:
     record = {"verdict": conclusion.answer, "reason": conclusion.reason, "regions": regions}
     if evidence is None:
         return record | {"p": None, "detectable_loss": None}
+    details = {one.pathway: dataclasses.asdict(one) for one in evidence.pathways}
     return record | {
         "p": evidence.p,
         "detectable_loss": evidence.detectable_loss,
         "detectable_diffusivity": evidence.detectable_diffusivity,
+        "typical_pathway_limit": typical_limit(evidence.pathways),
         "pathway_limits": [
-            {"pathway": name, "detectable_loss": size} for name, size in conclusion.names.limits.items()
+            details.get(name, {}) | {"pathway": name, "detectable_loss": size}
+            for name, size in conclusion.names.limits.items()
         ],
+        "expect": list(evidence.expect),
+        "displaced": [dataclasses.asdict(one) for one in evidence.displaced],
         "diffuse": evidence.diffuse | {"healthy_range": [-HEALTHY_PERCENT, HEALTHY_PERCENT]},
         "displacement_mm": evidence.moved_mm,
         "noise": evidence.noise,
@@ -75,6 +98,9 @@ def region_row(region: Mapping[str, Any]) -> dict[str, Cell]:
     """From an entry of a summary's regions."""
     centre = dict(zip(("mni_x", "mni_y", "mni_z"), region["centre_mni"], strict=False))
     row = {**region, **centre, "other_pathways": "; ".join(region["other_pathways"])}
+    for name, reading in region.get("scalars", {}).items():
+        values = {**reading, "first": reading["visits"][0], "last": reading["visits"][-1]}
+        row |= {f"{name.lower()}_{part}": values[part] for part in SCALAR_PARTS}
     return {name: row.get(name) for name in REGION_COLUMNS}
 
 

@@ -22,6 +22,7 @@ class Tube:
     spacing: int  # between the centres
     handicap: float = 1.0  # divides Z: small pools are many, and would else set the threshold for all
     selective: bool = True  # takes only the fibres that run its way
+    focus: int = 1  # if so, one at the angle θ has the share min(1, 1.5 cos²θ ^ focus)
 
 
 COMPACT, THIN, PATHWAY, LONG, LOBE = TUBES = (
@@ -59,7 +60,7 @@ def pools_of(fibres: FibreSet, tube: Tube) -> Pools:
     ends = np.zeros(len(centres) + 1, np.int32)
     field = (table, np.ascontiguousarray(voxels + margin), fibres.directions)
     offsets = ball @ (np.array(table.strides) // table.itemsize)
-    _fill(field, centres, tube.reach, tube.selective, offsets, falloff, members, shares, ends)
+    _fill(field, centres, tube.reach, tube.focus * tube.selective, offsets, falloff, members, shares, ends)
     members, shares = members[: ends[-1]].copy(), shares[: ends[-1]].copy()
     size = (len(centres), len(fibres))
     return Pools(tube, centres, *(scipy.sparse.csr_array((one, members, ends), size) for one in (shares, shares**2)))
@@ -70,7 +71,7 @@ def _fill(
     field: tuple[IntArray, IntArray, FloatArray],
     centres: IntArray,
     reach: int,
-    selective: bool,
+    focus: int,
     offsets: IntArray,
     falloff: FloatArray,
     members: IntArray,
@@ -98,7 +99,7 @@ def _fill(
                     entry = flat[place + offsets[near]]
                     for fibre in range(entry >> 2, (entry >> 2) + (entry & 3)):
                         cosine = directions[fibre, 0] * x + directions[fibre, 1] * y + directions[fibre, 2] * z
-                        share = falloff[near] * (min(1.0, 1.5 * cosine * cosine) if selective else 1.0)
+                        share = falloff[near] * min(1.0, 1.5 * (cosine * cosine) ** focus)
                         if share > max(best[fibre], LEAST_SHARE):
                             if best[fibre] == 0:
                                 members[used] = fibre

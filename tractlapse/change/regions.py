@@ -1,20 +1,15 @@
-"""Regions, with their change in percent of baseline and an interval that allows for their having been selected."""
+"""A region as it is reported, and the allowance for its having been selected."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import scipy
 
-from tractlapse.change.contrast import Contrast
-from tractlapse.change.fibres import FibreSet
-from tractlapse.change.pools import Pools
-from tractlapse.change.search import Found, Outcome
-from tractlapse.core.arrays import BoolArray, ratio
-from tractlapse.differential.change import of_baseline
+from tractlapse.change._finding import Among
+from tractlapse.change._gross import Kind
+from tractlapse.change._units import Reading
 
 TWO_SIDED = 0.025
-# Voxels at an injury's edge hold healthy tissue too, so even a region's inner half shows only most of its change.
-SEEN_SHARE = 0.8
 
 
 @dataclass(frozen=True)
@@ -33,28 +28,13 @@ class Region:
     pathway: str = "Unnamed"
     other_pathways: tuple[str, ...] = ()
     side: str | None = None
-
-
-def inner_half(members: BoolArray, compact: Pools) -> BoolArray:
-    """The members that have most members around them. Chosen by place alone, so that no noise is picked."""
-    surrounded = ratio(compact.shares @ members.astype(np.float32), compact.shares @ np.ones(len(members), np.float32))
-    return np.asarray(members & (surrounded >= np.median(surrounded[members])))
-
-
-def size_of(found: Found, inner: BoolArray, contrast: Contrast, outcome: Outcome) -> tuple[float, float, float]:
-    """The region's change and its 95 % interval, in percent of baseline."""
-    # Each fibre counts by its level alone. Weights by precision would favour whatever the model of the noise does.
-    level, information = contrast.level[inner], (contrast.weight * contrast.level**2)[inner].sum()
-    estimate = float(contrast.change[inner].sum() / level.sum())
-    independent = np.sqrt((1 / contrast.weight[inner]).sum()) / level.sum()
-    alike = int(np.abs(np.log(outcome.pooled.information / information + 1e-30)).argmin())
-    error = float(np.hypot(outcome.null.spreads[alike] * independent, np.median(contrast.slack[inner])))
-    sign, z = np.sign(found.z), abs(found.z)
-    # Selection pulls the peak's Z up, and the estimate with it. Its truncated distribution says by how much.
-    near = min(sign * estimate - 1.96 * error, sign * estimate * least_mean(z, outcome.null.tail.critical) / z)
-    far = (sign * estimate + 1.96 * error) / SEEN_SHARE
-    low, high = sorted(float(of_baseline(sign * one)) + 0.0 for one in (max(near, 0.0), far))
-    return float(of_baseline(estimate)), low, high
+    kind: Kind = "tissue"  # or tissue that "vanished" or "appeared", or a "mass" that pushed its surroundings aside
+    place: str = ""  # in plain words
+    compact: bool = False  # a lesion, which its place describes better than any pathway's name
+    match: float = 0.0  # from 0 to 1, how well the named pathway explains it
+    pushed_mm: float = 0.0  # how far the tissue around it moved outward
+    among: Among = "brain"  # what its p allows for
+    scalars: dict[str, Reading] = field(default_factory=dict)  # FA, MD, AD and RD
 
 
 def least_mean(z: float, critical: float) -> float:
@@ -64,12 +44,3 @@ def least_mean(z: float, critical: float) -> float:
         return float(scipy.special.log_ndtr(mean - z) - scipy.special.log_ndtr(mean - critical) - np.log(TWO_SIDED))
 
     return 0.0 if excess(0) >= 0 else float(scipy.optimize.brentq(excess, 0, z))
-
-
-def course_of(inner: BoolArray, contrast: Contrast) -> tuple[float, ...]:
-    totals = contrast.visits[:, inner].sum(1, dtype=float)
-    return tuple((100 * (totals / totals[0] - 1)).tolist())
-
-
-def voxels_of(members: BoolArray, fibres: FibreSet) -> BoolArray:
-    return np.asarray(fibres.sums(members) > 0)

@@ -4,7 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from tractlapse.change._limits import typical_limit
 from tractlapse.change._outputs import warnings_of
+from tractlapse.change._sentences import is_told_by_place, pathways_through
 from tractlapse.change._wording import format_p, stretch
 from tractlapse.change.conclusion import HEALTHY_PERCENT, Conclusion, _test_decides, has_moved
 from tractlapse.change.evidence import Evidence
@@ -20,7 +22,7 @@ from tractlapse.differential.result import Result
 from tractlapse.differential.wording import HEADLINES, millilitres, percent
 from tractlapse.io.tabular.tables import Cell
 from tractlapse.registration.space import SubjectSpace
-from tractlapse.report.blocks import Block, Heading, Picture, Reference, Section, Table, Text, Widget
+from tractlapse.report.blocks import Block, Heading, Picture, Section, Table, Text, Widget
 from tractlapse.report.drawing import (
     AXIAL,
     COLOURS,
@@ -35,41 +37,42 @@ from tractlapse.report.drawing import (
 from tractlapse.report.slices import overlays
 
 MOST_PICTURED, MOST_PLOTTED = 3, 8
-REFERENCES = (
-    Reference(
-        "rosner1983",
-        "Rosner, Bernard",
-        1983,
-        "Percentage points for a generalized ESD many-outlier procedure",
-        "Technometrics",
-    ),
-)
 METHODS = (
-    "Change was tested along the fibres, for anisotropy and diffusivity in both directions, after residual "
-    "displacement was removed. Differences were weighted by a variance fitted to the scans and pooled in tubes of five "
-    "sizes. The family-wise p came from an exponential tail fitted to the pooled scores elsewhere in the same scans{}, "
-    "with candidate regions set aside in turn (after Rosner 1983), and a change was declared at p < 0.05."
+    "Change was tested in each fibre's anisotropy and each voxel's diffusivity, in both directions, after residual "
+    "displacement was removed. Differences were weighted by a variance fitted to the scans and pooled in balls, in "
+    "tubes along the fibres, and over named pathways. Falls were judged against the spread of the rises in the same "
+    "scans, and rises against the falls, with Student's t.{} One family-wise p covers all pools, and a change was "
+    "declared at p < 0.05."
 )
+KINDS = {"vanished": "Tissue vanished", "appeared": "Tissue appeared", "mass": "A mass"}
+BASES = {"tracked": "Tracked", "expected": "Not tracked; tested at its expected place", "atlas": "From your atlas"}
+AMONG = {
+    "expected": "Region {}: its p allows for the pathways named beforehand, which had half of the 5 % to themselves.",
+    "beyond": "Region {}: its p allows only for the pathways that run through a lesion found above.",
+}
 
 
 def banner(conclusion: Conclusion) -> Widget:
     evidence, headline, facts = conclusion.evidence, HEADLINES[conclusion.answer], []
     if evidence:
         loss, diffuse = f"{evidence.detectable_loss:.0f} %", evidence.diffuse
+        missed = [f"under {loss}", f"loss of anisotropy over {stretch(evidence.scale)}"]
+        if typical := typical_limit(evidence.pathways):
+            missed = [f"under {typical:.0f} %", "loss of a typical pathway's fibres; each has its own limit"]
         if conclusion.answer == "no-change":
-            headline += f", down to a loss of about {loss}"
+            headline += f", down to a loss of about {f'{typical:.0f} % in a typical pathway' if typical else loss}"
         facts = [
             ["Whole-brain p", format_p(evidence.p), "allows for looking everywhere"],
-            ["Could have missed", f"under {loss}", f"loss of anisotropy over {stretch(evidence.scale)}"],
+            ["Could have missed", *missed],
             [
                 "Diffuse change",
                 percent(diffuse["anisotropy"], 1),
                 f"diffusivity {percent(diffuse['diffusivity'], 1)}; healthy ±{HEALTHY_PERCENT:g} %",
             ],
             [
-                "Tissue moved",
+                "Tissue moved locally",
                 f"{evidence.moved_mm['median']:.2g} mm",
-                f"at most {evidence.moved_mm['largest']:.2g} mm; allowed for",
+                f"at most {evidence.moved_mm['largest']:.2g} mm, beyond the alignment of the heads; allowed for",
             ],
         ]
     data = {"answer": conclusion.answer, "headline": headline, "reason": conclusion.reason, "facts": facts}
@@ -98,13 +101,36 @@ def region_table(conclusion: Conclusion) -> list[Block]:
         for one in conclusion.names.regions
         if has_moved(one, conclusion.evidence)
     ]
+    notes = [Text(AMONG[one.among].format(one.label), "note") for one in conclusion.names.regions if one.among in AMONG]
     caption = "Regions, strongest first. Click one to see it below. Names are matched automatically, so check them."
-    return [Table(caption, columns, rows), *moved]
+    return [Table(caption, columns, rows), *moved, *notes, *_scalar_table(conclusion.names.regions)]
 
 
 def _pathways(region: Region) -> str:
+    if is_told_by_place(region):
+        what = f"{KINDS[region.kind]}: {region.place}" if region.kind in KINDS else region.place.capitalize()
+        through = ", ".join(pathways_through(region))
+        return f"{what} (through it: {through})".replace("_", " ") if through else what
     others = f" (also {', '.join(region.other_pathways)})" if region.other_pathways else ""
     return f"{region.pathway}{others}".replace("_", " ")
+
+
+def _scalar_table(regions: Sequence[Region]) -> list[Block]:
+    rows: list[list[Cell]] = [
+        [
+            f"{region.label}: {name}",
+            ", ".join(f"{value:.3f}" for value in one.visits),
+            f"{one.change:+.3f}".replace("-", "\N{MINUS SIGN}"),
+            f"{one.low:+.3f} to {one.high:+.3f}".replace("-", "\N{MINUS SIGN}"),
+        ]
+        for region in regions[:MOST_PLOTTED]
+        for name, one in region.scalars.items()
+    ]
+    caption = (
+        "The same regions in the tensor's measures, with diffusivities in µm²/ms. These take in crossing fibres too, "
+        "so FA changes less than the anisotropy above, and can rise where one of two pathways is lost."
+    )
+    return [Table(caption, ["Region and measure", "At each visit", "Change", "95 % interval"], rows)] if rows else []
 
 
 def overlay(conclusion: Conclusion, name: str, visits: tuple[str, str]) -> list[Block]:
@@ -134,10 +160,21 @@ def details(evidence: Evidence | None, names: Names, space: SubjectSpace) -> lis
         return []
     blocks: list[Block] = [_region_views(one, evidence, space) for one in names.regions[:MOST_PICTURED]]
     blocks.append(_limit_map(evidence, space))
-    if limits := names.limits:
-        rows: list[list[Cell]] = [[name.replace("_", " "), round(size)] for name, size in limits.items()]
-        caption = "The median along each pathway that could be traced. 100 means that no loss would be found."
-        blocks.append(Table(caption, ["Pathway", "Detectable loss (%)"], rows))
+    if evidence.pathways:
+        rows: list[list[Cell]] = [
+            [
+                one.pathway.replace("_", " ") + " (named beforehand)" * one.expected,
+                one.detectable_loss and round(one.detectable_loss),
+                one.detectable_fa_change,
+                f"Not tested: {one.untested}" if one.untested else BASES[one.basis],
+            ]
+            for one in evidence.pathways
+        ]
+        caption = (
+            "For each pathway, the loss of its own fibres, along its whole length and with crossing fibres spared, "
+            "that would be found four times in five, and what that would do to its FA."
+        )
+        blocks.append(Table(caption, ["Pathway", "Detectable loss (%)", "As a change of FA", "Basis"], rows))
     return blocks
 
 
@@ -192,7 +229,8 @@ def answer_section(
 ) -> Section:
     """The test decides, except in the paper's recipe, where it follows the thresholds' verdict."""
     cautions = [Text(f"Caution. {warning}", "warning") for warning in warnings_of(result, identity, test)]
-    unnamed = [Text(f"Pathways are not named: {space.template_doubt}.", "note")] if space.template_doubt else []
+    doubt = space.template_doubt or (test.evidence.doubt if test.evidence else "")
+    unnamed = [Text(f"Pathways are not named: {doubt}.", "note")] if doubt else []
     found = [*region_table(test), *unnamed]
     blocks: list[Block]
     if not _test_decides(identity.recipe):
@@ -203,5 +241,7 @@ def answer_section(
         blocks = [banner(test), *found, *cautions]
         blocks += thresholds._at_thresholds(result, pathways)
     blocks += overlay(test, thresholds.pair_title(identity), (identity.baseline, identity.followup))
-    methods = f"{thresholds._methods(result, identity)} {METHODS.format(' and in the sham scan' * bool(identity.sham))}"
-    return Section(thresholds.pair_title(identity), blocks, methods, (*thresholds.REFERENCES, *REFERENCES))
+    named = ", ".join(one.pathway.lower() for one in (test.evidence.pathways if test.evidence else ()) if one.expected)
+    expected = f" Half of the error went to the pathways named beforehand: {named}." if named else ""
+    methods = f"{thresholds._methods(result, identity)} {METHODS.format(expected)}"
+    return Section(thresholds.pair_title(identity), blocks, methods, thresholds.REFERENCES)

@@ -20,3 +20,4 @@ class Differential(Options):
     atlas: Path | None = option(None, "folder of named bundles in MNI space (.tck, .trk, .trx) to name findings by")
     length_given: bool = False  # a length that the user chose is in true mm; the default shrinks with the brain
     parcellation: Path | None = option(None, "label image in MNI space, to say which parcels a finding disconnects")
+    expect: tuple[str, ...] = option((), "pathways that you expect to change, as Corticospinal; they are tested first")

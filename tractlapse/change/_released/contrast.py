@@ -1,20 +1,22 @@
 """The change at each fibre, cleared of what a second visit does to a scan, and its variance."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
-import scipy
 
+from tractlapse.change._measures import _cleared, _steepness
+from tractlapse.change._released.hazards import SLACK, hazards
+from tractlapse.change._visits import Weights as Weights
+from tractlapse.change._visits import blend as blend
+from tractlapse.change._visits import combined as combined
 from tractlapse.change.channels import Look
 from tractlapse.change.fibres import FibreSet
-from tractlapse.change.hazards import SLACK, hazards
 from tractlapse.change.lattice import Lattice
 from tractlapse.core.arrays import FloatArray, unit
 
 # Gaussian σ, in voxels.
 SCANNER_FIELD = 3.5
-LOCAL_CHANGE = 2.0
 LOCAL_NOISE = 1.2
 MOST_UNREST = 3.0
 
@@ -28,27 +30,6 @@ class Contrast:
     weight: FloatArray  # 1 / variance
     slack: FloatArray  # the SD of the relative error that no averaging removes
     visits: FloatArray  # (visits, fibres), as measured
-
-
-@dataclass(frozen=True)
-class Weights:
-    """Combinations of the visits."""
-
-    change: FloatArray  # from the first visit's time to the last's, along a fitted line
-    middle: FloatArray  # the line midway
-    mean: FloatArray  # by precision, so that its noise is independent of the change's
-
-    @classmethod
-    def of(cls, times: Sequence[float], variances: Sequence[float]) -> "Weights":
-        course = (np.array(times, float) - min(times)) / np.ptp(times) - 0.5
-        precision = 1 / np.array(variances)
-        design = np.c_[np.ones(len(course)), course]
-        middle, change = np.linalg.solve(design.T * precision @ design, design.T * precision)
-        return cls(*(np.asarray(one, np.float32) for one in (change, middle, precision / precision.sum())))
-
-
-def combined(weights: FloatArray, values: Sequence[FloatArray]) -> FloatArray:
-    return np.asarray(sum(weight * one for weight, one in zip(weights, values, strict=True)))
 
 
 def contrasts(
@@ -77,6 +58,7 @@ def contrasts(
         [*fibres.height(lattice.curvatures(mean.shape)), ones, height**2, height * floor],
         [*unease, height**2 * steep[2]],
         fibres,
+        ones,
     )
     change, weight = _cleared(
         weights.change @ spreads,
@@ -84,6 +66,7 @@ def contrasts(
         [*bends[..., 0], *bends[:3, :, 1], ones, height, floor],
         [*unease, level**4, bends[:3, :, 0].sum(0) ** 2],
         fibres,
+        ones,
     )
     # A voxel has one diffusivity, however many fibres cross it.
     parts = {"anisotropy": (*anisotropy, heights), "diffusivity": (change, weight / np.bincount(homes)[homes], spreads)}
@@ -91,10 +74,6 @@ def contrasts(
         name: Contrast(own, weights.middle @ visits, precision / noisier, SLACK[name] * slacker, visits)
         for name, (own, precision, visits) in parts.items()
     }
-
-
-def blend(looks: Sequence[Look], weights: FloatArray) -> Look:
-    return Look(*(combined(weights, [getattr(look, field.name) for look in looks]) for field in fields(Look)))
 
 
 def _stray(change: FloatArray, shape: FloatArray) -> FloatArray:
@@ -109,12 +88,6 @@ def _unrest(stray: FloatArray, fibres: FibreSet) -> FloatArray:
     around = fibres.lattice.smoothed(shared, LOCAL_NOISE)[fibres.homes]
     # Limited, since the loss of one of two crossing pathways strays too.
     return np.asarray(np.minimum(np.sqrt(0.5 + 0.5 * around / (np.median(around) + 1e-30)), MOST_UNREST))
-
-
-def _steepness(look: Look, fibres: FibreSet) -> FloatArray:
-    """(3, fibres): the squared slopes of anisotropy, diffusivity and signal, which turn misalignment into change."""
-    slopes = fibres.lattice.slopes(np.c_[look.diffusivity, np.log(look.signal)])[:, fibres.homes]
-    return np.asarray((np.dstack([fibres.height(fibres.lattice.slopes(look.shape)), slopes]) ** 2).sum(0).T)
 
 
 def scanner_field(change: FloatArray, shape: FloatArray, trust: FloatArray, lattice: Lattice) -> FloatArray:
@@ -132,34 +105,3 @@ def scanner_field(change: FloatArray, shape: FloatArray, trust: FloatArray, latt
     normal[:, upper[0], upper[1]] = normal[:, upper[1], upper[0]] = sums[:, :15]
     normal += 0.01 * np.median(sums[:, 0]) * np.eye(5, dtype=np.float32)
     return np.asarray(np.linalg.solve(normal, sums[:, 15:, None])[..., 0])
-
-
-def _cleared(
-    change: FloatArray, level: FloatArray, nuisances: list[FloatArray], unease: list[FloatArray], fibres: FibreSet
-) -> tuple[FloatArray, FloatArray]:
-    """`change` without its fit on `nuisances`, and weights from a fit of its variance on `unease`.
-
-    Both fits see only what differs from the neighbourhood's relative change, so a large injury reaches neither.
-    """
-    columns = np.stack([change, *nuisances], 1).astype(np.float32)
-    sums = np.stack([fibres.sums(level * column) for column in (*columns.T, level)], 1)
-    local = fibres.lattice.blurred(sums, LOCAL_CHANGE)[fibres.homes]
-    detail = (columns - level[:, None] * local[:, :-1] / local[:, -1:]).astype(float)
-    relative = np.abs(local[:, 0] / local[:, -1] - np.median(local[:, 0] / local[:, -1]))
-    calm = 1 / (1 + (relative / (5 * np.median(relative) + 1e-9)) ** 4)
-    causes = np.stack([one / (np.mean(one) + 1e-30) for one in unease], 1)
-    residual, least = detail[:, 0], 1e-6 * float(np.median(level)) ** 2
-    variance = np.full(len(change), np.mean(residual**2) + least)
-    for _ in range(4):
-        trust = calm / (variance + residual**2 / 8)
-        weighted = detail[:, 1:].T * trust
-        effects = np.linalg.lstsq(weighted @ detail[:, 1:], weighted @ detail[:, 0], rcond=1e-10)[0]
-        residual = detail[:, 0] - detail[:, 1:] @ effects
-        scaled, squares = causes * (calm / variance)[:, None], calm * np.minimum(residual**2 / variance, 16)
-        root = np.linalg.cholesky(scaled.T @ scaled * (1 + 1e-6 * np.eye(len(unease))) + 1e-30 * np.eye(len(unease)))
-        variance = causes @ scipy.optimize.nnls(root.T, np.linalg.solve(root, scaled.T @ squares))[0] + least
-        variance = np.maximum(variance, 0.2 * np.median(variance))
-    explained = columns[:, 1:] @ effects
-    # The whole brain's change is kept, to be reported apart.
-    explained -= level * np.sum(explained * level / variance) / np.sum(level**2 / variance)
-    return np.asarray(change - explained, np.float32), np.asarray(1 / variance, np.float32)

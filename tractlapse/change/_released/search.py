@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from tractlapse.change.contrast import Contrast
+from tractlapse.change._released.contrast import Contrast
+from tractlapse.change._released.tail import ALPHA, Tail
 from tractlapse.change.fibres import FibreSet
 from tractlapse.change.pools import Pools
-from tractlapse.change.tail import ALPHA, Tail
 from tractlapse.core.arrays import BoolArray, FloatArray, IntArray, ratio, unmask
 
 BLOCK = 5  # voxels

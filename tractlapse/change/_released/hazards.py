@@ -1,9 +1,8 @@
 """Errors that no averaging removes, and the places where they are largest."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
+from tractlapse.change._slack import PULSATING, inside_balls
 from tractlapse.change.lattice import Lattice
 from tractlapse.core.arrays import FloatArray
 from tractlapse.core.geometry import transform
@@ -11,8 +10,7 @@ from tractlapse.differential.artefacts import DISTORTED
 
 # SDs, as shares. A head that lies elsewhere in the bore meets gradients, and so b-values, a few percent different.
 SLACK = {"anisotropy": 0.01, "diffusivity": 0.02}
-PULSATING = (((0, -22, -14), 20), ((0, -34, -45), 18))  # the brainstem: centre and radius in MNI mm
-PULSATING_FACTOR, AIR_FACTOR, FADE_MM = 4.0, 2.0, 4.0
+PULSATING_FACTOR, AIR_FACTOR = 4.0, 2.0
 STRAIN = 0.1  # where the visits differ in shape by this much, errors count double
 SURROUNDINGS = 1.5  # voxels
 
@@ -28,12 +26,6 @@ def hazards(moved_mm: FloatArray, lattice: Lattice, space_to_mni: FloatArray | N
     squared = 1 + 3 * lattice.smoothed((slopes**2).sum((0, 2)), SURROUNDINGS) / STRAIN**2
     if space_to_mni is None:
         return np.sqrt(squared), np.sqrt(squared)
-    mirrored = transform(space_to_mni, lattice.grid.points(lattice.mask))
-    mirrored[:, 0] = np.abs(mirrored[:, 0])
-    squared += (PULSATING_FACTOR**2 - 1) * _inside(mirrored, PULSATING)
-    return np.sqrt(squared), np.sqrt(squared + (AIR_FACTOR**2 - 1) * _inside(mirrored, DISTORTED))
-
-
-def _inside(points: FloatArray, balls: Sequence[tuple[tuple[int, int, int], int]]) -> FloatArray:
-    outside = np.min([np.linalg.norm(points - centre, axis=1) - radius for centre, radius in balls], axis=0)
-    return np.asarray((1 - np.tanh(outside / FADE_MM)) / 2, np.float32)
+    in_mni = transform(space_to_mni, lattice.grid.points(lattice.mask))
+    squared += (PULSATING_FACTOR**2 - 1) * inside_balls(in_mni, PULSATING)
+    return np.sqrt(squared), np.sqrt(squared + (AIR_FACTOR**2 - 1) * inside_balls(in_mni, DISTORTED))
