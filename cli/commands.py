@@ -10,6 +10,7 @@ from pathlib import Path
 from tractlapse.cli.terminal import Terminal, print_endings, print_plan
 from tractlapse.core.errors import _RECEIPT, InputError, bad_file
 from tractlapse.core.subjects import Study
+from tractlapse.io.imaging._own import with_surgery
 from tractlapse.io.storage.files import read_record
 from tractlapse.io.studies.discovery import find_study
 from tractlapse.io.studies.pairs import PairExtras, find_pair
@@ -49,6 +50,7 @@ def _run_pair(given: argparse.Namespace, out: Path, settings: Settings) -> int:
             scratch = stack.enter_context(conversion_folder(work))
         try:
             subject = find_pair(*scans, settings, PairExtras(given.reversed, given.series, scratch))
+            subject = with_surgery(subject, given.t1w, (given.baseline_mask, given.followup_mask))
             status = run_participants(Study((subject,)), out, settings)
         except InputError as error:
             if not dry:

@@ -47,6 +47,12 @@ def _parser(form: str) -> argparse.ArgumentParser:
         parser.add_argument(
             "--series", nargs="+", default=(), type=int, metavar="N", help=f"DICOM series to use; {each}"
         )
+        parser.add_argument(
+            "--t1w", nargs="+", default=(), type=Path, metavar="NIFTI", help="a T1w, or one for each of the two scans"
+        )
+        for role in ("baseline", "followup"):
+            about = f"a tumour or a cavity to leave out, drawn on the {role}'s scan or T1w"
+            parser.add_argument(f"--{role}-mask", type=Path, metavar="NIFTI", help=about)
     elif form == "demo":
         parser.add_argument("out", metavar="OUT", type=Path, help="folder for a simulated study and its results")
     else:

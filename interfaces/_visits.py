@@ -123,6 +123,8 @@ def subject_graph(subject: Subject, given: Given, folders: Folders, analysis: st
         LOG.warning("%s: %s", note.what, note.reason)
     graph = SubjectGraph(plan.subject, settings, folders)
     if files := given.get("space_files"):
+        if any(visit.outlines for visit in subject.visits):
+            raise InputError("space_files were registered without the masks. Leave out one or the other.")
         sources = [Source(Path(file)) for file in files]
         graph.provide(build_space, "", graph.add(load_space, files=sources, scans=scan_keys(graph)))
     return graph

@@ -48,7 +48,7 @@ class _MapInputs(with_settings(SubjectInputs, "maps")):  # type: ignore[misc]
     in_maps = takes(list[list[AnyFile]], "for each visit, the images that `maps` names by their suffixes")
 
 
-class AlisaTemplateInputSpec(with_settings(_MapInputs, "protocols")):  # type: ignore[misc]
+class AlisaTemplateInputSpec(with_settings(_MapInputs, "protocols", "own_bundles")):  # type: ignore[misc]
     bundles = takes(list[str], "the bundles to place, as Cingulum, or all; by default the main 19")
 
 
@@ -78,7 +78,7 @@ class AlisaTemplate(GraphInterface):
         return graph, [*visits.quality_gates(graph), *own, graph.nodes[bundles.export_gates.__name__]]
 
 
-class PropagateROIsInputSpec(with_settings(_MapInputs, "bundles")):  # type: ignore[misc]
+class PropagateROIsInputSpec(with_settings(_MapInputs, "bundles", "regions", "own_bundles")):  # type: ignore[misc]
     in_gates = takes(list[AnyFile], "gates that you edited or added, named like the out_gates of AlisaTemplate")
 
 

@@ -13,16 +13,18 @@ from tractlapse.interfaces._graph_interface import LOG, GraphInterface, exports
 from tractlapse.interfaces._visits import Given, Scans
 from tractlapse.interfaces.ports import AnyFile, JsonFile, TsvFile, gives, settings_of, takes, with_settings
 from tractlapse.interfaces.steps import differential as steps
-from tractlapse.interfaces.steps.correction import fit_correction, resample_scan
-from tractlapse.interfaces.steps.exchange import export_sweep, load_reconstructed, load_shared_space
+from tractlapse.interfaces.steps.correction import average_corrected, fit_correction, resample_scan
+from tractlapse.interfaces.steps.exchange import blank_head, export_sweep, load_reconstructed, load_shared_space
 from tractlapse.interfaces.steps.quality import check_scan
 from tractlapse.interfaces.steps.space import build_space
+from tractlapse.io.imaging._own import with_surgery
 from tractlapse.io.storage.files import read_record
 from tractlapse.io.studies.pairs import ROLES
 from tractlapse.workflows.differential import init_differential_wf
 from tractlapse.workflows.engine.graph import Folders, Graph, SubjectGraph
 from tractlapse.workflows.engine.node import StepNode
 
+SURGERY = ("in_t1ws", "baseline_mask", "followup_mask")
 TRACKING = ("recipe", "change_threshold", "length_threshold", "seeds", "registration", "random_seed")
 
 
@@ -37,6 +39,8 @@ def pair_graph(given: Given, folders: Folders) -> SubjectGraph:
     if sham := any(given.get(f"sham_{part}") for part in visits.PARTS):
         found.append(visits.one_visit(given, "sham", "sham"))
     subject = Subject("", tuple(found), "baseline", "sham" if sham else None)
+    masks = [Path(given[name]) if given.get(name) else None for name in SURGERY[1:]]
+    subject = with_surgery(subject, [Path(one) for one in given.get("in_t1ws", ())], masks)
     return visits.subject_graph(subject, given, folders, "differential")
 
 
@@ -46,6 +50,8 @@ def _reconstructed_graph(given: Given, folders: Folders) -> SubjectGraph:
         raise InputError(f"in_reconstructions holds {count} files. Give the baseline's, and then one follow-up's.")
     if given.get("sham_file"):
         raise InputError("sham_file goes with in_files. Beside in_reconstructions, give sham_reconstruction.")
+    if asked := [name for name in (*SURGERY, "regions", "own_bundles") if given.get(name)]:
+        raise InputError(f"{asked[0]} is placed by the scans themselves, so it needs them as in_files.")
     if given["recipe"] == "paper":
         raise InputError("recipe='paper' resamples onto the baseline's own grid, so it needs the scans as in_files.")
     paths = [*given["in_reconstructions"], given.get("sham_reconstruction")]
@@ -58,6 +64,8 @@ def _reconstructed_graph(given: Given, folders: Folders) -> SubjectGraph:
         for part, replaced in {"scan": resample_scan, "quality": check_scan, "correction": fit_correction}.items():
             loaded = graph.add(load_reconstructed, f"{label}_{part}", file=file, part=part, space=space)
             graph.provide(replaced, label, loaded)
+            if part == "quality":
+                graph.provide(average_corrected, label, graph.add(blank_head, label, quality=loaded))
     return graph
 
 
@@ -103,7 +111,10 @@ class ShamFDR(GraphInterface):
         return {name: chosen[name] for name in ("fdr", "fdr_is_upper_bound")}
 
 
-class TrackDifferenceInputSpec(with_settings(ShamFDRInputSpec, "differential")):  # type: ignore[misc]
+class TrackDifferenceInputSpec(with_settings(ShamFDRInputSpec, "differential", "regions", "own_bundles")):  # type: ignore[misc]
+    in_t1ws = takes(list[AnyFile], "a T1w, or one for each of the two scans, to write the findings on")
+    baseline_mask = takes(AnyFile, "a tumour or a cavity to leave out, drawn on the baseline's scan or T1w")
+    followup_mask = takes(AnyFile, "likewise, on the follow-up's")
     tract_format = visits.tract_format()
 
 
@@ -123,6 +134,13 @@ class TrackDifferenceOutputSpec(TraitedSpec):  # type: ignore[misc]
     out_change = gives(AnyFile, "the change of each voxel's first fibre, in percent", "change.nii.gz")
     out_pathways = gives(TsvFile, "those streamlines by pathway, with artefact flags", "pathways.tsv")
     out_sweep = gives(TsvFile, "findings and FDR at each pair of thresholds", "sweep.tsv")
+    out_anatomy = gives(TsvFile, "the subject's pathways, and how each was found", "anatomy.tsv")
+    out_to_mni = gives(AnyFile, "the ITK field that takes the baseline's images to MNI space", "baseline_to_mni_warp.*")
+    out_own = gives(TsvFile, "the change in your regions and bundles", "own.tsv")
+    out_near_mask = gives(
+        TsvFile, "each pathway's distance from the masks, and the change in its rest", "near_mask.tsv"
+    )
+    out_on_t1w = gives(list[AnyFile], "the regions and the pathways on the T1w's grid", "t1w_*")
     out_files = gives(list[AnyFile], "all of the comparison's files", "*")
 
 

@@ -170,9 +170,8 @@ def main():
             overlaps.append(found)
             wrong = "; ".join(f"{site}: {given}" for site, given, right in named if not right)
             ties = sum(" or " in given for _, given, right in named if right)
-            print(
-                f"{name}: {sum(one[2] for one in named)} of {len(named)} sites named right, {ties} as one of two. {wrong}"
-            )
+            count = sum(right for _, _, right in named)
+            print(f"{name}: {count} of {len(named)} sites named right, {ties} as one of two. {wrong}")
         if sys.argv[1:]:
             draw(head, Path(sys.argv[1], f"{name}.png"))
     print_table(["Head", "In view", "Tracked", "With scrambled peaks", "Rescan Dice", "CPU seconds"], *rows)

@@ -33,6 +33,9 @@ def init_bundles_wf(graph: SubjectGraph) -> None:
     if _has_own_bundles(graph):
         gates = graph.add(steps.choose_tracking, gatings=gates, **whole)
     fixed = graph.add(steps.preselect_bundles, **whole, gatings=gates)
+    if places := anatomy.own_places(graph):
+        sampled = {"template": whole["template"], "coverage": whole["coverage"]}
+        fixed = graph.add(steps.join_own_places, fixed=fixed, places=places, **sampled)
     graph.add(steps.export_template_bundles, **whole, fixed=fixed, formats=formats, naming=graph.naming())
     visits = {visit.label: _add_visit(graph, visit, gates, manual, fixed) for visit in subject.visits}
     moved = {visit.label: _deformation(graph, visit) for visit in subject.visits if visit.label != subject.baseline}

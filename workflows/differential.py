@@ -9,7 +9,7 @@ from tractlapse.change._outputs import BIDS_ENDINGS
 from tractlapse.change.trend import FEWEST_VISITS, SUMMARY
 from tractlapse.core.subjects import Source, Visit
 from tractlapse.differential.findings import Thresholds
-from tractlapse.differential.outputs import PairIdentity
+from tractlapse.differential.outputs import MASK_NOTE, PairIdentity
 from tractlapse.differential.report import pair_title
 from tractlapse.interfaces.steps import differential as steps
 from tractlapse.interfaces.steps import differential_group as group
@@ -20,12 +20,13 @@ from tractlapse.interfaces.steps.space import build_paper_space
 from tractlapse.io.imaging.tracts import find_tracts
 from tractlapse.stats.cohort import resolve_groups
 from tractlapse.stats.scanners import scanner_warning
+from tractlapse.workflows._own import add_own_results
 from tractlapse.workflows.anatomy import anatomy, export_anatomy, parcellation
 from tractlapse.workflows.engine._stage import Stage
 from tractlapse.workflows.engine.graph import GroupGraph, Member, SubjectGraph
 from tractlapse.workflows.engine.node import StepNode
 from tractlapse.workflows.maps import measure_in_regions
-from tractlapse.workflows.space import aligned, heads, space
+from tractlapse.workflows.space import aligned, excluded, heads, space
 from tractlapse.workflows.visit import correction, quality
 
 GROUP_READS = ("qc.json", "summary.json", "sweep.tsv", "decrease_mni.nii.gz", "regions_mni.nii.gz")
@@ -98,6 +99,7 @@ def _add_pair(graph: SubjectGraph, followup: Visit) -> list[StepNode]:
         graph.add(report.report_overview, scope, evidence=evidence, names=names, space=space(graph)),
         graph.add(tests.report_regions, scope, **shown),
         *measure_in_regions(graph, evidence, (baseline, followup)),
+        *add_own_results(graph, followup, pair["comparison"], evidence),
         graph.add(report.report_findings, scope, **found, cells=cells),
         graph.add(report.report_checks, scope, **pair, scans=scans, identity=identity),
     ]
@@ -143,6 +145,7 @@ def _identity(graph: SubjectGraph, visits: Sequence[Visit]) -> PairIdentity:
         order_note=subject.order_doubt,
         interval_is_nominal=subject.nominal_days,
         scanner_note=scanner_warning({visit.label: visit.scanner for visit in visits}),
+        mask_note=MASK_NOTE if any(visit.outlines for visit in graph.every_visit) else "",
     )
 
 
@@ -161,8 +164,9 @@ def _evidence(graph: SubjectGraph, visit: Visit, role: str) -> StepNode:
 def _setting(graph: SubjectGraph) -> dict[str, Any]:
     """What every test of a subject is given. A name that no pathway has is refused now, before any step runs."""
     settings = graph.settings.differential
-    require_pathways(settings.expect, find_tracts(settings.atlas) if settings.atlas else ())
-    return {"space": space(graph), "anatomy": anatomy(graph), "expect": settings.expect}
+    if not graph.settings.general.own_bundles:  # whose names are known only once they are placed
+        require_pathways(settings.expect, find_tracts(settings.atlas) if settings.atlas else ())
+    return {"space": space(graph), "anatomy": anatomy(graph), "expect": settings.expect, "excluded": excluded(graph)}
 
 
 def _sham(graph: SubjectGraph) -> StepNode | None:
@@ -199,4 +203,5 @@ def _comparison(graph: SubjectGraph, visit: Visit, role: str) -> StepNode:
         corrections=[correction(graph, one) for one in visits],
         recipe=graph.settings.differential.recipe,
         stop=graph.settings.quality.qc_policy == "stop",
+        excluded=excluded(graph, _space(graph) if graph.settings.differential.recipe == "paper" else None),
     )

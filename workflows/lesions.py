@@ -5,6 +5,7 @@ from pathlib import Path
 from tractlapse.core.errors import InputError
 from tractlapse.core.subjects import Source, Visit
 from tractlapse.interfaces.steps import lesions as steps
+from tractlapse.io.imaging._own import OUTLINE_LABELS
 from tractlapse.io.imaging.masks import Anatomical, MaskFile, find_mask, require_any
 from tractlapse.lesions.tract_files import find_subject_tracts
 from tractlapse.workflows import maps, masks
@@ -12,7 +13,7 @@ from tractlapse.workflows.design import study_design
 from tractlapse.workflows.engine._stage import Stage
 from tractlapse.workflows.engine.graph import GroupGraph, SubjectGraph
 from tractlapse.workflows.engine.node import StepNode
-from tractlapse.workflows.space import heads, objection, space
+from tractlapse.workflows.space import heads, objection, outlines, space
 from tractlapse.workflows.tensors import native_tensors
 
 
@@ -21,7 +22,7 @@ def init_lesions_wf(graph: SubjectGraph) -> None:
     settings, subject = graph.settings.lesions, graph.subject
     if not (root := settings.lesion_masks):
         raise InputError("The lesions analysis needs masks. Give their folder with --lesion-masks.")
-    require_any(root, "*_label-lesion_*", "*_desc-lesion_mask.*")
+    require_any(root, "*_label-lesion_*", "*_desc-lesion_mask.*", *(f"*_label-{one}_*" for one in OUTLINE_LABELS))
     files = {visit.label: find_mask(root, subject, visit, "lesion") for visit in subject.visits}
     if any(files.values()):
         findings, shown = _profile(graph, root, files), heads(graph)
@@ -60,6 +61,8 @@ def _profile(graph: SubjectGraph, root: Path, files: dict[str, MaskFile | None])
         space=space(graph) if len(visits) > 1 else None,
         tracts=_tracts(graph, root),
         random_seed=graph.settings.general.random_seed,
+        outlines=outlines(graph),
+        files=files,
     )
 
 

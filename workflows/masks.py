@@ -1,12 +1,12 @@
 """Users' masks, each brought to its visit's scan once."""
 
 from tractlapse.core.subjects import Visit
-from tractlapse.interfaces.steps.masks import align_anatomy, place_mask
+from tractlapse.interfaces.steps.masks import place_mask
 from tractlapse.io.imaging.masks import Anatomical, MaskFile, find_tissue, require_any
 from tractlapse.workflows.engine.graph import SubjectGraph
 from tractlapse.workflows.engine.node import StepNode
 from tractlapse.workflows.space import objection
-from tractlapse.workflows.visit import corrected_head, scan
+from tractlapse.workflows.visit import _anatomical, corrected_head
 
 
 def scope(visit: Visit, name: str) -> str:
@@ -15,10 +15,7 @@ def scope(visit: Visit, name: str) -> str:
 
 def anatomy(graph: SubjectGraph, visit: Visit, kind: Anatomical | None) -> StepNode | None:
     """Gives the `Anatomy` of the visit's T1w, FLAIR or T2w, if it has one."""
-    if not kind or not (image := {"T1w": visit.t1w, "FLAIR": visit.flair, "T2w": visit.t2w}[kind]):
-        return None
-    own = {"head": corrected_head(graph, visit), "scan": scan(graph, visit)}
-    return graph.add(align_anatomy, scope(visit, kind), image=image, **own)
+    return _anatomical(graph, visit, kind)
 
 
 def mask(graph: SubjectGraph, visit: Visit, file: MaskFile | None) -> StepNode | None:

@@ -4,6 +4,7 @@ from tractlapse.core.subjects import Source
 from tractlapse.interfaces.steps import profiles as steps
 from tractlapse.interfaces.steps import profiles_report as report
 from tractlapse.interfaces.steps.bundles import export_visit_table
+from tractlapse.interfaces.steps.own import OWN_TRACTS
 from tractlapse.io.results.naming import Naming
 from tractlapse.io.studies.layout import name_keys
 from tractlapse.profiles.atlas_subjects import choose_founders, kept_note
@@ -19,6 +20,8 @@ from tractlapse.workflows.maps import export_maps
 from tractlapse.workflows.space import objection
 from tractlapse.workflows.tensors import export_tensor_files, tensors
 from tractlapse.workflows.visit import quality
+
+MOST_LENDERS = 12  # subjects whose own bundles together give a tract its course in the atlas
 
 
 @Stage
@@ -45,6 +48,12 @@ def init_profiles_group_wf(graph: GroupGraph) -> None:
     design = study_design(graph)
     atlas, founders, note = _atlas(graph, files, design.groups.of)
     tracts = graph.add(steps.track_atlas, atlas=atlas, protocols=protocols(graph))
+    if brought := {one.label: lines for one in graph.members if (lines := one.find(f"*_{OWN_TRACTS}.t??"))}:
+        lenders = [label for label in brought if label in files and files[label].tensors][:MOST_LENDERS]
+        warps = [_warp(graph, label, files[label], atlas) for label in lenders]
+        tracts = graph.add(
+            steps.add_own_tracts, tracts=tracts, files=[brought[label] for label in lenders], warps=warps
+        )
     subjects = {label: _subject(graph, label, own, atlas, tracts) for label, own in files.items()}
     testing = {"permutations": settings.permutations, "random_seed": general.random_seed}
     comparisons = graph.add(steps.compare_along_tracts, subjects=subjects, design=design, **testing)
@@ -79,9 +88,13 @@ def _atlas(
 
 
 def _subject(graph: GroupGraph, label: str, files: SubjectFiles, atlas: StepNode, tracts: StepNode) -> StepNode:
-    warp = graph.add(steps.warp_atlas, label, atlas=atlas, template=files.template) if files.tensors else None
+    warp = _warp(graph, label, files, atlas)
     common = {"tracts": tracts, "matching": not graph.settings.profiles.no_kernel_matching}
     return graph.add(steps.profile_subject, label, atlas=atlas, warp=warp, files=files, **common)
+
+
+def _warp(graph: GroupGraph, label: str, files: SubjectFiles, atlas: StepNode) -> StepNode | None:
+    return graph.add(steps.warp_atlas, label, atlas=atlas, template=files.template) if files.tensors else None
 
 
 def _files(member: Member) -> SubjectFiles | None:

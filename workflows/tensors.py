@@ -2,6 +2,7 @@
 
 from tractlapse.core.subjects import Visit
 from tractlapse.interfaces.steps import tensors as steps
+from tractlapse.interfaces.steps.own import export_own_bundles
 from tractlapse.workflows import anatomy
 from tractlapse.workflows.engine.graph import SubjectGraph
 from tractlapse.workflows.engine.node import StepNode
@@ -52,6 +53,9 @@ def export_tensor_files(graph: SubjectGraph) -> None:
     for visit in graph.subject.visits:
         own = {"field": tensors(graph, visit), "objection": objection(graph, visit), "naming": graph.naming(visit)}
         graph.add(steps.export_tensors, visit.label, **own, space=space(graph))
+    if graph.settings.general.own_bundles and (places := anatomy.own_places(graph)):
+        files = {"formats": graph.settings.general.tract_format, "naming": graph.naming()}
+        graph.add(export_own_bundles, places=places, space=space(graph), **files)
     graph.analysis = analysis
 
 

@@ -3,7 +3,9 @@
 from tractlapse.core.subjects import Visit
 from tractlapse.interfaces.steps import correction as correcting
 from tractlapse.interfaces.steps import reading
+from tractlapse.interfaces.steps.masks import align_anatomy
 from tractlapse.interfaces.steps.quality import check_scan
+from tractlapse.io.imaging.masks import Anatomical
 from tractlapse.workflows.engine._stage import Stage
 from tractlapse.workflows.engine.graph import SubjectGraph
 from tractlapse.workflows.engine.node import StepNode
@@ -87,6 +89,14 @@ def native(graph: SubjectGraph, visit: Visit) -> StepNode:
 def resampled(graph: SubjectGraph, visit: Visit, scope: str, target: StepNode) -> StepNode:
     """The corrected `AlignedScan` on a node's `Target`, as the node `<scope>_resample_scan`."""
     return graph.add(correcting.resample_scan, scope, target=target, **_corrected(graph, visit))
+
+
+def _anatomical(graph: SubjectGraph, visit: Visit, kind: Anatomical | None) -> StepNode | None:
+    """The visit's T1w, FLAIR or T2w as registered to its scan, if it has one."""
+    if not kind or not (image := {"T1w": visit.t1w, "FLAIR": visit.flair, "T2w": visit.t2w}[kind]):
+        return None
+    own = {"head": corrected_head(graph, visit), "scan": scan(graph, visit)}
+    return graph.add(align_anatomy, f"{visit.label}_{kind}".lstrip("_"), image=image, **own)
 
 
 def _corrected(graph: SubjectGraph, visit: Visit) -> dict[str, StepNode]:

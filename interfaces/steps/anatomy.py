@@ -21,9 +21,15 @@ from tractlapse.registration.standard import MniMap
 
 @step(base_gb=0.6, copies=0.5)
 def map_subject(
-    scans: list[AlignedScan], objections: list[str], seen: BoolArray, space: SubjectSpace, threads: int
+    scans: list[AlignedScan],
+    objections: list[str],
+    seen: BoolArray,
+    space: SubjectSpace,
+    threads: int,
+    excluded: BoolArray | None = None,
 ) -> MniMap:
     """Register the visits that passed quality control to MNI space, together and nonlinearly."""
+    seen = seen if excluded is None else seen & ~excluded
     return map_to_standard([scans[index] for index in usable(objections)], seen, space.space_to_mni, threads)
 
 

@@ -4,9 +4,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from tractlapse.anatomy._own import Place
 from tractlapse.anatomy._peaks import Peaks
 from tractlapse.bundles import summary as cohort
 from tractlapse.bundles._course import SUBJECT_CHANGE_COLUMNS, change_rows
+from tractlapse.bundles._own import as_template_bundles
 from tractlapse.bundles._visit import measure_visit, template_streamlines, tracker_for, visit_streamlines
 from tractlapse.bundles.deformation import Deformation, measure_deformation
 from tractlapse.bundles.gates import Gating, place_protocols
@@ -81,6 +83,14 @@ def preselect_bundles(
 ) -> list[TemplateBundle]:
     """Track the template, for the streamlines that every visit is sampled along."""
     return template_bundles(template, coverage, gatings, threads, peaks)
+
+
+@step(base_gb=0.5)
+def join_own_places(
+    fixed: list[TemplateBundle], places: list[Place], template: TensorField, coverage: Coverage
+) -> list[TemplateBundle]:
+    """The template's bundles, and after them the user's regions and bundles."""
+    return fixed + as_template_bundles(places, template, coverage)
 
 
 @step(base_gb=0.5)

@@ -8,6 +8,7 @@ from tractlapse.change._outputs import output_path, write_tables
 from tractlapse.change.conclusion import with_test
 from tractlapse.change.evidence import Evidence
 from tractlapse.change.names import Names
+from tractlapse.core.arrays import BoolArray
 from tractlapse.core.geometry import inverse
 from tractlapse.core.scan import AlignedScan
 from tractlapse.core.streamlines import Streamlines
@@ -25,6 +26,7 @@ from tractlapse.io.results.naming import Naming
 from tractlapse.io.storage.files import write_json
 from tractlapse.preprocess.correction import Correction
 from tractlapse.quality.scan import ScanQuality
+from tractlapse.registration._masked import without
 from tractlapse.registration.space import SubjectSpace
 from tractlapse.registration.warp import Warp
 from tractlapse.settings.differential import Recipe
@@ -39,8 +41,10 @@ def compare_scans(
     recipe: Recipe,
     stop: bool,
     threads: int,
+    excluded: BoolArray | None = None,
 ) -> Comparison:
     """Check the baseline and one other scan, in that order, and measure the change along each fibre."""
+    scans = [without(scan, excluded) for scan in scans]
     baseline, other = map(_side, ("baseline", role), scans, qualities, corrections)
     return compare(baseline, other, recipe, stop=stop, threads=threads)
 

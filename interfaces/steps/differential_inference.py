@@ -16,7 +16,8 @@ from tractlapse.change.files import write_test
 from tractlapse.change.names import Names, names_of
 from tractlapse.change.report import pictures_section
 from tractlapse.change.trend import FEWEST_VISITS, Series, series_of, trend_section, write_trend
-from tractlapse.core.geometry import inverse
+from tractlapse.core.arrays import BoolArray
+from tractlapse.core.geometry import Volume, inverse
 from tractlapse.core.scan import AlignedScan
 from tractlapse.core.streamlines import Streamlines
 from tractlapse.core.subjects import Source
@@ -38,10 +39,11 @@ def examine_pair(
     threads: int,
     anatomy: Anatomy | None = None,
     expect: tuple[str, ...] = (),
+    excluded: BoolArray | None = None,
 ) -> Evidence | None:
     """Test for change along the fibres."""
     comparison.require_change()
-    return examine_visits(scans, (0, 1), space, sham, threads, anatomy, expect)
+    return examine_visits(scans, (0, 1), space, sham, threads, anatomy, expect, _as_image(excluded, space))
 
 
 @step()
@@ -59,12 +61,20 @@ def examine_trend(
     threads: int,
     anatomy: Anatomy | None = None,
     expect: tuple[str, ...] = (),
+    excluded: BoolArray | None = None,
 ) -> Evidence | None:
     """Test each fibre's slope over the visits."""
     if len(series.labels) < FEWEST_VISITS:
         return None
     return examine_visits(
-        [scans[label] for label in series.labels], series.times, space, sham, threads, anatomy, expect
+        [scans[label] for label in series.labels],
+        series.times,
+        space,
+        sham,
+        threads,
+        anatomy,
+        expect,
+        _as_image(excluded, space),
     )
 
 
@@ -143,3 +153,7 @@ def report_trend(evidence: Evidence | None, names: Names, series: Series, identi
 @step()
 def report_regions(evidence: Evidence | None, names: Names, space: SubjectSpace, title: str) -> Section:
     return pictures_section(evidence, names, space, title)
+
+
+def _as_image(mask: BoolArray | None, space: SubjectSpace) -> Volume | None:
+    return None if mask is None else Volume(mask, space.grid.affine)

@@ -94,6 +94,13 @@ def load_reconstructed(file: Source, part: str, space: SubjectSpace) -> AlignedS
     return found
 
 
+@step(base_gb=0.3)
+def blank_head(quality: ScanQuality) -> Head:
+    """A reconstructed scan's own grid, which gives its field of view. Its images are not kept."""
+    grid = quality.protocol.grid
+    return Head(grid.affine, np.zeros(grid.shape, bool), *np.zeros((2, *grid.shape), np.float32))
+
+
 @step(base_gb=0.7)
 def load_shared_space(files: dict[str, Source]) -> SubjectSpace:
     """The space that reconstructions were made in."""

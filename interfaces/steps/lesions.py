@@ -1,11 +1,14 @@
 """Steps of the lesion profiles."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from tractlapse.core.geometry import Volume
 from tractlapse.core.scan import Head
 from tractlapse.core.subjects import Source
 from tractlapse.interfaces.steps.base import export, step
+from tractlapse.io.imaging.masks import MaskFile, read_mask
 from tractlapse.io.results.derivatives import write_volume
 from tractlapse.io.results.naming import Naming
 from tractlapse.io.tabular.tables import read_table, write_table
@@ -20,6 +23,7 @@ from tractlapse.lesions.report import subject_section
 from tractlapse.lesions.tables import Rows
 from tractlapse.lesions.visit import Masks
 from tractlapse.models.tensor import TensorField
+from tractlapse.registration._masked import Drawn
 from tractlapse.registration.multimodal import Anatomy
 from tractlapse.registration.space import SubjectSpace
 from tractlapse.report.blocks import Section
@@ -36,9 +40,16 @@ def profile_lesions(
     tracts: tuple[str, list[Source]] | None,
     random_seed: int,
     threads: int,
+    outlines: Sequence[Drawn] = (),
+    files: dict[str, MaskFile | None] | None = None,
 ) -> dict[str, Findings]:
     """Every visit's lesions, on fibres that the visits share. `tracts` names the visit whose world they lie in."""
     given = {label: Masks(own["lesion"], own["enhancing"], own["grey"], own["csf"]) for label, own in masks.items()}
+    for label, file in (files or {}).items():
+        drawn = read_mask(file) if file else None
+        volume = float(drawn.data.sum()) * drawn.grid.voxel_volume if drawn else None
+        cavities = tuple(one.image for one in outlines if one.visit == label)
+        given[label] = replace(given[label], excluded=cavities, drawn_mm3=volume)
     paths = (tracts[0], [file.path for file in tracts[1]]) if tracts else None
     return profile_visits(tensors, given, t1w, objections, space, paths, random_seed, threads)
 

@@ -6,7 +6,9 @@ from pathlib import Path
 from tractlapse.bundles.protocols import Protocol
 from tractlapse.core.geometry import Volume
 from tractlapse.core.streamlines import Streamlines
+from tractlapse.core.subjects import Source
 from tractlapse.interfaces.steps.base import export, step
+from tractlapse.io.imaging.tracts import read_tracts
 from tractlapse.io.results.derivatives import write_tracts
 from tractlapse.io.results.naming import Naming
 from tractlapse.io.tabular.tables import write_table
@@ -14,7 +16,7 @@ from tractlapse.models.tensor import TensorField
 from tractlapse.profiles import tables
 from tractlapse.profiles.atlas import Brain, build_atlas, register_to_atlas
 from tractlapse.profiles.atlas_subjects import write_founders
-from tractlapse.profiles.centreline import Tract, find_tracts
+from tractlapse.profiles.centreline import Tract, _own_tract, find_tracts
 from tractlapse.profiles.files import NODDI, VISITS, VISITS_COLUMNS, BrainFiles, SubjectFiles, write_atlas, write_noddi
 from tractlapse.profiles.inference import Comparison, Departures, collect, compare_profiles, find_departures
 from tractlapse.profiles.sampling import SubjectProfiles, VisitRecord, sample_profiles
@@ -69,6 +71,17 @@ def read_population_atlas(files: BrainFiles) -> Brain:
 def track_atlas(atlas: Brain, protocols: tuple[Protocol, ...], threads: int) -> list[Tract]:
     """Each bundle's fibre points and centreline in the atlas."""
     return find_tracts(atlas, protocols, threads)
+
+
+@step(base_gb=0.5)
+def add_own_tracts(tracts: list[Tract], files: list[list[Source]], warps: list[Warp]) -> list[Tract]:
+    """Carry some subjects' own bundles to the atlas, where those of one name make one tract."""
+    carried: dict[str, list[Streamlines]] = {}
+    for sources, warp in zip(files, warps, strict=True):
+        paths = {one.path.name.split("_tract-")[1].split("_")[0]: one.path for one in sources}
+        for name, lines in ((name, read_tracts(path)) for name, path in paths.items()):
+            carried.setdefault(name, []).append(Streamlines(warp.apply_inverse(lines.points), lines.offsets))
+    return tracts + [_own_tract(name, Streamlines.joined(parts)) for name, parts in carried.items()]
 
 
 @step(base_gb=0.5)

@@ -28,11 +28,14 @@ pytestmark = pytest.mark.slow
 TURN = pose((10, 0, 25), (3, -2, 4))
 CALLOSUM = np.array([0.0, -14, 26])  # its fibres run from left to right
 
+# These need a nonlinear registration, a brain like the template, or files of the user's own.
+ONLY_AT_TIMES = {"out_warps", "out_to_mni", "out_own", "out_near_mask", "out_on_t1w"}
+
 
 def run(name, **inputs):
     """Also holds the interface to giving every output that it declares."""
     outputs = getattr(interfaces, name)(**inputs).run().outputs
-    assert [key for key, value in outputs.get().items() if not isdefined(value) or value == []] in ([], ["out_warps"])
+    assert {key for key, value in outputs.get().items() if not isdefined(value) or value == []} <= ONLY_AT_TIMES
     return outputs
 
 

@@ -20,6 +20,7 @@ TABLE_ENDINGS = (".tsv", ".csv", ".txt", ".lut", ".nii.txt", "_LUT.txt", "_lut.t
 INDEX_COLUMNS, NAME_COLUMNS = ("index", "id", "roi label", "value", "label"), ("name", "roi name", "region", "label")
 LUT_LINE = re.compile(r'\s*(\d+)[\s,;]+(?:(?:[-\d.]+\s+)+"([^"]+)"|"([^"]+)"|(.+?)(?:[\s,;]+[-\d.]+)*[\s,;]*$)')
 LARGEST_LABEL = 1 << 24  # float32 holds every whole number up to this
+MOST_REGIONS = 1000
 MARGIN_MM, LEAST_INSIDE = 5.0, 0.95  # of the labelled voxels, this near to the template's brain
 WHOLE_CORTEX_MM, OUTLINE_MM = (115.0, 145.0), 10.0  # labels this wide and long must end this near to where it does
 TO_MNI = "Give a parcellation in MNI space, or carry this one there with nearest-neighbour interpolation"
@@ -33,16 +34,19 @@ class Parcellation:
 
 
 def find_names_table(image: Path) -> Path:
-    """The table with the image's own name, or else the BIDS table whose entities are all among the image's."""
-    stem = image_stem(image)
     if not image.is_file():
         raise bad_file(image, "is not a file", "Give --parcellation a label image in MNI space")
+    if not (table := _names_beside(image)):
+        raise bad_file(image, f"has no names beside it, as {image_stem(image)}.tsv or {image_stem(image)}.txt", NAMING)
+    return table
+
+
+def _names_beside(image: Path) -> Path | None:
+    """The table with the image's own name, or else the BIDS table whose entities are all among the image's."""
+    stem = image_stem(image)
     shared = [one for one in sorted(image.parent.glob("*dseg.tsv")) if set(one.stem.split("_")) <= set(stem.split("_"))]
     own = [image.with_name(stem + ending) for ending in TABLE_ENDINGS]
-    for path in [*own, *sorted(shared, key=lambda one: -len(one.name))]:
-        if path.is_file():
-            return path
-    raise bad_file(image, f"has no names beside it, as {stem}.tsv or {stem}.txt", NAMING)
+    return next((path for path in [*own, *sorted(shared, key=lambda one: -len(one.name))] if path.is_file()), None)
 
 
 def read_parcellation(image: Path, table: Path | None = None) -> Parcellation:
@@ -111,3 +115,17 @@ def _mirroring(points: FloatArray, labels: IntArray, names: dict[int, str]) -> s
     expected = signs[np.searchsorted(list(names), labels)]
     wrong = np.sum(expected * points[:, 0] < 0) > 0.8 * np.count_nonzero(expected)
     return "the parcels that are named left and right lie on the other side" if wrong else ""
+
+
+def labels_of(image: Volume, title: str, table: Path | None, file: Path | str) -> tuple[Volume, dict[int, str]]:
+    """A user's regions and their names. A mask, or an image of probabilities, is one region with the file's title."""
+    whole = np.abs(np.rint(image.data) - image.data).max() <= 0.01
+    if image.data.min() < 0 or image.data.max() > LARGEST_LABEL or not (whole or image.data.max() <= 1.01):
+        raise bad_file(file, "holds values that are not labels", "Resample it with nearest-neighbour interpolation")
+    labels = np.rint(image.data).astype(np.int32)
+    present = np.unique(labels[labels > 0]).tolist()
+    if not 0 < len(present) <= MOST_REGIONS:
+        raise bad_file(file, f"holds {len(present)} labels", f"Give a mask, or up to {MOST_REGIONS} labels")
+    known = _read_names(table) if table else {}
+    names = {label: known.get(label, f"{title} {label}" if present[1:] else title) for label in present}
+    return Volume(labels, image.affine), names

@@ -52,8 +52,11 @@ class PairResult:
         p = (self.summary.get("test") or {}).get("p")
         return None if p is None else float(p)
 
-    def table(self, name: Literal["sweep", "pathways", "regions"]) -> Any:
-        """A DataFrame: the test's `regions`, or the `pathways` or the `sweep` of the fixed thresholds."""
+    def table(self, name: Literal["sweep", "pathways", "regions", "own", "masks", "near_mask"]) -> Any:
+        """A DataFrame: the test's `regions`, or the `pathways` or the `sweep` of the fixed thresholds.
+
+        Where you brought regions, bundles or masks, there are also `own`, or `masks` and `near_mask`.
+        """
         if not (path := self._path(f"{name}.tsv")).is_file():
             cause = "does not exist" + "; results of earlier releases have no regions" * (name == "regions")
             raise bad_file(path, cause, "Ask for sweep, pathways or regions, of a pair run with this release")
@@ -70,8 +73,9 @@ class PairResult:
         if not self._prefix:
             return self.folder / name
         from tractlapse.change._outputs import BIDS_ENDINGS
+        from tractlapse.own._files import ENDINGS
 
-        return self.folder / (self._prefix + BIDS_ENDINGS.get(name, name))
+        return self.folder / (self._prefix + (BIDS_ENDINGS | ENDINGS).get(name, name))
 
 
 def read_pair(folder: PathLike, subject: str | None = None, session: str | None = None) -> PairResult:

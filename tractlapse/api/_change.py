@@ -1,11 +1,12 @@
 """The test of change between two scans in memory."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from tractlapse.anatomy._atlas import require_pathways
 from tractlapse.api._dwi import DWI
+from tractlapse.api._own import drawn_masks, own_places
 from tractlapse.api._values import frame_of, image_of, tractogram_of
 from tractlapse.api._visits import Alignment, Policy, Visits, computing, listed
 from tractlapse.change._entry import examine_visits
@@ -13,9 +14,14 @@ from tractlapse.change.conclusion import Conclusion, conclude
 from tractlapse.change.evidence import Evidence
 from tractlapse.change.files import REGION_COLUMNS, _images, _region_rows, _tracts, summary_of
 from tractlapse.change.names import names_of
+from tractlapse.core.geometry import Volume
 from tractlapse.differential.comparison import Comparison, all_checks
 from tractlapse.differential.findings import Thresholds
+from tractlapse.differential.outputs import MASK_NOTE
 from tractlapse.differential.result import _scaled, _threshold_verdict
+from tractlapse.io.tabular.tables import Row
+from tractlapse.own._reading import OWN_COLUMNS, Reader, own_rows, quality_doubt
+from tractlapse.own._surgery import MASK_COLUMNS, NEAR_COLUMNS, mask_rows, near_rows
 from tractlapse.settings.differential import Differential
 from tractlapse.stats.scanners import scanner_warning
 
@@ -44,6 +50,8 @@ class ChangeResult:
         Streamlines through the regions, with the `label` of each point.
     summary : dict
         What `summary.json` holds under `test`, such as `detectable_loss`.
+    own, masks, near_mask : DataFrame
+        Like the tables of these names: your regions and bundles, your masks, and each pathway beside those.
     """
 
     verdict: str
@@ -55,6 +63,9 @@ class ChangeResult:
     maps: dict[str, Any] = field(repr=False)
     streamlines: Any = field(repr=False)
     summary: dict[str, Any] = field(repr=False)
+    own: Any = field(repr=False)
+    masks: Any = field(repr=False)
+    near_mask: Any = field(repr=False)
 
 
 def detect_change(
@@ -63,6 +74,11 @@ def detect_change(
     *,
     sham: DWI | None = None,
     expect: str | Sequence[str] = (),
+    baseline_mask: Any = None,
+    followup_mask: Any = None,
+    regions: Any = None,
+    own_bundles: Mapping[str, Any] | None = None,
+    own_space: str | None = None,
     registration: Alignment = "rigid",
     qc_policy: Policy = "stop",
     threads: int | None = None,
@@ -79,6 +95,14 @@ def detect_change(
         A rescan in which nothing can have changed.
     expect : str or sequence of str
         Pathways that you expect to change, such as "Corticospinal". They are tested first, with half of the error.
+    baseline_mask, followup_mask : nibabel image, optional
+        A tumour or a cavity to leave out, on any grid in that scan's own world. For a T1w, use `run_pair`.
+    regions : nibabel image, optional
+        A mask or a label image, to measure and test.
+    own_bundles : dict, optional
+        By name, a StatefulTractogram or a list of arrays (points, 3) in RAS mm.
+    own_space : {"mni", "baseline", "followup"}, optional
+        Where `regions` and `own_bundles` lie. Needed with either.
     registration : {"rigid", "nonlinear"}
         Nonlinear is for brains that shifted, as after surgery or with growth.
     qc_policy : {"stop", "warn"}
@@ -103,11 +127,14 @@ def detect_change(
     >>> result.region_map.shape == baseline.image.shape[:3]
     True
     """
-    require_pathways(listed(expect), flag="expect")
+    require_pathways(() if own_bundles else listed(expect), flag="expect")
     with computing(threads) as cores:
         visits = Visits.of_pair(baseline, followup, sham, cores, registration, qc_policy)
+        visits.masks = drawn_masks({"baseline": baseline_mask, "followup": followup_mask}, visits)
+        visits.places = own_places(regions, own_bundles, own_space, visits)
         comparison, null = visits.comparison("followup"), None if sham is None else visits.comparison("sham")
         test = _test(visits, comparison, null, listed(expect))
+        own, masks, near = _own_tables(visits, comparison)
         placement, grid = visits.space.placements["baseline"], comparison.grids[0]
         images = _images(test.evidence, placement, grid)
         lines, labels = _tracts(test.evidence, placement)
@@ -119,13 +146,27 @@ def detect_change(
         verdict=test.answer,
         reason=test.reason,
         p=summary["p"],
-        warnings=tuple(filter(None, (*doubts, *test.warnings, scanner))),
+        warnings=tuple(filter(None, (*doubts, *test.warnings, scanner, MASK_NOTE * bool(masks)))),
         regions=frame_of(_region_rows(test.names), REGION_COLUMNS),
         region_map=maps["regions"],
         maps=maps,
         streamlines=tractogram_of(lines, grid, label=labels),
         summary=summary,
+        own=frame_of(own, OWN_COLUMNS),
+        masks=frame_of(masks, MASK_COLUMNS),
+        near_mask=frame_of(near, NEAR_COLUMNS),
     )
+
+
+def _own_tables(visits: Visits, comparison: Comparison) -> tuple[list[Row], list[Row], list[Row]]:
+    if not visits.places and not visits.masks:
+        return [], [], []
+    reader = Reader(visits.time_points, visits.excluded, quality_doubt(comparison.checks))
+    own = own_rows(reader, visits.places)
+    if visits.excluded is None:
+        return own, [], []
+    masks = mask_rows(visits.masks, visits.excluded, visits.anatomy, visits.space)
+    return own, masks, near_rows(visits.masks, visits.anatomy, visits.space, reader)
 
 
 def _test(visits: Visits, comparison: Comparison, sham: Comparison | None, expect: Sequence[str]) -> Conclusion:
@@ -133,7 +174,8 @@ def _test(visits: Visits, comparison: Comparison, sham: Comparison | None, expec
 
     def examined(label: str, null: Evidence | None) -> Evidence | None:
         scans = [visits.aligned("baseline"), visits.aligned(label)]
-        return examine_visits(scans, (0, 1), visits.space, null, visits.threads, visits.anatomy, expect)
+        excluded = None if visits.excluded is None else Volume(visits.excluded, visits.space.grid.affine)
+        return examine_visits(scans, (0, 1), visits.space, null, visits.threads, visits.anatomy, expect, excluded)
 
     # The fixed thresholds' verdict has its own density of seeds. Asked for first, it also raises after a failed check.
     usual = Thresholds(Differential.change_threshold, Differential.length_threshold, seeds=0, random_seed=0)

@@ -79,7 +79,7 @@ def profile_lesions(
                 raise bad_file(f"The mask of {label}", cause, "Check that it is this visit's, and overlays the scan")
         findings = profile_visits(
             tensors={label: visit.native_tensors() for label, visit in visits.each.items()},
-            masks={label: Masks(outline) for label, outline in outlines.items()},
+            masks={label: Masks(one, drawn_mm3=_volume(one)) for label, one in outlines.items()},
             t1w=dict.fromkeys(given),
             objections=dict.fromkeys(given, ""),
             space=visits.space if len(given) > 1 else None,
@@ -99,6 +99,10 @@ def profile_lesions(
         points=frame("points", POINT_COLUMNS),
         labels={label: image_of(found.numbers) for label, found in findings.items() if found.numbers},
     )
+
+
+def _volume(mask: Volume | None) -> float | None:
+    return float(mask.data.sum()) * mask.grid.voxel_volume if mask else None
 
 
 def _outlines(masks: Any, labels: list[str]) -> dict[str, Volume | None]:

@@ -11,8 +11,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits  # type: ignore[import-untyped]
 
 from tractlapse.anatomy._locating import anatomy_of
+from tractlapse.anatomy._own import Place, with_own_bundles
 from tractlapse.anatomy._pathways import Anatomy
-from tractlapse.anatomy._peaks import find_fibre_peaks
+from tractlapse.anatomy._peaks import Peaks, find_fibre_peaks
 from tractlapse.anatomy._standard import map_to_standard
 from tractlapse.api._dwi import DWI, Acquired
 from tractlapse.bundles._maps import fitted_maps
@@ -33,6 +34,7 @@ from tractlapse.profiles.atlas import Brain
 from tractlapse.quality.matching import _match_scans, _matched
 from tractlapse.quality.scan import ScanQuality, _objection, assess_scan
 from tractlapse.registration._maps import PlacedMap, place_map
+from tractlapse.registration._masked import Drawn, excluded_tissue, space_without, without
 from tractlapse.registration.space import SubjectSpace, _field_of_view, baseline_space, subject_space
 from tractlapse.registration.standard import MniMap
 from tractlapse.settings.analysis import General
@@ -142,6 +144,9 @@ class Visits:
         acquired = {label: scan._acquired.scan for label, scan in scans.items()}
         self.subject = _match_scans(acquired, sham, adjust=recipe != "paper")
         self.each = {one.label: self._visit(scans[one.label], one.matching) for one in self.subject.visits}
+        # A user's own, which are set before the space and the anatomy are first asked for.
+        self.masks: list[Drawn] = []
+        self.places: list[Place] = []
         self._aligned: dict[str, AlignedScan] = {}
         self._images = {label: scan._acquired.maps for label, scan in scans.items()}
 
@@ -163,7 +168,13 @@ class Visits:
 
     @cached_property
     def space(self) -> SubjectSpace:
+        if self.masks:
+            return space_without(self.heads, self.masks, self.nonlinear, self.threads)
         return subject_space(self.heads, nonlinear=self.nonlinear, threads=self.threads)
+
+    @cached_property
+    def excluded(self) -> BoolArray | None:
+        return excluded_tissue(self.masks, self.space) if self.masks else None
 
     @cached_property
     def compared_in(self) -> SubjectSpace:
@@ -200,12 +211,17 @@ class Visits:
 
     @cached_property
     def mni(self) -> MniMap:
-        return map_to_standard(self.time_points, self.seen_by_any, self.space.space_to_mni, self.threads)
+        seen = self.seen_by_any if self.excluded is None else self.seen_by_any & ~self.excluded
+        return map_to_standard(self.time_points, seen, self.space.space_to_mni, self.threads)
+
+    @cached_property
+    def peaks(self) -> Peaks:
+        return find_fibre_peaks(self.time_points, self.threads)
 
     @cached_property
     def anatomy(self) -> Anatomy:
-        peaks = find_fibre_peaks(self.time_points, self.threads)
-        return anatomy_of(peaks, self.mni, self.space, threads=self.threads)
+        built_in = anatomy_of(self.peaks, self.mni, self.space, threads=self.threads)
+        return with_own_bundles(built_in, self.places, self.threads)
 
     @cached_property
     def template(self) -> Brain:
@@ -230,7 +246,7 @@ class Visits:
     def comparison(self, label: str) -> Comparison:
         """One visit against the baseline."""
         baseline, other = (
-            _side(name, self.aligned(name), self.each[name].quality, self.each[name].correction)
+            _side(name, without(self.aligned(name), self.excluded), self.each[name].quality, self.each[name].correction)
             for name in (self.baseline, label)
         )
         return compare(baseline, other, self.recipe, stop=self.stop, threads=self.threads)

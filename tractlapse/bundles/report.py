@@ -164,9 +164,11 @@ def label_panels(figure: Any, across: str, up: str, legend: Mapping[str, Any]) -
 def _overview(leading: Mapping[str, Sequence[Measured]], alisa: Mapping[str, Sequence[Measured]]) -> list[Block]:
     rows: list[list[Cell]] = []
     notes = []
-    for same, tracked in zip(zip(*leading.values(), strict=True), zip(*alisa.values(), strict=True), strict=True):
+    by_name = {same[0].bundle: same for same in zip(*alisa.values(), strict=True)}
+    for same in zip(*leading.values(), strict=True):
+        tracked = by_name.get(same[0].bundle, same)  # the user's own are not tracked
         values, volumes = _values(same, ("streamlines", "fa", "md", "ad", "rd")), _values(tracked, ("volume_mm3",))
-        means = [float(one.mean()) if len(one) else None for one in (*values, *volumes)]
+        means = [float(one.mean()) if len(one) and np.isfinite(one).all() else None for one in (*values, *volumes)]
         spread = [float(100 * one.std(ddof=1) / one.mean()) if len(one) > 1 else None for one in (values[1], *volumes)]
         both = ((label, one.note) for some in (same, tracked) for label, one in zip(alisa, some, strict=True))
         said = {part: list(dict.fromkeys(at)) for part, at in by_remark(both).items()}

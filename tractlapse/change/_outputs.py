@@ -57,7 +57,7 @@ def summarise(
 
 def warnings_of(result: Result, identity: PairIdentity, test: Conclusion | None) -> list[str]:
     checks = [str(check) for check in result.checks if check.status != "pass"]
-    return [*checks, *(test.warnings if test else ()), *filter(None, [identity.scanner_note])]
+    return [*checks, *(test.warnings if test else ()), *filter(None, [identity.scanner_note, identity.mask_note])]
 
 
 def write_tables(

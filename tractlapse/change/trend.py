@@ -46,7 +46,7 @@ def series_of(days: dict[str, float | None], comparisons: dict[str, Comparison])
 
 
 def notes_on(series: Series, identity: PairIdentity) -> list[str]:
-    notes = [identity.scanner_note] if identity.scanner_note else []
+    notes = [note for note in (identity.scanner_note, identity.mask_note) if note]
     if not series.dated:
         notes.append("The visits have no distinct dates, so the trend takes them as evenly spaced.")
     if series.left_out:

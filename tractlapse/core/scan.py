@@ -86,6 +86,7 @@ class Head:
     mask: BoolArray
     b0: FloatArray
     dwi: FloatArray  # mean of the weighted volumes
+    excluded: BoolArray | None = None  # a tumour or a cavity, which registration leaves out
 
     @property
     def grid(self) -> Grid:

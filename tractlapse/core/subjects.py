@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Literal
 
 VISIT_ORDER = "Visit order"  # what a note on it is about; the report's head shows it as a warning
 ADDED = {"added": True}  # such a field counts in a digest only when it is set, so stored results stay current
@@ -40,6 +41,15 @@ class Matching:
 
 
 @dataclass(frozen=True)
+class Outline:
+    """A user's mask of a tumour or a cavity."""
+
+    source: Source
+    label: str
+    drawn_on: Literal["T1w", "FLAIR", "T2w"] | None  # None: the scan itself
+
+
+@dataclass(frozen=True)
 class Visit:
     label: str  # "ses-1"; "baseline", "followup" or "sham" in a pair; "" in a dataset without sessions
     runs: tuple[RunFiles, ...]
@@ -57,6 +67,7 @@ class Visit:
     segmentation: Source | None = field(default=None, metadata=ADDED)  # FreeSurfer's labels, in the scan's world
     maps: dict[str, Source] = field(default_factory=dict, hash=False, metadata=ADDED)  # the user's, by their suffix
     fingerprint: str = field(default="", metadata=ADDED)  # of its voxels; a copy of the scan has the same
+    outlines: tuple[Outline, ...] = field(default=(), metadata=ADDED)
 
 
 @dataclass(frozen=True)

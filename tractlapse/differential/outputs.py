@@ -30,6 +30,7 @@ from tractlapse.settings.differential import Recipe
 __getattr__ = moved_names(__name__)
 
 
+MASK_NOTE = "The masked tumour or cavity was left out of the test, and the verdict says nothing of it."
 CONVENTIONAL_SEEDS = 10_000
 MNI_GRID = Grid((91, 109, 91), np.array([[2.0, 0, 0, -90], [0, 2, 0, -126], [0, 0, 2, -72], [0, 0, 0, 1]]))
 MNI = "space-MNI152NLin2009aSym"
@@ -91,10 +92,13 @@ class PairIdentity:
     order_note: str = ""
     interval_is_nominal: bool = False
     scanner_note: str = ""
+    mask_note: str = ""
 
 
 def identity_keys(identity: PairIdentity) -> dict[str, Any]:
-    return {name: value for name, value in dataclasses.asdict(identity).items() if name != "scanner_note"}
+    return {
+        name: value for name, value in dataclasses.asdict(identity).items() if name not in ("scanner_note", "mask_note")
+    }
 
 
 def _path(folder: Path, naming: Naming, name: str) -> Path:

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from tractlapse.lesions._not_ms import without_cavities
 from tractlapse.lesions.analysis import Findings, measure_lesions
 from tractlapse.lesions.placing import placed_bundles
 from tractlapse.lesions.visit import InPlace, Masks, Placed, View, with_carried_masks
@@ -24,6 +25,7 @@ def profile_visits(
 ) -> dict[str, Findings]:
     """Every visit's lesions, on fibres that the visits share. `tracts` names the visit whose world they lie in."""
     placements: Mapping[str, Placed] = space.placements if space else dict.fromkeys(tensors, InPlace())
+    masks = {label: without_cavities(own, tensors[label]) for label, own in masks.items()}
     images = {label: anatomy.image for label, anatomy in t1w.items() if anatomy and anatomy.trusted}
     views = {
         label: View.of(tensors[label], own, placements[label], images.get(label))

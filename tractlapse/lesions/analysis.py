@@ -59,7 +59,7 @@ def measure_lesions(
         problem = "" if view.masks.lesion else "There is no lesion mask for this visit."
         t1_problem = scale if isinstance(scale := scales[label], str) else ""
         counts = outlines.small[label], outlines.active[label]
-        numbers, masks = _on_scan(view, outlines), Masks(view.masks.lesion, carried_from=view.masks.carried_from)
+        numbers, masks = _on_scan(view, outlines), replace(view.masks, enhancing=None, grey=None, csf=None, excluded=())
         findings[label] = Findings(readings[label], numbers, *counts, problem, t1_problem, view.tensors.bval, masks)
     return findings
 

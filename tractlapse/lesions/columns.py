@@ -4,6 +4,7 @@ from tractlapse.io.tabular.tables import VISIT_COLUMNS, Column
 from tractlapse.lesions.cutting import Fate
 
 UNITS = "µm²/ms"
+IN_SCAN = "as carried to the scan, whose distortion stretches or squeezes it"
 
 EXCLUSIONS = {
     Fate.SECOND_LESION: "meet a second lesion",
@@ -75,15 +76,16 @@ PATIENT_COLUMNS = {
     **DAMAGE,
     **NOTE,
     **GROWTH,
-    "load_mm3": Column("Volume of everything in this visit's mask", "mm³"),
+    "load_mm3": Column(f"Volume of this visit's mask {IN_SCAN}, without any tumour or cavity", "mm³"),
     **PUBLISHED,
     **INTERVALS,
+    "drawn_mm3": Column("Volume of this visit's whole mask as drawn, in its own file", "mm³"),
 }
 LESION_COLUMNS = {
     **VISIT_COLUMNS,
     "lesion": Column("Its number, the same at every visit; the values are those of its core"),
     "first_session": Column("The visit whose outline defines it"),
-    "volume_mm3": Column("Volume in this visit's mask", "mm³"),
+    "volume_mm3": Column(f"Volume of this one lesion {IN_SCAN}, on a grid of 1 mm", "mm³"),
     **{axis: Column("Its centre in the scan's world", "mm") for axis in "xyz"},
     **DELTAS,
     **DAMAGE,

@@ -65,6 +65,9 @@ def subject_section(
     for number, (label, found) in enumerate(findings.items()):
         blocks += [Heading(label)] if label else []
         blocks += _warnings(found, label)
+        if (drawn := found.masks.drawn_mm3) and found.masks.carried_from is None:
+            other = "The lesions' own volumes below are as carried to the scan, whose distortion can change them."
+            blocks.append(Text(f"The mask holds {drawn:,.0f} mm³ as drawn. {other * bool(found.readings)}".strip()))
         pictured = number < PICTURED_VISITS - 1 or number == len(findings) - 1
         if pictured and found.readings and found.numbers:
             blocks.append(_over_anatomy(found.readings, found.masks.lesion or found.numbers, images[label]))

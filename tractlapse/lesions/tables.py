@@ -60,7 +60,11 @@ def patient_profile(readings: Sequence[Reading]) -> FloatArray:
 def cautions(findings: Findings, label: str) -> list[str]:
     """What limits a visit's profile."""
     readings = counted(findings, label)
-    texts = [findings.t1_problem, *_doubts(sum(reading.fates[Fate.USED] for reading in readings), _contrast(readings))]
+    texts = [
+        findings.masks.left_out,
+        findings.t1_problem,
+        *_doubts(sum(reading.fates[Fate.USED] for reading in readings), _contrast(readings)),
+    ]
     crossed = sum(r.fates[Fate.USED] for r in readings if r.profile and _crossed(r.profile))
     if crossed > MOST_CROSSED * sum(reading.fates[Fate.USED] for reading in readings):
         texts.append("Much of it comes from lesions with a local crossing, so its myelin part is doubtful.")
@@ -87,7 +91,7 @@ def why_empty(findings: Findings, label: str) -> str:
         return _why_no_fibres(np.sum([reading.fates for reading in chronic], 0).tolist())
     if findings.small or findings.enhancing:
         return f"No lesion to measure: {findings.small} of up to {LEAST_MM3} mm³, and {findings.enhancing} enhancing."
-    return "The lesion mask is empty."
+    return findings.masks.left_out or "The lesion mask is empty."
 
 
 def _why_no_fibres(fates: Sequence[int]) -> str:
@@ -207,6 +211,7 @@ def _patient_growth(findings: Findings, label: str) -> dict[str, Cell]:
     mask, row = findings.masks.lesion, dict[str, Cell]()
     if mask and findings.masks.carried_from is None:
         row["load_mm3"] = round(np.count_nonzero(mask.data) * mask.grid.voxel_volume)
+        row["drawn_mm3"] = None if findings.masks.drawn_mm3 is None else round(findings.masks.drawn_mm3)
     grown = [(r.growth, r.lesion.volumes[r.lesion.first] ** (2 / 3)) for r in findings.readings if r.growth]
     if not grown:
         return row

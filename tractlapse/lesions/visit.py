@@ -44,6 +44,9 @@ class Masks:
     grey: Volume | None = None
     csf: Volume | None = None
     carried_from: str | None = None  # the visit that lent its lesion mask, when this one has none
+    excluded: tuple[Volume, ...] = ()  # tumours and cavities, which fibres must avoid as they do CSF
+    left_out: str = ""  # why a part of the lesion mask counts as one of those
+    drawn_mm3: float | None = None  # the lesion mask's volume in its file
 
 
 @dataclass(frozen=True)
@@ -65,6 +68,11 @@ class View:
         measures = Volume(np.stack([tensors.ad.data, tensors.rd.data, share], -1), affine)
         grey = masks.grey or Volume(grey_from_tensors(fa, tensors.mask, share), affine)
         csf = masks.csf or Volume(fluid_from_tensors(tensors.md.data, share), affine)
+        if masks.excluded:
+            points = tensors.grid.points(tensors.mask)
+            csf = Volume(
+                unmask(np.any([lookup(one, points) for one in (csf, *masks.excluded)], 0), tensors.mask), affine
+            )
         return cls(placement, masks, Volume(tensors.mask, affine), tensors, measures, grey, csf, t1w)
 
     def at(self, volume: Volume, points: FloatArray) -> Array:

@@ -153,3 +153,11 @@ def _tract(protocol: Protocol, gating: Gating, lines: Streamlines, atlas: Brain)
             lines, start = _oriented(lines)
         return tract_of(protocol.name, protocol.title, start, lines, note)
     return Tract(protocol.name, protocol.title, protocol.start, none, none, why)
+
+
+def _own_tract(name: str, lines: Streamlines) -> Tract:
+    """Of a user's streamlines, whose steps may be of any length."""
+    lines, start = _oriented(lines.keep(lines.spread(MOST_STREAMLINES)))
+    return tract_of(
+        name, name, start, Streamlines.from_list([evenly(one, int(arc_length(one)[-1]) + 2) for one in lines])
+    )

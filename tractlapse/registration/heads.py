@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tractlapse.core.arrays import FloatArray, ratio
+from tractlapse.core.arrays import BoolArray, FloatArray, ratio
 from tractlapse.core.geometry import Volume, grid_around, transform
 from tractlapse.core.masking import COIL_MM, grown, local_mean
 from tractlapse.core.scan import Head
@@ -23,15 +23,18 @@ class Likeness:
 
     image: Volume
     region: Volume  # the brain and a rim around it
+    seen: BoolArray | None = None  # without any tumour or cavity
 
     @classmethod
     def of(cls, head: Head) -> "Likeness":
         region = grown(head.mask, head.grid, RIM_MM)
-        gain = local_mean(head.dwi, head.mask, head.grid, COIL_MM)
+        seen = None if head.excluded is None else ~head.excluded
+        gain = local_mean(head.dwi, head.mask if seen is None else head.mask & seen, head.grid, COIL_MM)
         wider = grown(region, head.grid, RIM_MM)
         channels = [ratio(image, gain) * wider for image in (head.dwi, head.b0)]
         levelled = [ratio(channel, np.asarray(np.median(channel[head.mask]))) for channel in channels]
-        return cls(Volume(np.minimum(np.stack(levelled, -1), BRIGHTEST), head.affine), Volume(region, head.affine))
+        image = Volume(np.minimum(np.stack(levelled, -1), BRIGHTEST), head.affine)
+        return cls(image, Volume(region if seen is None else region & seen, head.affine), seen)
 
     @property
     def centre(self) -> FloatArray:

@@ -166,7 +166,11 @@ def _warped(
         Volume(likenesses[label].image.data, inverse(placement.linear) @ likenesses[label].image.affine)
         for label, placement in placements.items()
     )
-    fields = [register(first, other, STIFF, threads=threads).velocity for other in others]
+    first_seen, *seen = (likenesses[label].seen for label in placements)
+    fields = [
+        register(first, other, STIFF, fixed_seen=first_seen, moving_seen=own, threads=threads).velocity
+        for other, own in zip(others, seen, strict=True)
+    ]
     velocities = np.array([np.zeros_like(fields[0].data), *(field.data for field in fields)])
     velocities -= velocities.mean(0) if centred else 0
     return {

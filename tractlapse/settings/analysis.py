@@ -36,6 +36,8 @@ class General(Options):
         + ", ".join(FITTED_MAPS),
     )
     maps_dir: Path | None = option(None, "a derivatives folder with those images; by default the dataset and its own")
+    regions: Path | None = option(None, "your mask or label image, in MNI space or a visit's, to measure and test")
+    own_bundles: Path | None = option(None, "your .tck, .trk or .trx file, or a folder of them, to treat like ours")
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from tractlapse.core.errors import InputError, bad_file
 from tractlapse.core.subjects import Skipped, Source, Visit
+from tractlapse.io.imaging._own import find_outlines
 from tractlapse.io.imaging.polarity import Series, why_opposed
 from tractlapse.io.imaging.scans import MIN_DIRECTIONS, inspect_scan
 from tractlapse.io.imaging.sidecars import mask_beside, scanner_facts, table_beside
@@ -122,6 +123,10 @@ def _assemble(
     if correcting.preprocessed:
         path = files[0].image.path
         visit = dataclasses.replace(visit, mask=mask_beside(path), realigned=qsiprep_version(path) is not None)
+    masks = settings.lesions.lesion_masks
+    subject = folder.parent if label else folder
+    folders = [folder, *([masks / subject.name / label] if masks else [])]
+    visit = dataclasses.replace(visit, outlines=find_outlines(folders, visit))
     if visit.realigned:
         visit = dataclasses.replace(visit, segmentation=_segmentation(layout, homes))
     if correcting.preprocessed or "fieldmaps" in correcting.ignore:
