@@ -20,12 +20,14 @@ nav:
       - walkthrough.md
       - trial.md
       - resection.md
+      - own.md
       - python.md
       - report.md
       - messages.md
       - clusters.md
   - Methods:
       - differential.md
+      - anatomy.md
       - bundles.md
       - profiles.md
       - lesions.md

@@ -1,18 +1,30 @@
-"""The test of a user's regions: its false alarms between real rescans, and its power against a planted loss."""
+"""The test of a user's regions: its false alarms between real rescans, and its power against a planted loss.
+
+Also which bundles are refused as lying in the wrong space.
+"""
 
 from dataclasses import replace
-from itertools import combinations
+from itertools import combinations, cycle
 
+import anatomy as atlas
+import names
 import numpy as np
 import pandas as pd
+import scans as plain
 
-from tractlapse.anatomy._own import Place
+from tractlapse.anatomy._own import Place, World, place_bundle
+from tractlapse.anatomy._peaks import find_fibre_peaks
+from tractlapse.core.errors import InputError
+from tractlapse.core.streamlines import Streamlines
 from tractlapse.own._reading import Reader, own_rows
-from validation.common.measuring import print_table
+from tractlapse.registration.space import _field_of_view
+from validation.common.measuring import DATA, print_table
 from validation.common.rescans import Rescans
+from validation.common.simulated import real_scan, rescan
 from validation.common.volunteers import scans_of
 
 VOLUNTEERS = ("prisma", "canon", "uih", "sherbrooke", "philips")
+BUNDLES = [key.format(side) for key, side in zip(names.NAMES, cycle("LR"))]
 RADII_MM, REGIONS, LOSS = (4, 8, 16), 20, 0.3
 
 
@@ -53,7 +65,26 @@ def summary(name, table):
     return [name, len(table) // len(RADII_MM), *cells]
 
 
+def refusals(name):
+    """How many of the atlas's bundles are refused: carried into the scan by dipy, and then misplaced in three ways."""
+    path = rescan(DATA, name, 1)
+    visits, scan = Rescans({"": real_scan(path)}), plain.read(path)
+    space, peaks = visits.space("default", None), find_fibre_peaks([visits.side("", "default", None).scan])
+    given = (World.of_visit(space.placements[""], "the scan"), space, _field_of_view(space, visits.heads[""].grid, ""))
+    refused = np.zeros(4, int)
+    for lines in (Streamlines.from_list(atlas._lines(pattern)) for pattern in BUNDLES):
+        right = atlas.from_mni(scan, lines.points)
+        for way, points in enumerate((right, lines.points, right + 6, right * (-1, -1, 1))):
+            try:
+                place_bundle("", Streamlines(points, lines.offsets), *given, peaks, "")
+            except InputError:
+                refused[way] += 1
+    return [name, *refused]
+
+
 def main():
+    ways = ["In place", "Left in MNI space", "Shifted by 10 mm", "x and y reversed"]
+    print_table([f"Refused, of {len(BUNDLES)} bundles", *ways], *map(refusals, VOLUNTEERS[:2]))
     rows = []
     for name in VOLUNTEERS:
         visits = Rescans(scans_of(name))

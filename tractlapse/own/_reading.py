@@ -16,7 +16,8 @@ from tractlapse.io.tabular.tables import Cell, Column, Row
 from tractlapse.quality.check import Check, failures
 from tractlapse.quality.common import matched_scans
 
-TAIL_DF = 8  # of Student's t: an estimated SD, and artefacts, give heavier tails than the normal
+# Student's t stands for the heavy tails that artefacts give the noise, the more so the smaller the region.
+TAIL_MM3, TAIL_DF = (500, 2000), (4, 8)
 LEAST_MEASURED = 0.5  # of a region's weight
 READING_COLUMNS = {
     "measure": Column("fa, or md, ad or rd in um^2/ms"),
@@ -39,7 +40,10 @@ OWN_COLUMNS = {
 
 
 class Reader:
-    """Two aligned scans, in the tissue that both show and that is not `excluded`."""
+    """Two aligned scans, in the tissue that both show and that is not `excluded`.
+
+    The noise is each place's own, since a user's regions also lie in grey matter and beside fluid.
+    """
 
     def __init__(self, scans: Sequence[AlignedScan], excluded: BoolArray | None = None, doubt: str = "") -> None:
         self._doubt = doubt
@@ -65,13 +69,14 @@ class Reader:
         if why := note or self._obstacle or ("" if shown.any() else "none of it is left to measure"):
             return [{"measure": name, "note": why} for name in TENSOR_MEASURES]
         part = "" if shown.sum() >= LEAST_MEASURED * weights.sum() else "over half of it is masked or was not scanned"
-        rows = []
+        rows, volume = [], weights.sum() / weights.max() * self.grid.adult.voxel_volume
+        freedom = float(np.interp(volume, TAIL_MM3, TAIL_DF))
         for name, images in self._images.items():
             before, after = (float(shown @ image[own] / shown.sum()) for image in images)
             change, noise = 100 * (after / max(before, 1e-6) - 1), self._noise[name]
             deviation = max(100 * float(np.hypot(noise.deviation(voxels, weights), noise.whole)), 1e-6)
-            margin = deviation * float(scipy.special.stdtrit(TAIL_DF, 0.975))
-            p = 2 * float(scipy.special.stdtr(TAIL_DF, -abs(change) / deviation))
+            margin = deviation * float(scipy.special.stdtrit(freedom, 0.975))
+            p = 2 * float(scipy.special.stdtr(freedom, -abs(change) / deviation))
             values = (name, before, after, change, change - margin, change + margin, p, None, joined(self._doubt, part))
             rows.append(dict[str, Cell](zip(READING_COLUMNS, values, strict=True)))
         return rows

@@ -32,7 +32,7 @@ MASK_COLOUR, MARGIN_COLOUR, FOUND_COLOUR = COLOURS[6], COLOURS[5], COLOURS[1]
 HEADINGS = ["FA before", "FA after", "Change of FA (%)", "Change of MD (%)", "Least corrected p"]
 TESTED = (
     "Intervals are 95 % and come from this subject's own noise. The p is the least of FA, MD, AD and RD, corrected for "
-    "the whole table. It is a test of its own, and no part of the verdict."
+    "the whole table. It is a cautious test of its own, and no part of the verdict, so read the intervals too."
 )
 
 

@@ -25,7 +25,7 @@ THICK_MM, MISSING_MARGIN_MM = 5.0, 9.0  # half the thickness from which tissue i
 # The right lateral ventricle's course in MNI mm, model-labelled, and how far from it a wide one reaches.
 VENTRICLE, VENTRICLE_MM = ((10, 22, 6), (10, 0, 20), (14, -25, 22), (25, -44, 12), (26, -58, 6)), 16.0
 ADULT_OVER_MNI = 0.9  # the template is larger than most brains
-TRUSTED_CORRELATION = 0.65  # five real heads reach 0.76 to 0.86, and at most 0.61 when turned the wrong way
+TRUSTED_CORRELATION = 0.65  # real heads reach 0.76 to 0.87; turned the wrong way, up to 0.61, and a slab 0.67
 
 
 @dataclass(frozen=True)
