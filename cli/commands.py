@@ -49,7 +49,9 @@ def _run_pair(given: argparse.Namespace, out: Path, settings: Settings) -> int:
             work = None if dry else _folders(out, settings).work
             scratch = stack.enter_context(conversion_folder(work))
         try:
-            subject = find_pair(*scans, settings, PairExtras(given.reversed, given.series, scratch))
+            subject = find_pair(
+                *scans, settings, PairExtras(given.reversed, given.series, scratch, field_maps=given.field_maps)
+            )
             subject = with_surgery(subject, given.t1w, (given.baseline_mask, given.followup_mask))
             status = run_participants(Study((subject,)), out, settings)
         except InputError as error:

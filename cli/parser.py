@@ -45,6 +45,14 @@ def _parser(form: str) -> argparse.ArgumentParser:
             "--reversed", nargs="+", default=(), type=Path, metavar="NIFTI", help=f"opposite phase encoding; {each}"
         )
         parser.add_argument(
+            "--field-maps",
+            nargs="+",
+            default=(),
+            type=Path,
+            metavar="NIFTI",
+            help=f"BIDS phasediff or fieldmap; {each}",
+        )
+        parser.add_argument(
             "--series", nargs="+", default=(), type=int, metavar="N", help=f"DICOM series to use; {each}"
         )
         parser.add_argument(

@@ -120,6 +120,8 @@ def print_plan(plan: Plan, settings: Settings) -> None:
             print(f"    scan {run.image.path.name}")
         for run in visit.reversed_runs:
             print(f"    for distortion {run.image.path.name}")
+        for name in filter(None, visit.field_map.names if visit.field_map else [visit.opposite]):
+            print(f"    for distortion {name}")
     for visit in subject.followups if "differential" in settings.analyses else ():
         refusal = plan.refusal(visit.label, settings)
         action = "refuse" if refusal and settings.quality.qc_policy == "stop" else "compare"

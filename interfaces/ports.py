@@ -20,7 +20,12 @@ AnyFile = NewType("AnyFile", str)
 JsonFile = NewType("JsonFile", str)
 TsvFile = NewType("TsvFile", str)
 FILES = (AnyFile, JsonFile, TsvFile)  # `Path` stands for a file or a folder, as in the settings
-FLAG_ONLY = ("write_corrected", "lesion_masks", "rois")  # ports of their own take the place of these settings
+FLAG_ONLY = (
+    "write_corrected",
+    "undistort_t1w",
+    "lesion_masks",
+    "rois",
+)  # ports of their own take the place of these settings
 ONLY_IF_GIVEN = {"length_threshold": "; by default {:g} mm, which shrinks with the brain"}
 
 

@@ -8,7 +8,7 @@ from typing import Any, Literal
 from nipype.interfaces.base import TraitedSpec
 
 from tractlapse.core.errors import InputError, bad_file
-from tractlapse.core.subjects import RunFiles, Subject
+from tractlapse.core.subjects import FieldMapFiles, RunFiles, Source, Subject
 from tractlapse.interfaces import _visits as visits
 from tractlapse.interfaces._graph_interface import LOG, GraphInterface, exports
 from tractlapse.interfaces._visits import Given, OneScan, Scans
@@ -16,9 +16,11 @@ from tractlapse.interfaces.comparisons import pair_graph
 from tractlapse.interfaces.ports import AnyFile, JsonFile, TsvFile, gives, takes, with_settings
 from tractlapse.interfaces.steps import exchange
 from tractlapse.interfaces.steps.differential import export_checks
+from tractlapse.io.imaging._field_maps import describe_field_map
 from tractlapse.io.imaging.images import image_stem
 from tractlapse.io.imaging.sidecars import describe_run
 from tractlapse.io.storage.files import read_record
+from tractlapse.io.storage.text import read_json
 from tractlapse.workflows import visit as steps
 from tractlapse.workflows.differential import init_differential_wf
 from tractlapse.workflows.engine.graph import Folders, Graph
@@ -58,6 +60,11 @@ class QualityControl(GraphInterface):
 class EddyCorrectInputSpec(with_settings(OneScan, "reading", "ignore", "denoise", "unring", "fix_bvecs")):  # type: ignore[misc]
     in_reversed = takes(AnyFile, "images of opposite phase encoding, to correct susceptibility distortion")
     in_reversed_bval = takes(AnyFile, "their b-values, unless all of them are b = 0 volumes", requires=["in_reversed"])
+    in_field_map = takes(AnyFile, "instead, a phase difference or a field", requires=["in_magnitude", "in_field_json"])
+    in_magnitude = takes(AnyFile, "its magnitude image")
+    in_field_json = takes(JsonFile, "its sidecar, with EchoTime1 and EchoTime2, or with Units")
+    in_t1w = takes(AnyFile, "instead, a T1w image to estimate the distortion from")
+    in_grad_dev = takes(AnyFile, "gradient nonlinearity, as the Human Connectome Project's grad_dev")
 
 
 class EddyCorrectOutputSpec(TraitedSpec):  # type: ignore[misc]
@@ -70,13 +77,18 @@ class EddyCorrectOutputSpec(TraitedSpec):  # type: ignore[misc]
 
 
 class EddyCorrect(GraphInterface):
-    """Correct motion, eddy currents, dropout, drift and, with a reversed image, distortion, in one interpolation."""
+    """Correct motion, eddy currents, dropout, drift and distortion, in one interpolation."""
 
     input_spec, output_spec = EddyCorrectInputSpec, EddyCorrectOutputSpec
 
     def _plan(self, given: Given, folders: Folders) -> Plan:
         visit = replace(visits.one_visit(given, _stem(given)), reversed_runs=_reversed_runs(given))
-        graph = visits.subject_graph(_alone([visit]), {**given, "write_corrected": True}, folders)
+        t1w, grad_dev = (
+            Source(Path(given[name]).absolute()) if given.get(name) else None for name in ("in_t1w", "in_grad_dev")
+        )
+        visit = replace(visit, t1w=t1w, grad_dev=grad_dev, field_map=None if visit.reversed_runs else _field_map(given))
+        fixed = {"write_corrected": True, "undistort_t1w": bool(t1w)}
+        graph = visits.subject_graph(_alone([visit]), {**given, **fixed}, folders)
         steps.init_visit_wf.add_to(graph, *graph.subject.visits)
         return graph, exports(graph)
 
@@ -164,6 +176,15 @@ def _alone(found: Sequence[Any]) -> Subject:
 def _stem(given: Given) -> str:
     parts = image_stem(Path(given["in_file"])).split("_")
     return "_".join(part for part in parts if part != "dwi" and not part.startswith("desc-")) or "scan"
+
+
+def _field_map(given: Given) -> FieldMapFiles | None:
+    if not given.get("in_field_map"):
+        return None
+    image, magnitude, sidecar = (
+        Path(given[f"in_{name}"]).absolute() for name in ("field_map", "magnitude", "field_json")
+    )
+    return describe_field_map(image, lambda _: read_json(sidecar), magnitude)
 
 
 def _reversed_runs(given: Given) -> tuple[RunFiles, ...]:

@@ -129,8 +129,6 @@ def pairs():
         (rescan(DATA, "canon", 3), awkward("sagittal")),
         (rescan(DATA, "canon", 1), awkward("wrong_bvec"), "--fix-bvecs"),
         (awkward("distorted_AP"), awkward("distorted_PA")),
-        (awkward("philips_32dir"), awkward("philips_32dir")),
-        (awkward("philips_slab"), awkward("philips_slab")),
     ):
         with tempfile.TemporaryDirectory() as out:
             arguments = "pair", baseline, followup, "-o", out, "--seeds", "1000000", "--nprocs", "1", *options

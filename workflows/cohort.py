@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from tractlapse.core.errors import InputError
-from tractlapse.core.subjects import VISIT_ORDER, Skipped, Source, Subject
+from tractlapse.core.subjects import VISIT_ORDER, Skipped, Source, Subject, Visit
 from tractlapse.io.results.dataset import describe_dataset
 from tractlapse.moved import moved_names
 from tractlapse.settings import Settings
@@ -100,7 +100,7 @@ class Run:
 
     def _basis(self, graph: SubjectGraph) -> str:
         visits = graph.subject.visits
-        scans = [(visit.label, graph.identified((visit.runs, visit.reversed_runs, visit.mask))) for visit in visits]
+        scans = [(visit.label, graph.identified(_corrected_from(visit))) for visit in visits]
         return provenance.basis_of(scans, self._settings)
 
     def _conclude(self, graph: SubjectGraph, outcomes: Sequence[StepOutcome], notes: Sequence[Problem]) -> Ending:
@@ -121,6 +121,11 @@ class Run:
         if self._settings.running.clean_workdir and provenance.worst_status(problems) != 1:
             shutil.rmtree(self._folders.work / STEPS_FOLDER / graph.name, ignore_errors=True)
         return Ending(subject.label, problems)
+
+
+def _corrected_from(visit: Visit) -> tuple[object, ...]:
+    """What a release did not have counts only if it is there, so that its results stay current."""
+    return visit.runs, visit.reversed_runs, visit.mask, *filter(None, (visit.field_map, visit.opposite, visit.grad_dev))
 
 
 class _Rehearsal(SubjectGraph):

@@ -2,7 +2,7 @@
 
 from tractlapse.core.subjects import Visit
 from tractlapse.interfaces.steps import correction as correcting
-from tractlapse.interfaces.steps import reading
+from tractlapse.interfaces.steps import reading, undistorting
 from tractlapse.interfaces.steps.masks import align_anatomy
 from tractlapse.interfaces.steps.quality import check_scan
 from tractlapse.io.imaging.masks import Anatomical
@@ -34,8 +34,11 @@ def init_visit_wf(graph: SubjectGraph, visit: Visit) -> None:
 
 def scan(graph: SubjectGraph, visit: Visit) -> StepNode:
     """The `Scan` as read."""
-    return graph.add(
+    read = graph.add(
         reading.read, visit.label, runs=visit.runs, reading=graph.settings.reading, matching=visit.matching
+    )
+    return (
+        graph.add(undistorting.apply_grad_dev, visit.label, scan=read, image=visit.grad_dev) if visit.grad_dev else read
     )
 
 
@@ -58,10 +61,28 @@ def quality(graph: SubjectGraph, visit: Visit) -> StepNode:
 
 def correction(graph: SubjectGraph, visit: Visit) -> StepNode:
     """The visit's `Correction`."""
-    settings, checked = graph.settings, quality(graph, visit)
-    if settings.correcting.preprocessed:
-        return graph.add(correcting.leave_uncorrected, visit.label, quality=checked)
-    runs = visit.reversed_runs
+    wanted, label = graph.settings.correcting, visit.label
+    if wanted.preprocessed:
+        return graph.add(correcting.leave_uncorrected, label, quality=quality(graph, visit))
+    if visit.field_map:
+        return graph.add(undistorting.apply_field_map, label, scan=_moved(graph, visit), files=visit.field_map)
+    if visit.opposite:
+        both = {one.label: _moved(graph, one) for one in graph.every_visit if one.label in (label, visit.opposite)}
+        corrections = graph.add(undistorting.undistort_each_other, "_".join(both), scans=both)
+        return graph.add(undistorting.own_correction, label, corrections=corrections, label=label)
+    if wanted.undistort_t1w and visit.t1w and "fieldmaps" not in wanted.ignore:
+        return graph.add(undistorting.undistort_by_t1w, label, scan=_moved(graph, visit), image=visit.t1w)
+    return _fitted(graph, visit)
+
+
+def _moved(graph: SubjectGraph, visit: Visit) -> StepNode:
+    own = {"scan": _cleaned(graph, visit), "correction": _fitted(graph, visit), "head": head(graph, visit)}
+    return graph.add(undistorting.average_moved, visit.label, **own)
+
+
+def _fitted(graph: SubjectGraph, visit: Visit) -> StepNode:
+    """All that the scan and its reversed images tell."""
+    settings, checked, runs = graph.settings, quality(graph, visit), visit.reversed_runs
     return graph.add(
         correcting.fit_correction,
         visit.label,

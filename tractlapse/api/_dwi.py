@@ -14,13 +14,15 @@ from tractlapse.api._values import image_of
 from tractlapse.core.arrays import FloatArray
 from tractlapse.core.errors import InputError
 from tractlapse.core.geometry import Volume
-from tractlapse.core.scan import Gradients, Scan
+from tractlapse.core.scan import FieldMap, Gradients, Scan
 from tractlapse.io.imaging import _held
+from tractlapse.io.imaging._field_maps import read_deviation
 from tractlapse.io.imaging.gradients import bvec_to_world
 from tractlapse.io.imaging.images import read_volume
 from tractlapse.io.imaging.scans import read_b0s, read_scan
 from tractlapse.io.imaging.sidecars import scanner_facts
 from tractlapse.io.studies.pairs import _find_scan
+from tractlapse.preprocess._deviation import with_nominal_gradients
 from tractlapse.settings import Settings
 from tractlapse.settings.inputs import Correcting, Reading
 
@@ -35,6 +37,8 @@ class Acquired:
     correcting: Correcting
     scanner: dict[str, str] = field(default_factory=dict)
     fix_bvecs: bool = False
+    field_map: FieldMap | None = None
+    anatomy: Volume | None = None  # a T1w to estimate distortion from
     maps: dict[str, Volume] = field(default_factory=dict)
 
 
@@ -113,7 +117,7 @@ class DWI:
         b0_threshold: float = Reading.b0_threshold,
         max_bval: float | None = None,
     ) -> "DWI":
-        """Read a scan as `tractlapse pair` does, with the gradient table and the sidecar beside it.
+        """Read a scan as `tractlapse pair` does, with the gradient table, the sidecar and any grad_dev beside it.
 
         Parameters
         ----------
@@ -132,9 +136,9 @@ class DWI:
         settings = Settings(reading=Reading(b0_threshold, max_bval), correcting=Correcting(preprocessed=preprocessed))
         visit, remarks = _find_scan(Path(path), settings, None if reverse is None else Path(reverse))
         beside = read_volume(visit.mask.path) if visit.mask and mask is None else None
-        loaded = DWI.__new__(DWI)
+        scan, loaded = read_scan(visit.runs, settings.reading), DWI.__new__(DWI)
         loaded._acquired = Acquired(
-            read_scan(visit.runs, settings.reading),
+            with_nominal_gradients(scan, read_deviation(visit.grad_dev.path)) if visit.grad_dev else scan,
             beside if mask is None else _held.volume_of(mask, "mask"),
             [read_b0s(run, settings.reading) for run in visit.reversed_runs],
             settings.correcting,

@@ -3,6 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -23,8 +24,9 @@ from tractlapse.api._visits import (
 from tractlapse.core.arrays import FloatArray
 from tractlapse.core.errors import InputError
 from tractlapse.core.geometry import Volume
-from tractlapse.core.scan import Gradients
+from tractlapse.core.scan import FieldMap, Gradients
 from tractlapse.core.subjects import Matching
+from tractlapse.io.imaging._field_maps import describe_field_map, read_field_map
 from tractlapse.io.imaging._held import volume_of
 from tractlapse.preprocess.files import CONFOUND_COLUMNS, _confound_rows, _corrected_volumes
 from tractlapse.registration.space import Placement, SubjectSpace
@@ -101,9 +103,11 @@ def correct(
     denoise: bool = False,
     unring: bool = False,
     fix_bvecs: bool = False,
+    field_map: Any = None,
+    t1w: Any = None,
     threads: int | None = None,
 ) -> CorrectedDWI:
-    """Estimate motion, eddy currents, dropout, drift and, if the scan has a reversed image, distortion.
+    """Estimate motion, eddy currents, dropout, drift and, given a reversed image, a field map or a T1w, distortion.
 
     Other functions do this themselves. Call it to choose the options, to see the result, or to do it only once.
 
@@ -117,6 +121,10 @@ def correct(
         First denoise with MP-PCA, and remove Gibbs ringing.
     fix_bvecs : bool
         Apply the flip or swap of gradient axes that the checks find.
+    field_map : path, or a pair of nibabel images, optional
+        A BIDS phasediff or fieldmap with its files beside it; or the field in Hz and its magnitude image.
+    t1w : nibabel image, optional
+        Without a field map or a reversed image, estimate the distortion from this.
 
     Returns
     -------
@@ -135,6 +143,13 @@ def correct(
         require_choice("ignore", name, CorrectionName)
     wanted = Correcting(ignore=listed(ignore), denoise=denoise, unring=unring)  # type: ignore[arg-type]
     acquired = dataclasses.replace(scan._acquired, correcting=wanted, fix_bvecs=fix_bvecs)
+    if isinstance(field_map, tuple | list):
+        hertz, magnitude = (volume_of(image, "field_map") for image in field_map)
+        acquired = dataclasses.replace(acquired, field_map=FieldMap(hertz, magnitude))
+    elif field_map is not None:
+        acquired = dataclasses.replace(acquired, field_map=read_field_map(describe_field_map(Path(field_map))))
+    if t1w is not None:
+        acquired = dataclasses.replace(acquired, anatomy=volume_of(t1w, "t1w"))
     with computing(threads) as cores:
         visit = Visit(acquired, Matching(), "default", cores)
         for check in (check for check in visit.quality.checks if check.status != "pass"):

@@ -31,10 +31,13 @@ from tractlapse.preprocess.denoising import clean
 from tractlapse.preprocess.estimation import estimate_correction
 from tractlapse.preprocess.resample import Target, correct_head, resample_to
 from tractlapse.profiles.atlas import Brain
+from tractlapse.quality._distortion_plan import has_reversed, opposite_visit
 from tractlapse.quality.matching import _match_scans, _matched
+from tractlapse.quality.protocol import Protocol
 from tractlapse.quality.scan import ScanQuality, _objection, assess_scan
 from tractlapse.registration._maps import PlacedMap, place_map
 from tractlapse.registration._masked import Drawn, excluded_tissue, space_without, without
+from tractlapse.registration._undistorting import Moved, from_each_other, with_anatomy, with_field_map
 from tractlapse.registration.space import SubjectSpace, _field_of_view, baseline_space, subject_space
 from tractlapse.registration.standard import MniMap
 from tractlapse.settings.analysis import General
@@ -81,6 +84,7 @@ class Visit:
     def __init__(self, acquired: Acquired, matching: Matching, recipe: Recipe, threads: int) -> None:
         self.acquired, self.recipe, self.threads = acquired, recipe, threads
         self.scan = _matched(acquired.scan, matching)
+        self.opposite: tuple[Visit, Visit] | None = None  # it and the visit of opposite phase encoding, in their order
 
     @cached_property
     def head(self) -> Head:
@@ -99,6 +103,23 @@ class Visit:
 
     @cached_property
     def correction(self) -> Correction:
+        given = self.acquired
+        if self.opposite:
+            one, other = self.opposite
+            return from_each_other(one.moved, other.moved)[self is other]
+        if given.correcting.preprocessed or "fieldmaps" in given.correcting.ignore:
+            return self.fitted
+        if given.field_map:
+            return with_field_map(self.moved, given.field_map)
+        return with_anatomy(self.moved, given.anatomy) if given.anatomy else self.fitted
+
+    @cached_property
+    def moved(self) -> Moved:
+        return Moved.of(self.cleaned, self.fitted, self.head, self.threads)
+
+    @cached_property
+    def fitted(self) -> Correction:
+        """All that the scan and its reversed images tell."""
         wanted, gradients = self.acquired.correcting, self.quality.gradients
         if wanted.preprocessed:
             return Correction.none(gradients)
@@ -147,6 +168,8 @@ class Visits:
         # A user's own, which are set before the space and the anatomy are first asked for.
         self.masks: list[Drawn] = []
         self.places: list[Place] = []
+        if recipe != "paper":
+            self._pair_opposites()
         self._aligned: dict[str, AlignedScan] = {}
         self._images = {label: scan._acquired.maps for label, scan in scans.items()}
 
@@ -154,6 +177,23 @@ class Visits:
     def of_pair(cls, baseline: DWI, followup: DWI, sham: DWI | None, threads: int, *settings: Any) -> "Visits":
         scans = {"baseline": baseline, "followup": followup} | ({} if sham is None else {"sham": sham})
         return cls(scans, threads, *settings, sham=None if sham is None else "sham")  # type: ignore[misc]
+
+    def _pair_opposites(self) -> None:
+        """Visits that have nothing else to be corrected with serve as each other's reversed image."""
+        free = {}
+        for one in self.subject.visits:
+            given, scan = self.each[one.label].acquired, self.each[one.label].scan
+            protocol = Protocol(scan.grid, scan.gradients, scan.runs)
+            wanted = not given.correcting.preprocessed and "fieldmaps" not in given.correcting.ignore
+            if wanted and not (given.reverse or given.field_map or has_reversed(one, protocol)):
+                free[one.label] = protocol
+        partners = {label: other for label in free if (other := opposite_visit(label, free))}
+        for label in partners:  # anew, since a scan from `correct` holds a correction without the field
+            visit = self.each[label]
+            self.each[label] = Visit(visit.acquired, self.subject.visit(label).matching, self.recipe, self.threads)
+        for label, other in partners.items():
+            first, second = (visit for name, visit in self.each.items() if name in (label, other))
+            self.each[label].opposite = first, second
 
     def _visit(self, scan: DWI, matching: Matching) -> Visit:
         """A scan from `correct` keeps its correction, unless it has to be cut down to match the others."""

@@ -79,6 +79,15 @@ class Scan:
 
 
 @dataclass(frozen=True)
+class FieldMap:
+    """A gradient-echo measurement of the static field."""
+
+    values: Volume  # in Hz; or, with an `echo_gap`, the wrapped difference of phase in radians
+    magnitude: Volume
+    echo_gap: float = 0.0  # seconds
+
+
+@dataclass(frozen=True)
 class Head:
     """What a scan shows of the brain, on the scan's own grid."""
 

@@ -31,6 +31,18 @@ class RunFiles:
 
 
 @dataclass(frozen=True)
+class FieldMapFiles:
+    images: tuple[Source, ...]  # a field or a phase difference, or two phases
+    magnitude: Source
+    echo_gap: float = 0.0  # seconds; 0 for a field
+    hertz: float = 1.0  # in each of a field's units
+
+    @property
+    def names(self) -> list[str]:
+        return [source.path.name for source in (*self.images, self.magnitude)]
+
+
+@dataclass(frozen=True)
 class Matching:
     """How a visit is cut down, as it is read, to what the subject's other visits have."""
 
@@ -66,6 +78,9 @@ class Visit:
     t2w: Source | None = field(default=None, metadata=ADDED)
     segmentation: Source | None = field(default=None, metadata=ADDED)  # FreeSurfer's labels, in the scan's world
     maps: dict[str, Source] = field(default_factory=dict, hash=False, metadata=ADDED)  # the user's, by their suffix
+    field_map: FieldMapFiles | None = field(default=None, metadata=ADDED)  # used if there is no reversed image
+    opposite: str = field(default="", metadata=ADDED)  # the visit that stands in for a reversed image
+    grad_dev: Source | None = field(default=None, metadata=ADDED)
     fingerprint: str = field(default="", metadata=ADDED)  # of its voxels; a copy of the scan has the same
     outlines: tuple[Outline, ...] = field(default=(), metadata=ADDED)
 

@@ -9,6 +9,7 @@ from tractlapse.core.geometry import Volume
 from tractlapse.core.scan import Gradients, Scan
 from tractlapse.moved import _renamed
 
+NO_REVERSED_RUN = "There is no run of reversed phase encoding, so susceptibility distortion is not corrected."
 FACTORS = (0.8, 1.2)  # no working scanner's weighting is farther off
 LEAST_KEPT = 0.01  # of the b = 0 volume: a weaker signal is noise, whose logarithm means nothing
 
@@ -36,7 +37,8 @@ class Distortion:
 
     field: Volume  # mm, in the corrected world
     directions: FloatArray  # (volumes, 3): the signed phase-encoding axis, scaled by relative readout time
-    agreement: tuple[float, float]  # correlation of the opposite b = 0 volumes, before and after
+    agreement: tuple[float, float]  # correlation of the scan with what the field came from, before and after
+    source: str = "reversed image"  # or "field map", "other visit" or "T1w"
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from tractlapse.core.errors import QualityStop
 from tractlapse.core.geometry import Volume, zoom, zoomed
 from tractlapse.core.masking import brain_scale, grown
 from tractlapse.core.scan import Gradients, Scan
-from tractlapse.preprocess.correction import Correction, Motion, Repairs
+from tractlapse.preprocess.correction import NO_REVERSED_RUN, Correction, Motion, Repairs
 from tractlapse.preprocess.drift import b0_levels, steady_gains
 from tractlapse.preprocess.dropout import DropoutSearch
 from tractlapse.preprocess.motion import MotionFit, run_numbers
@@ -79,7 +79,7 @@ def _estimate(
     if "fieldmaps" in wanted and (reverse or len(groups) > 1):
         correction = with_distortion(scan, correction, mask, groups, reverse, axis)
     elif "fieldmaps" in wanted:
-        notes.append("There is no run of reversed phase encoding, so susceptibility distortion is not corrected.")
+        notes.append(NO_REVERSED_RUN)
     correction = _with_gains(scan, correction, region, drift="drift" in wanted)
     if "drift" in wanted and "drift" not in correction.applied:
         notes.append("Signal drift is not corrected: that takes three b = 0 volumes spread over a run.")

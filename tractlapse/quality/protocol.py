@@ -77,7 +77,7 @@ def compare_phase_encoding(one: Protocol, other: Protocol, undistorted: tuple[bo
     if all(undistorted):
         return Check(name, "pass", None, "Both scans were corrected, here or beforehand.")
     if any(undistorted):
-        message = "Only one scan is corrected for susceptibility distortion. Give both a reversed run, or neither."
+        message = "Only one scan is corrected for susceptibility distortion. Correct both, or pass --ignore fieldmaps."
         return Check(name, "fail", None, message)
     (first, first_signed), (second, second_signed) = _phase_direction(one), _phase_direction(other)
     if not first.any() or not second.any():

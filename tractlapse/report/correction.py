@@ -36,6 +36,11 @@ METHODS = {
     "drift": ("Signal drift was estimated from the b = 0 volumes and removed.", ()),
     "weighting": ("Uneven weighting of the gradient directions was estimated in grey matter and removed.", ()),
 }
+_SOURCES = {
+    "field map": "a gradient-echo field map",
+    "other visit": "the mean weighted image of another visit, of opposite phase encoding",
+    "T1w": "the T1w, by registration along the phase-encoding axis",
+}
 
 
 def correction_section(
@@ -70,7 +75,10 @@ def correction_section(
     done = {*cleaning, *correction.applied}
     if "dropout" in done and not confounds(correction, after).repaired.any():
         done.remove("dropout")
-    used = [METHODS[name] for name in METHODS if name in done]
+    sentences = dict(METHODS)
+    if correction.distortion and (source := correction.distortion.source) in _SOURCES:
+        sentences["distortion"] = f"Susceptibility distortion was estimated from {_SOURCES[source]}.", ()
+    used = [sentences[name] for name in METHODS if name in done]
     references = tuple(reference for _, cited in used for reference in cited)
     title = f"Reading and correction: {label}" if label else "Reading and correction"
     return Section(title, blocks, " ".join(sentence for sentence, _ in used), references)
@@ -87,7 +95,9 @@ def _figures(correction: Correction, found: Confounds) -> Table:
     if {"drift", "gain"} & set(correction.applied):
         figures["Range of gain (%)"] = float(100 * np.ptp(correction.gains))
     if correction.distortion is not None:
-        figures["Opposite images' r, before"], figures["After"] = correction.distortion.agreement
+        source = correction.distortion.source
+        title = "Opposite images' r" if source == "reversed image" else f"r with the {source}"
+        figures[f"{title}, before"], figures["After"] = correction.distortion.agreement
     if correction.weighting is not None:
         figures["Unevenness of the directions' weighting (%)"] = round(100 * correction.weighting.unevenness, 1)
     return Table("What was corrected", list(figures), [list(figures.values())])

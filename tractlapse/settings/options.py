@@ -19,13 +19,22 @@ class Option:
 
 
 def option(
-    default: Value, help: str, *, low: float = -math.inf, high: float = math.inf, aliases: tuple[str, ...] = ()
+    default: Value,
+    help: str,
+    *,
+    low: float = -math.inf,
+    high: float = math.inf,
+    aliases: tuple[str, ...] = (),
+    added: bool = False,
 ) -> Value:
     """A field `some_name` that users set with `--some-name`, within `low` and `high`.
 
     Its type is bool, int, float, str, Path or a Literal, optionally `| None` or in a `tuple[..., ...]`.
+    One that was `added` after a release counts in a digest only when it is set, so stored results stay current.
     """
-    field: Any = dataclasses.field(default=default, metadata={"option": Option(help, low, high, aliases)})
+    field: Any = dataclasses.field(
+        default=default, metadata={"option": Option(help, low, high, aliases), "added": added}
+    )
     return field  # type: ignore[no-any-return]
 
 

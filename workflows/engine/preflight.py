@@ -7,8 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tractlapse.core.geometry import Grid
-from tractlapse.core.subjects import Matching, Skipped, Subject, Visit
+from tractlapse.core.subjects import Matching, Skipped, Subject
 from tractlapse.io.imaging.scans import ScanHeader, inspect_scan
+from tractlapse.quality._distortion_plan import plan_distortion, will_be_undistorted
 from tractlapse.quality._stored_values import copy_message
 from tractlapse.quality.check import Check, failures
 from tractlapse.quality.common import common_shells
@@ -42,27 +43,19 @@ def _header_checks(
     one, other = (protocols[label] for label in pair)
     recipe = settings.differential.recipe
     checks = compare_protocols(one, other, recipe, matching=recipe != "paper")
-    first, second = (_will_be_undistorted(subject.visit(label), protocols[label], settings) for label in pair)
+    first, second = (will_be_undistorted(subject.visit(label), protocols[label], settings.correcting) for label in pair)
     if first is not None and second is not None:
         checks.append(compare_phase_encoding(one, other, (first, second)))
     return checks
 
 
-def _will_be_undistorted(visit: Visit, protocol: Protocol, settings: Settings) -> bool | None:
-    """None where only the voxels can tell, as for several runs without a recorded direction."""
-    if settings.correcting.preprocessed or "fieldmaps" in settings.correcting.ignore:
-        return settings.correcting.preprocessed
-    signs = {run.phase_sign for run in protocol.runs}
-    if visit.reversed_runs or {-1, 1} <= signs:
-        return True
-    return None if len(protocol.runs) > 1 and 0 in signs else False
-
-
 def plan_subject(subject: Subject, settings: Settings) -> Plan:
     headers = {visit.label: inspect_scan(visit.runs, settings.reading) for visit in subject.visits}
+    as_published = settings.differential.recipe == "paper" and "differential" in settings.analyses
+    as_read = {label: _protocol(header, Matching()) for label, header in headers.items()}
+    subject = plan_distortion(subject, as_read, settings.correcting, borrow=not as_published)
     if subject.label and not settings.selection.baseline:
         subject = _past_old_protocol(subject, headers, settings)
-    as_published = settings.differential.recipe == "paper" and "differential" in settings.analyses
     subject = match_visits(subject, headers, settings.reading, adjust=not as_published)
     others = set(settings.analyses) - {"differential"}
     for visit in subject.visits:
@@ -103,7 +96,8 @@ def _past_old_protocol(subject: Subject, headers: Mapping[str, ScanHeader], sett
         else Skipped(f"{subject.label}/{label}", cause, informs=True)
         for label in earlier
     ]
-    visits = tuple(visit for visit in subject.visits if visit.label not in apart)
+    kept = (visit for visit in subject.visits if visit.label not in apart)
+    visits = tuple(replace(visit, opposite="") if visit.opposite in apart else visit for visit in kept)
     return replace(subject, visits=visits, baseline=baseline, skipped=(*subject.skipped, *notes))
 
 

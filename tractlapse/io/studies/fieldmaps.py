@@ -5,7 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from tractlapse.core.errors import InputError
-from tractlapse.core.subjects import RunFiles, Skipped
+from tractlapse.core.subjects import FieldMapFiles, RunFiles, Skipped
+from tractlapse.io.imaging._field_maps import SUFFIXES, describe_field_map
 from tractlapse.io.imaging.polarity import PARALLEL_COSINE, Series, phase_cosine, why_opposed
 from tractlapse.io.imaging.scans import inspect_b0s
 from tractlapse.io.studies.layout import BidsImage, Layout
@@ -44,9 +45,9 @@ def outside_field(series: Series, fields: set[str]) -> bool:
 def field_maps(
     layout: Layout, folder: Path, merged: Sequence[Series], fields: set[str], describe: Callable[[Path], Series]
 ) -> tuple[list[Series], list[Skipped]]:
-    """The usable images in fmap/. A broken one is reported and does not cost the visit."""
+    """The usable spin-echo images in fmap/. A broken one is reported and does not cost the visit."""
     maps, skipped = [], []
-    for image in layout.images(folder / "fmap"):
+    for image in (image for image in layout.images(folder / "fmap") if image.entities.get("suffix") == "epi"):
         try:
             reason = _why_not_for(layout, image, merged, fields)
             if reason := reason or _why_not_reversed(series := describe(image.path), merged):
@@ -56,6 +57,26 @@ def field_maps(
         except InputError as error:
             skipped.append(Skipped(image.path.name, str(error), error.exit_status))
     return maps, skipped
+
+
+def gradient_echo_map(
+    layout: Layout, folder: Path, merged: Sequence[Series], fields: set[str]
+) -> tuple[FieldMapFiles | None, list[Skipped]]:
+    """The first phase-difference or direct field map that is meant for the scan, and why the others are not used."""
+    found, skipped = None, []
+    images = [image for image in layout.images(folder / "fmap") if image.entities.get("suffix") != "epi"]
+    for image in (image for image in images if image.entities.get("suffix") in SUFFIXES):
+        try:
+            reason = _why_not_for(layout, image, merged, fields) or "not used: another field map is" * bool(found)
+            if not reason and not (merged[0].files.readout_time and merged[0].files.phase_encoding):
+                reason = "not used: the scan's sidecar lacks TotalReadoutTime or PhaseEncodingDirection"
+            found = found if reason else describe_field_map(image.path, layout.metadata)
+        except InputError as error:
+            reason = f"not used: {error}"
+        skipped += [Skipped(image.path.name, reason)] if reason else []
+    told = {item.what for item in skipped} | (set(found.names) if found else set())
+    rest = [image.path.name for image in images if image.path.name not in told]
+    return found, skipped + [Skipped(name, "not needed by any field map that is used") for name in rest]
 
 
 def with_b0s(maps: Sequence[Series], reading: Reading) -> tuple[tuple[RunFiles, ...], list[Skipped]]:
@@ -78,11 +99,7 @@ def _why_not_reversed(series: Series, merged: Sequence[Series]) -> str:
 
 
 def _why_not_for(layout: Layout, image: BidsImage, merged: Sequence[Series], fields: set[str]) -> str:
-    """Empty for a spin-echo map that is linked to the scan, or linked to nothing."""
-    if image.entities.get("suffix") != "epi":
-        return (
-            "not used: distortion is estimated from reversed phase encoding, not from a phase-difference or other map"
-        )
+    """Empty for a map that is linked to the scan, or linked to nothing."""
     if image.keys.get("part", "mag") != "mag":
         return f"part-{image.keys['part']} is not the magnitude image"
     if not layout.admits(image, "fmap"):

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from tractlapse.core.errors import InputError, bad_file
 from tractlapse.core.subjects import VISIT_ORDER, Skipped, Subject, Visit
+from tractlapse.io.imaging._field_maps import describe_field_map, deviation_beside
 from tractlapse.io.imaging.images import image_stem, read_header
 from tractlapse.io.imaging.polarity import PARALLEL_COSINE, Series, phase_cosine
 from tractlapse.io.imaging.scans import inspect_b0s, inspect_scan
@@ -31,6 +32,7 @@ class PairExtras:
     reversed_images: Sequence[Path] = ()
     series: Sequence[int] = ()
     scratch: Path | None = None  # for converted DICOM; it must last until the run ends
+    field_maps: Sequence[Path] = ()
 
 
 def find_pair(
@@ -38,7 +40,11 @@ def find_pair(
 ) -> Subject:
     """Scans given by name, with the files beside them. Raises `InputError` if one is unusable."""
     paths, extras = [path.absolute() for path in (baseline, followup, sham) if path], extras or PairExtras()
-    for flag, given in (("--reversed", extras.reversed_images), ("--series", extras.series)):
+    for flag, given in (
+        ("--reversed", extras.reversed_images),
+        ("--series", extras.series),
+        ("--field-maps", extras.field_maps),
+    ):
         if given and len(given) != len(paths):
             raise InputError(f"{flag} has {len(given)} values; give one for each of {', '.join(ROLES[: len(paths)])}.")
     notes: list[Skipped] = []
@@ -91,7 +97,7 @@ def _image_in(folder: Path) -> Path | None:
     rotated = [image for image in own if "rotated" in table_beside(image, shared=False)[-1].name]
     scans = rotated or [image for image in images if image_stem(image).lower() == "data"] or own
     if not scans and (folder / "bvals").exists():
-        scans = [image for image in images if read_header(image).volumes > 1]
+        scans = [image for image in images if read_header(image).volumes > 1 and image_stem(image) != "grad_dev"]
     if len(scans) > 1:
         raise bad_file(folder, f"holds several scans: {', '.join(scan.name for scan in scans)}", "Name one of them")
     return scans[0] if scans else None
@@ -105,7 +111,10 @@ def _visit(
     files = tuple(series.files for series in (runs.merged if runs else [main]))
     inspect_scan(files, settings.reading)
     visit, image = Visit(role, files, scanner=scanner_facts(main.metadata)), main.header.path
+    visit = replace(visit, grad_dev=deviation_beside(image))
     if not runs:
+        if extras.field_maps:
+            raise InputError("--field-maps serves to correct scans, which --preprocessed rules out. Leave one out.")
         if extras.reversed_images:
             raise InputError("--reversed serves to correct scans, which --preprocessed rules out. Leave one out.")
         return replace(visit, mask=mask_beside(image))
@@ -115,6 +124,10 @@ def _visit(
     notes += runs.left
     reverse = [_reversed(extras.reversed_images[index], main, settings)] if extras.reversed_images else runs.reverse
     ignored = "fieldmaps" in correcting.ignore
+    if extras.field_maps and not reverse and not ignored:
+        if not main.files.readout_time:
+            raise bad_file(image, "has no TotalReadoutTime, which a field map needs", "Add it to the scan's sidecar")
+        visit = replace(visit, field_map=describe_field_map(extras.field_maps[index].absolute()))
     return visit if ignored else replace(visit, reversed_runs=tuple(series.files for series in reverse))
 
 

@@ -12,7 +12,7 @@ from tractlapse.io.imaging.polarity import Series, why_opposed
 from tractlapse.io.imaging.scans import MIN_DIRECTIONS, inspect_scan
 from tractlapse.io.imaging.sidecars import mask_beside, scanner_facts, table_beside
 from tractlapse.io.studies._shared_runs import shared_direction, shared_mains
-from tractlapse.io.studies.fieldmaps import field_maps, named_fields, with_b0s
+from tractlapse.io.studies.fieldmaps import field_maps, gradient_echo_map, named_fields, with_b0s
 from tractlapse.io.studies.layout import BidsImage, Layout
 from tractlapse.io.studies.runs import describe_series, main_run, sort_runs, why_derived
 from tractlapse.io.studies.visit_labels import natural_key
@@ -73,7 +73,11 @@ def find_visits(
             for label, runs in merged.items()
             if visits[label].reversed_runs or any(why_opposed(runs[0], other) for other in runs)
         ]
-        for label, kept in shared_direction(merged, undistorted).items():
+        # A field map corrects too. Planning leaves it out again where that would cost a comparison.
+        mapped = [label for label, visit in visits.items() if visit.field_map]
+        for label, kept in shared_direction(merged, undistorted + mapped).items():
+            if label in mapped:
+                continue
             runs_used = tuple(one.files for one in sorted(kept, key=lambda one: natural_key(one.name)))
             unused = {run.image.path.name for run in visits[label].runs + visits[label].reversed_runs}
             unused -= {one.name for one in kept}
@@ -133,7 +137,12 @@ def _assemble(
         return visit, runs.merged, runs.left
     maps, unused = field_maps(layout, folder, runs.merged, fields, partial(_describe, layout, settings))
     reverse, broken = with_b0s(runs.reverse + maps, settings.reading)
-    return dataclasses.replace(visit, reversed_runs=reverse), runs.merged, runs.left + unused + broken
+    field_map, others = gradient_echo_map(layout, folder, runs.merged, fields)
+    if field_map and (reverse or any(why_opposed(main, other) for other in runs.merged)):
+        others += [Skipped(name, "not used: the reversed phase encoding gives the field") for name in field_map.names]
+        field_map = None
+    visit = dataclasses.replace(visit, reversed_runs=reverse, field_map=field_map)
+    return visit, runs.merged, runs.left + unused + broken + others
 
 
 def _segmentation(layout: Layout, homes: list[Path]) -> Source | None:
