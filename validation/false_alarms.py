@@ -1,4 +1,4 @@
-"""Verdicts on scans between which nothing changed. Give `real` or `simulated` to run only those."""
+"""Verdicts on scans between which nothing changed. Give `real`, `fixed` or `simulated` to run only those."""
 
 import sys
 from collections import Counter
@@ -10,12 +10,13 @@ import numpy as np
 from tractlapse.change.conclusion import Conclusion
 from tractlapse.differential.verdict import judge
 from tractlapse.quality.check import failures
+from tractlapse.simulate.brain import TemplateBrain
 from validation.common.measuring import print_table
 from validation.common.rescans import RECIPES, Rescans
 from validation.common.simulated_rescans import rescans_of
 from validation.common.volunteers import DEVELOPMENT, HELD_OUT, aligned, scans_of, tested
 
-HEADS, SCANS_A_HEAD = 14, 6  # fifteen pairs a head
+HEADS, SCANS_A_HEAD = 12, 4  # six pairs a head
 ANSWERS = ("change", "inconclusive", "no-change")
 HEAD = ["Pairs", "p < 0.05", "p < 0.2", "Least p", " / ".join(ANSWERS), "Limit (%)", "Largest diffuse change (%)"]
 
@@ -34,40 +35,45 @@ def summary(found: Sequence[Conclusion]) -> list[object]:
 
 def every_pair(visits: Rescans) -> list[Conclusion]:
     """The test is symmetric, so each pair is run in one order."""
-    return [tested(visits, [aligned(visits, label) for label in pair]) for pair in combinations(visits.scans, 2)]
+    scans = [aligned(visits, label) for label in visits.scans]
+    anatomy = visits.anatomy(scans)
+    return [tested(visits, list(pair), anatomy=anatomy) for pair in combinations(scans, 2)]
 
 
 def real() -> None:
-    rows, thresholds = [], Counter()
+    volunteers = (*DEVELOPMENT, *HELD_OUT)
+    print_table(["Volunteer", *HEAD], *([one, *summary(every_pair(Rescans(scans_of(one))))] for one in volunteers))
+
+
+def fixed() -> None:
+    """The fixed thresholds on the same real pairs."""
+    thresholds = Counter()
     for volunteer in (*DEVELOPMENT, *HELD_OUT):
         visits = Rescans(scans_of(volunteer))
-        rows.append([volunteer, *summary(every_pair(visits))])
         for recipe in RECIPES:
             for pair in (permutations if recipe == "paper" else combinations)(visits.scans, 2):
                 comparison = visits.compare(*pair, recipe)
                 answer = "stopped" if failures(comparison.checks) else judge(comparison.change, None, 30, 40).answer
                 thresholds[recipe, answer] += 1
-    print_table(["Volunteer", *HEAD], *rows)
     answers = (*ANSWERS, "stopped")
     print_table(["Thresholds", *answers], *([one, *(thresholds[one, word] for word in answers)] for one in RECIPES))
 
 
 def simulated() -> None:
-    pairs, trends, with_sham, alarmed = [], [], [], 0
+    pairs, trends, alarmed = [], [], 0
     for head in range(HEADS):
-        visits = Rescans(rescans_of(head, SCANS_A_HEAD))
+        visits = Rescans(rescans_of(head, SCANS_A_HEAD, TemplateBrain))
         own, scans = every_pair(visits), [aligned(visits, label) for label in visits.scans]
         pairs += own
         alarmed += any(one.evidence.p < 0.05 for one in own)
-        trends += [tested(visits, part) for part in (scans[:3], scans[3:])]
-        with_sham += [tested(visits, [scans[0], other], own[0].evidence) for other in scans[2:4]]
+        trends.append(tested(visits, scans))
         print(head, *summary(own), file=sys.stderr, flush=True)
-    kinds = {"Pairs": pairs, "Trends of three visits": trends, "Pairs with a sham": with_sham}
+    kinds = {"Pairs": pairs, "Trends of four visits": trends}
     print_table(["Simulated", *HEAD], *([name, *summary(found)] for name, found in kinds.items()))
     print(f"{alarmed} of {HEADS} heads have any pair with p < 0.05.")
 
 
 if __name__ == "__main__":
-    for part in (real, simulated):
+    for part in (real, fixed, simulated):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()

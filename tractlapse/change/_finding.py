@@ -27,8 +27,9 @@ LEAST_CUT = 0.05  # of a pathway's fibres, for it to run through a lesion
 LEAST_PIECE = 0.1  # of the evidence in a region's largest piece
 TOUCHING = np.ones((3, 3, 3), bool)
 
-# What a p allows for: all of the brain, the pathways named beforehand, or those that run through another finding.
-Among = Literal["brain", "expected", "beyond"]
+# What a p allows for: all of the brain, the pathways named beforehand, the twin of a pathway that changed, or the
+# pathways that run through a lesion.
+Among = Literal["brain", "expected", "twin", "beyond"]
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ import scipy
 
 from tractlapse.anatomy._naming import matches
 from tractlapse.anatomy._pathways import Anatomy
-from tractlapse.change._finding import OWN_SIDE, Finding, Survey
-from tractlapse.change._null import ALPHA, p_of
+from tractlapse.change._finding import Finding, Survey
+from tractlapse.change._null import ALPHA, kind_of, p_of
 from tractlapse.change._sites import Sites
 from tractlapse.core.arrays import BoolArray, FloatArray
 
@@ -51,7 +51,7 @@ def parted(finding: Finding, survey: Survey, anatomy: Anatomy) -> list[Finding]:
     """One finding for each pathway that it takes to explain this one.
 
     The best pathway's fibres are taken out, and what is left is matched again. A further pathway counts if much of it
-    changed, and it is significant by itself or was found together with its twin. A change that takes all tissue in
+    changed, and it is significant by itself. A change that takes all tissue in
     its way, and so is mostly not in the pathways that were chosen, stays whole.
     """
     sites = survey.sites
@@ -62,11 +62,10 @@ def parted(finding: Finding, survey: Survey, anatomy: Anatomy) -> list[Finding]:
     while (found := matches(anatomy, left, LEAST_EXPLAINED)) and len(numbers) < MOST_PARTS:
         best = found[0]
         number = next(index for index, one in enumerate(anatomy.pathways) if one is best.pathway)
-        own = _own_test(finding, survey, number)
         twin = any(anatomy.pathways[other].family == best.pathway.family for other in numbers)
-        significant = own.p < ALPHA or (twin and np.sign(finding.z) * own.z > OWN_SIDE)
-        if not numbers or (significant and best.fit >= FURTHER_FIT and best.changed >= FURTHER_CHANGED):
-            parts.append(own if numbers and own.p < ALPHA else finding)
+        own = _own_test(finding, survey, number, twin)
+        if not numbers or (own.p < ALPHA and best.fit >= FURTHER_FIT and best.changed >= FURTHER_CHANGED):
+            parts.append(own if numbers else finding)
             numbers.append(number)
         left[best.pathway.fibres] = 0
     held = anatomy.shares[numbers].sum(0) > 0
@@ -87,16 +86,21 @@ def parted(finding: Finding, survey: Survey, anatomy: Anatomy) -> list[Finding]:
     return result
 
 
-def _own_test(finding: Finding, survey: Survey, number: int) -> Finding:
-    """The finding with the Z and the p of one pathway's strongest pool."""
-    pools = [pool for pool, owners in enumerate(survey.families["pathway"].pathways) if owners == (number,)]
-    z, rise = survey.null.z("pathway", survey.pooled["pathway"])[pools], finding.z > 0
+def _own_test(finding: Finding, survey: Survey, number: int, twin: bool) -> Finding:
+    """The finding with the Z and the p of one pathway's strongest pool.
+
+    The `twin` of a pathway that changed is a hypothesis of its own, so if need be its p allows for it alone.
+    """
+    expected = "expected" in survey.families and (number,) in survey.families["expected"].pathways
+    key, null, rise = "expected" if expected else "pathway", survey.null, finding.z > 0
+    pools = [pool for pool, owners in enumerate(survey.families[key].pathways) if owners == (number,)]
+    z = null.z(key, survey.pooled[key])[pools]
     peak = z.max(initial=0) if rise else z.min(initial=0)
-    p, standing = (
-        p_of(survey.null.expected_count("pathway", peak).item()),
-        abs(peak) / survey.null.critical("pathway", rise),
-    )
-    return replace(finding, family="pathway", z=float(peak), standing=float(standing), p=p, among="brain")
+    count, standing = null.expected_count(key, peak).item(), abs(peak) / null.critical(key, rise)
+    own = replace(finding, family=key, z=float(peak), standing=float(standing), p=p_of(count))
+    if twin and own.p >= ALPHA:
+        return replace(own, p=p_of(count * kind_of(key).independent * len(pools) / null.tests[key]), among="twin")
+    return replace(own, among="expected" if expected else "brain")
 
 
 def one_a_place(findings: Sequence[Finding], surveys: Mapping[str, Survey]) -> list[Finding]:

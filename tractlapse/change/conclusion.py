@@ -93,8 +93,8 @@ def _found(evidence: Evidence, regions: Sequence[Region], checks: Sequence[Check
     def is_clear(region: Region) -> bool:
         return region.kind != "tissue" or abs(region.z) > CLEAR * critical[region.measure]
 
-    # A pathway beyond a lesion is tested only because of that lesion, and so cannot vouch for it.
-    still = [one for one in regions if one.among != "beyond" and (is_clear(one) or not has_moved(one, evidence))]
+    # A region that was tested only because of another cannot vouch for it.
+    still = [one for one in regions if one.among in ("brain", "expected") and (is_clear(one) or not has_moved(one, evidence))]
     if not still:
         return "inconclusive", f"{told} But the tissue there has also moved or is distorted, which may explain it."
     if evidence.pathways and all(

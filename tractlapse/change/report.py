@@ -48,6 +48,7 @@ KINDS = {"vanished": "Tissue vanished", "appeared": "Tissue appeared", "mass": "
 BASES = {"tracked": "Tracked", "expected": "Not tracked; tested at its expected place", "atlas": "From your atlas"}
 AMONG = {
     "expected": "Region {}: its p allows for the pathways named beforehand, which had half of the 5 % to themselves.",
+    "twin": "Region {}: its p allows only for this pathway, as the twin of one that changed on the other side.",
     "beyond": "Region {}: its p allows only for the pathways that run through a lesion found above.",
 }
 

@@ -1,8 +1,11 @@
 """A subject's scans taken through the pipeline's own steps once, so that many comparisons can share them."""
 
 from dataclasses import replace
-from functools import cache
+from functools import cache, cached_property
 
+from tractlapse.anatomy._locating import anatomy_of
+from tractlapse.anatomy._peaks import find_fibre_peaks
+from tractlapse.anatomy._standard import map_to_standard
 from tractlapse.core.masking import find_head
 from tractlapse.differential.comparison import Side, compare
 from tractlapse.preprocess.estimation import estimate_correction
@@ -47,6 +50,15 @@ class Rescans:
         frame = baseline if recipe == "paper" else None
         aligned = self._aligned(label, frame) if data is None else self._resample(label, frame, data)
         return Side("baseline" if label == baseline else "followup", aligned, self.qualities[label], False)
+
+    def anatomy(self, scans):
+        """Fibres and pathways from these scans, which may be injured, through the map of the healthy ones."""
+        return anatomy_of(find_fibre_peaks(scans), self._mni, self._shared)
+
+    @cached_property
+    def _mni(self):
+        scans = [self._aligned(label, None) for label in self.scans]
+        return map_to_standard(scans, (self._shared.b0 > 0) | self._shared.mask, self._shared.space_to_mni)
 
     def compare(self, baseline, followup, recipe):
         return compare(*(self.side(label, recipe, baseline) for label in (baseline, followup)), recipe, stop=False)

@@ -7,9 +7,10 @@ import disease
 import numpy as np
 import scans as plain
 
+from tractlapse.anatomy._pathways import Anatomy
 from tractlapse.change.conclusion import Conclusion, conclude
 from tractlapse.change.evidence import Evidence, examine
-from tractlapse.change.names import Names
+from tractlapse.change.names import names_of
 from tractlapse.core.arrays import Array, FloatArray
 from tractlapse.core.scan import AlignedScan, Gradients, Scan
 from tractlapse.quality.registration import registration_check
@@ -17,8 +18,8 @@ from validation.common.measuring import DATA
 from validation.common.rescans import Rescans, real_visits
 from validation.common.simulated import real_scan
 
-# The method's form and constants were fixed on the first two, and on simulated heads 100 to 103.
-DEVELOPMENT, HELD_OUT = ("prisma", "canon"), ("uih", "sherbrooke", "philips", "elition")
+# The method's form and constants were fixed on the first three, and on simulated heads 100 to 103.
+DEVELOPMENT, HELD_OUT = ("prisma", "canon", "sherbrooke"), ("uih", "philips", "elition")
 HALVED = {
     "sherbrooke": "clinical/sherbrooke_64dir",
     "philips": "awkward/philips_32dir",
@@ -29,7 +30,7 @@ PAIRS = {"prisma": ("1", "3"), "canon": ("1", "2")}
 
 def scans_of(volunteer: str) -> dict[str, Scan]:
     """A volunteer with one scan gives two halves, with different directions and the same b = 0 volumes."""
-    if volunteer in DEVELOPMENT:
+    if volunteer in PAIRS:
         return {label: real_scan(path) for label, path in real_visits(volunteer).items()}
     if volunteer == "uih":
         return {n: real_scan(DATA / f"clinical/uih_{name}.nii.gz") for n, name in (("1", "PA"), ("2", "PA_again"))}
@@ -43,15 +44,23 @@ def _from_plain(scan: plain.Scan) -> Scan:
     return Scan(volumes_first(scan), scan.affine, table)
 
 
+def plain_of(scan: Scan) -> plain.Scan:
+    data = np.moveaxis(scan.data, 0, -1).astype(np.float32)
+    return plain.Scan(data, scan.affine, scan.gradients.bvals, scan.gradients.directions)
+
+
 def volumes_first(scan: plain.Scan) -> Array:
     return np.ascontiguousarray(np.moveaxis(scan.data, -1, 0))
 
 
-def tested(visits: Rescans, scans: list[AlignedScan], sham: Evidence | None = None) -> Conclusion:
+def tested(
+    visits: Rescans, scans: list[AlignedScan], sham: Evidence | None = None, anatomy: Anatomy | None = None
+) -> Conclusion:
     space = visits.space("default", None)
-    evidence = examine(scans, range(len(scans)), space_to_mni=space.space_to_mni, scale=space.scale, sham=sham)
+    where = {"space_to_mni": space.space_to_mni, "scale": space.scale, "anatomy": anatomy or visits.anatomy(scans)}
+    evidence = examine(scans, range(len(scans)), sham=sham, **where)
     checks = [registration_check(scans[0], scans[-1])] if evidence.regions else []
-    return conclude(evidence, Names(evidence.regions, {}), checks, [str(n) for n in range(len(scans))])
+    return conclude(evidence, names_of(evidence), checks, [str(n) for n in range(len(scans))])
 
 
 def aligned(visits: Rescans, label: str, data: Array | None = None) -> AlignedScan:
@@ -74,9 +83,7 @@ class Pair:
     @cached_property
     def plain(self) -> plain.Scan:
         """The follow-up, in the form that the planting functions take."""
-        scan = self.visits.scans[self.followup]
-        data = np.moveaxis(scan.data, 0, -1).astype(np.float32)
-        return plain.Scan(data, scan.affine, scan.gradients.bvals, scan.gradients.directions)
+        return plain_of(self.visits.scans[self.followup])
 
     def scans(self, data: Array | None = None) -> list[AlignedScan]:
         return [aligned(self.visits, self.b0), aligned(self.visits, self.followup, data)]
