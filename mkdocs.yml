@@ -26,6 +26,7 @@ nav:
       - messages.md
       - clusters.md
   - Methods:
+      - change.md
       - differential.md
       - anatomy.md
       - bundles.md

@@ -96,7 +96,7 @@ def examine(
     expect: Sequence[str] = (),
     excluded: Volume | None = None,
 ) -> Evidence:
-    """Test the straight line through the visits at `times`. The steps are those of docs/differential.md.
+    """Test the straight line through the visits at `times`. The steps are those of docs/change.md.
 
     Without an `anatomy` that has pathways, only pools that need no names are tested, and `space_to_mni` places the
     brainstem and the air. `expect` names pathways to test first. `excluded` is a mask of tissue to leave out.
