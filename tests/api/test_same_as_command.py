@@ -1,5 +1,6 @@
 """The functions start no process, write no file, and give the command's numbers."""
 
+import platform
 import subprocess
 
 import nibabel as nib
@@ -21,6 +22,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("in_memory_only")]
 
 @pytest.fixture
 def in_memory_only(tmp_path, monkeypatch):
+    platform.processor()  # dipy imports h5py, which asks this of `uname` once
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(subprocess, "Popen", lambda *_, **__: pytest.fail("a process was started"))
     yield

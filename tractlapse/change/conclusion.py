@@ -94,7 +94,9 @@ def _found(evidence: Evidence, regions: Sequence[Region], checks: Sequence[Check
         return region.kind != "tissue" or abs(region.z) > CLEAR * critical[region.measure]
 
     # A region that was tested only because of another cannot vouch for it.
-    still = [one for one in regions if one.among in ("brain", "expected") and (is_clear(one) or not has_moved(one, evidence))]
+    still = [
+        one for one in regions if one.among in ("brain", "expected") and (is_clear(one) or not has_moved(one, evidence))
+    ]
     if not still:
         return "inconclusive", f"{told} But the tissue there has also moved or is distorted, which may explain it."
     if evidence.pathways and all(

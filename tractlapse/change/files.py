@@ -43,7 +43,9 @@ REGION_COLUMNS = {
     "kind": Column("tissue that changed, tissue that vanished or appeared, or a mass that pushed tissue aside"),
     "place": Column("Where it lies, in plain words"),
     "match": Column("How well the named pathway explains it, from 0 to 1"),
-    "among": Column("What p allows for: the brain, the expected pathways, a changed one's twin, or those beyond a lesion"),
+    "among": Column(
+        "What p allows for: the brain, the expected pathways, a changed one's twin, or those beyond a lesion"
+    ),
     **{
         f"{name.lower()}_{part}": Column(text.format(name), None if name == "FA" else "um^2/ms")
         for name in SCALARS
