@@ -15,8 +15,8 @@ pytestmark = pytest.mark.slow
 SIMULATE = """
 import pathlib, sys
 from tractlapse.simulate import demo
-if len(demo.GROUPS) > 2:
-    del demo.GROUPS["sub-02"], demo.GROUPS["sub-04"]
+for subject in list(demo.GROUPS)[int(sys.argv[2]) :]:
+    del demo.GROUPS[subject]
 demo.VOXEL_MM = 4.5
 demo.write_demo(pathlib.Path(sys.argv[1], "bids"), pathlib.Path(sys.argv[1], "masks"))
 """
@@ -46,7 +46,8 @@ def old(release, surface, tmp_path_factory):
     root = tmp_path_factory.mktemp("old")
     settings = {name: value for name, value in surface["defaults"].items() if value not in (None, [])} | CHOSEN
     (root / "settings.toml").write_text("".join(f"{name} = {json.dumps(value)}\n" for name, value in settings.items()))
-    release.python("-c", SIMULATE, root)
+    # To save time, only the latest release has a control beside its patient.
+    release.python("-c", SIMULATE, root, 2 if release.commit == RELEASES[-1] else 1)
     release.tractlapse(*pair_arguments(root, root / "pair"))
     for level in ("participant", "group"):
         release.tractlapse(*cohort_arguments(root, root / "cohort", level))
@@ -88,7 +89,7 @@ def test_read_pair_opens_an_old_pair(old):
 def test_old_reports_are_rebuilt_whole(old, tmp_path):
     pair, cohort = copied(old, "pair", tmp_path), copied(old, "cohort", tmp_path)
     pages = {path: path.read_text() for path in (*pair.glob("*.html"), *cohort.glob("*.html"))}
-    assert len(pages) == 4
+    assert len(pages) == 2 + len(list(old.glob("bids/sub-*")))
     for path in pages:
         path.unlink()
     tractlapse(*pair_arguments(old, pair), "--reports-only")
@@ -121,8 +122,8 @@ def test_a_pair_resumes_in_an_old_work_folder_and_writes_all_that_it_wrote(old, 
     assert steps(out) == []
 
 
-def test_a_cohort_resumes_in_an_old_work_folder_and_writes_all_that_it_wrote(old, request, tmp_path):
-    if request.node.callspec.params["release"] != RELEASES[-1]:
+def test_a_cohort_resumes_in_an_old_work_folder_and_writes_all_that_it_wrote(old, release, tmp_path):
+    if release.commit != RELEASES[-1]:
         pytest.skip("the latest release passed this test against the earlier ones, so it writes all that they wrote")
     # Only the work folder is copied, so that no old output can stand in for one that is no longer written.
     out = shutil.copytree(old / "cohort/.work", tmp_path / "out/.work").parent

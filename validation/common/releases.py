@@ -14,6 +14,7 @@ RELEASES = ("7d64c49", "43690e2")
 @dataclass(frozen=True)
 class Release:
     site: Path
+    commit: str = ""
 
     @classmethod
     def install(cls, commit: str, site: Path) -> "Release":
@@ -23,7 +24,7 @@ class Release:
         with tempfile.TemporaryDirectory() as source:
             subprocess.run(["tar", "-x"], input=archive, cwd=source, check=True)
             subprocess.run([sys.executable, "-m", "pip", "install", *options, source], check=True)
-        return cls(site)
+        return cls(site, commit)
 
     @property
     def environment(self) -> dict[str, str]:
