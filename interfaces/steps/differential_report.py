@@ -3,7 +3,7 @@
 from tractlapse.change.conclusion import with_test
 from tractlapse.change.evidence import Evidence
 from tractlapse.change.names import Names, region_streamlines
-from tractlapse.change.report import answer_section
+from tractlapse.change.report import _pathways, answer_section
 from tractlapse.core.scan import AlignedScan
 from tractlapse.differential._overview import overview_section
 from tractlapse.differential.comparison import Comparison
@@ -35,7 +35,8 @@ def report_verdict(
 @step()
 def report_overview(evidence: Evidence | None, names: Names, space: SubjectSpace) -> Section:
     found = zip(names.regions, evidence.fibres if evidence else (), strict=False)
-    regions = [(f"{one.label}: {one.pathway}".replace("_", " "), region_streamlines(fibres)) for one, fibres in found]
+    # The table's name for each region, without what it adds in brackets.
+    regions = [(f"{one.label}: {_pathways(one).partition(' (')[0]}", region_streamlines(own)) for one, own in found]
     return overview_section(regions, space)
 
 

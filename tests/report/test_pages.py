@@ -96,7 +96,7 @@ def test_the_pdf_is_one_page_however_much_there_is_to_say(tmp_path):
     page = Page("sub-01", RECORD, [*sections, stored("differential", *[picture(figure, "Where")] * 2, layout="still")])
     drawn = _sheet._drawn(_sheet.sheet_of(page, "sub-01.html"))
     said = " ".join(text.get_text() for text in drawn.texts)
-    for words in ("no diagnosis", "under 12 %", "34 more regions", "more cautions", "more comparisons", "Caution 0"):
+    for words in ("no diagnosis", "under 12 %", "all 40 regions", "all 30 cautions", "8 comparisons", "Caution 0"):
         assert words in said
     heights = [text.get_position()[1] for text in drawn.texts if text.get_position()[0] < 0.08]
     assert heights == sorted(heights, reverse=True) and heights[-1] > 0.03 and len(drawn.axes) == 1

@@ -18,7 +18,7 @@ WIDTH, HEIGHT, MARGIN = 595.0, 842.0, 42.0  # points
 FOOT, TALLEST = HEIGHT - 72, 160
 INK, SOFT, AMBER = "#1b2430", "#566070", "#8a6100"
 TONES = {"change": "#b84a00", "no-change": "#0067a3"}
-MOST_REGIONS, MOST_OTHERS = 6, 4
+MOST_REGIONS, MOST_OTHERS = 5, 4
 NOTICE = "This is no diagnosis. tractlapse is research software and no medical device."
 LIMITS = "A milder change is not ruled out, and a change of scanner can pass for one. Names are matched automatically."
 
@@ -146,7 +146,7 @@ class _Pen:
         x, top = MARGIN, self.y + gap
         for cell, share in zip(cells, shares, strict=True):
             width = (WIDTH - 2 * MARGIN) * share / sum(shares)
-            self.y = max(self.y, self.put(cell, size, x, top, width - 5, 2, **style))
+            self.y = max(self.y, self.put(cell, size, x, top, width - 5, 3, **style))
             x += width
 
     def image(self, address: str, caption: str) -> None:
@@ -176,13 +176,13 @@ def _drawn(sheet: Sheet) -> Any:
         pen.image(*picture)
     if sheet.regions:
         heading, *rows = shown = sheet.regions[: MOST_REGIONS + 1]
-        shares = [min(max(map(len, cells), default=0), 26) + 3 for cells in zip(*rows, strict=True)]
+        shares = [min(max(map(len, cells), default=0), 40) + 3 for cells in zip(*rows, strict=True)]
         shares = [max(share, max(map(len, name.split())) + 3) for share, name in zip(shares, heading, strict=True)]
         pen.row(heading, shares, 7, 10, color=SOFT)
         for row in rows:
             pen.row(row, shares, 7.5, 2)
         if len(sheet.regions) > len(shown):
-            pen.say(f"The report has {len(sheet.regions) - len(shown)} more regions.", 8, color=SOFT)
+            pen.say(f"The report has all {len(sheet.regions) - 1} regions.", 8, color=SOFT)
     reserved = (30 + 15 * min(len(sheet.others), MOST_OTHERS + 1)) * bool(sheet.others)
     # Cautions matter more than a second picture.
     if sheet.pictures[1:] and pen.y + TALLEST + 85 + 30 * len(sheet.cautions) + reserved < FOOT:
@@ -205,6 +205,6 @@ def _list(pen: _Pen, items: Sequence[str], bottom: float, most: int, noun: str, 
     for count, item in enumerate(items):
         height = 3 + 1.3 * 8.5 * min(len(pen.lines(item, 8.5, WIDTH - 2 * MARGIN)), 3)
         if count == most or pen.y + height + 14 * (count < len(items) - 1) > bottom:
-            return pen.say(f"The report has {len(items) - count} more {noun}.", 8.5, color=colour)
+            return pen.say(f"The report has all {len(items)} {noun}.", 8.5, color=colour)
         pen.say(item, 8.5, color=colour)
     return None

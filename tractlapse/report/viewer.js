@@ -21,7 +21,7 @@ function unpackSegments({ rows, counts }) {
 // Adds the canvas and its buttons to the figure, and returns the function that draws it again.
 // `look()` gives the segments to show, their width, a function for their colour, and one that draws their legend.
 function brainView(figure, outline, [WIDTH, HEIGHT], controls, look, turn = 0.9) {
-  const [QUARTER, PIXELS_PER_MM, SAVED_WIDTH] = [Math.PI / 2, 4.2, 3000];
+  const [QUARTER, PIXELS_PER_MM, MIDDLE, SAVED_WIDTH] = [Math.PI / 2, 4.2, 410, 3000];
   // Turn about the vertical, then tilt. With both zero the view is from behind: left is on the left.
   const VIEWS = { Left: [QUARTER, 0], Right: [-QUARTER, 0], Front: [Math.PI, 0], Back: [0, 0], Top: [0, QUARTER] };
   const SIDES = { L: [-88, 0, 0], R: [88, 0, 0], A: [0, 104, 0], P: [0, -104, 0], S: [0, 0, 84] };
@@ -33,7 +33,7 @@ function brainView(figure, outline, [WIDTH, HEIGHT], controls, look, turn = 0.9)
     const across = x * Math.cos(eye.turn) - y * Math.sin(eye.turn);
     const away = x * Math.sin(eye.turn) + y * Math.cos(eye.turn);
     const up = z * Math.cos(eye.tilt) + away * Math.sin(eye.tilt);
-    return [WIDTH / 2 + PIXELS_PER_MM * across, HEIGHT / 2 - PIXELS_PER_MM * up, away * Math.cos(eye.tilt) - z * Math.sin(eye.tilt)];
+    return [WIDTH / 2 + PIXELS_PER_MM * across, MIDDLE - PIXELS_PER_MM * up, away * Math.cos(eye.tilt) - z * Math.sin(eye.tilt)];
   }
 
   function draw(target = canvas) {
@@ -75,7 +75,7 @@ function brainView(figure, outline, [WIDTH, HEIGHT], controls, look, turn = 0.9)
   });
   const views = choice(Object.keys(VIEWS), null, (view) => lookFrom(...VIEWS[view]));
   figure.prepend(element("div", { className: "controls" }, [...controls, views]), canvas);
-  offer(figure, { PNG: () => draw(element("canvas", { width: SAVED_WIDTH, height: SAVED_WIDTH * HEIGHT / WIDTH })).toDataURL() });
+  offer(figure, { PNG: () => draw(element("canvas", { width: SAVED_WIDTH, height: Math.floor(SAVED_WIDTH * HEIGHT / WIDTH) })).toDataURL() });
   draw();
   return () => draw();
 }
@@ -103,7 +103,8 @@ widgets("viewer", (figure, data) => {
 
 // Lines whose colours each have a meaning: the changed regions, or a profile's significant nodes.
 widgets("scene", (figure, data) => {
-  const [WIDTH, HEIGHT, LINE] = [980, 820, 36];
+  const [WIDTH, LINE] = [980, 36];
+  const HEIGHT = 784 + LINE * data.layers[0].key.length; // the legend lies below the brain
   const layers = data.layers.map((layer) => ({ ...layer, segments: unpackSegments(layer) }));
   const picker = element("select", { ariaLabel: "Effect", hidden: layers.length < 2 }, layers.map((one) => element("option", { textContent: one.name })));
 
