@@ -157,6 +157,7 @@ def _evidence(graph: SubjectGraph, visit: Visit, role: str) -> StepNode:
         comparison=_comparison(graph, visit, role),
         scans=[aligned(graph, one) for one in (graph.subject.visit(graph.subject.baseline), visit)],
         sham=None if role == "sham" else _sham(graph),
+        labels=(graph.subject.baseline, visit.label),
         **_setting(graph),
     )
 

@@ -40,10 +40,11 @@ def examine_pair(
     anatomy: Anatomy | None = None,
     expect: tuple[str, ...] = (),
     excluded: BoolArray | None = None,
+    labels: tuple[str, ...] = (),
 ) -> Evidence | None:
     """Test for change along the fibres."""
     comparison.require_change()
-    return examine_visits(scans, (0, 1), space, sham, threads, anatomy, expect, _as_image(excluded, space))
+    return examine_visits(scans, (0, 1), space, sham, threads, anatomy, expect, _as_image(excluded, space), labels)
 
 
 @step()
@@ -75,6 +76,7 @@ def examine_trend(
         anatomy,
         expect,
         _as_image(excluded, space),
+        series.labels,
     )
 
 

@@ -110,7 +110,7 @@ def test_a_hypothesis_lowers_its_own_limit_raises_the_others_and_is_recorded(als
     assert after["Left corticospinal tract"] < before["Left corticospinal tract"]
     assert np.mean(list(after.values())) > np.mean(list(before.values()))
     assert summary_of(als)["expect"] == ["Corticospinal"] and "Named beforehand" in expecting.reason
-    with pytest.raises(InputError, match="no pathway named Cortcospinal.*Corticospinal"):
+    with pytest.raises(InputError, match=r"no pathway named Cortcospinal.*Corticospinal"):
         require_pathways(["Cortcospinal"])
 
 
@@ -147,6 +147,13 @@ def test_tissue_that_was_only_pushed_aside_is_no_finding_and_is_not_called_uncha
     found = examined(visit(1, replace(HEALTHY, shift=Shift(tuple(CENTRE), (6, 0, 0), 20))))
     assert (found.answer, found.names.regions) == ("inconclusive", ()) and "pushed aside" in found.reason
     assert found.evidence.displaced[0].mm == pytest.approx(6, abs=1.5)
+
+
+def test_a_push_that_a_nonlinear_registration_took_up_still_counts():
+    bump = 6 * np.exp(-((GRID.points() - CENTRE) ** 2).sum(1) / (2 * 20**2))[:, None] * [1, 0, 0]
+    warp = Warp(Volume(bump.reshape(*GRID.shape, 3).astype(np.float32), GRID.affine))
+    found = examined(visit(1), warps=[None, warp])
+    assert found.answer == "inconclusive" and found.evidence.displaced[0].mm == pytest.approx(6, abs=1)
 
 
 @pytest.mark.parametrize("degrees", [50, 70, 90])

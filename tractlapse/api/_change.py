@@ -173,9 +173,12 @@ def _test(visits: Visits, comparison: Comparison, sham: Comparison | None, expec
     """The calls that the graph in `workflows/differential.py` makes, in their order."""
 
     def examined(label: str, null: Evidence | None) -> Evidence | None:
-        scans = [visits.aligned("baseline"), visits.aligned(label)]
+        labels = ("baseline", label)
+        scans = [visits.aligned(one) for one in labels]
         excluded = None if visits.excluded is None else Volume(visits.excluded, visits.space.grid.affine)
-        return examine_visits(scans, (0, 1), visits.space, null, visits.threads, visits.anatomy, expect, excluded)
+        return examine_visits(
+            scans, (0, 1), visits.space, null, visits.threads, visits.anatomy, expect, excluded, labels
+        )
 
     # The fixed thresholds' verdict has its own density of seeds. Asked for first, it also raises after a failed check.
     usual = Thresholds(Differential.change_threshold, Differential.length_threshold, seeds=0, random_seed=0)

@@ -20,6 +20,7 @@ def examine_visits(
     anatomy: Anatomy | None = None,
     expect: Sequence[str] = (),
     excluded: Volume | None = None,
+    labels: Sequence[str] = (),
 ) -> Evidence | None:
     """Test the straight line through the visits at `times`. None when they share too little white matter."""
     try:
@@ -33,6 +34,7 @@ def examine_visits(
             anatomy=anatomy,
             expect=expect,
             excluded=excluded,
+            warps=[space.placements[label].warp for label in labels],
         )
     except TooLittleWhiteMatter:
         return None

@@ -40,9 +40,9 @@ class Family:
         return Family(self.name, self.shares[pools], None if self.centres is None else self.centres[pools], owners)
 
     def held_by(self, pools: IntArray, least: float) -> BoolArray:
-        """The sites that have at least this share in any of the pools."""
+        """The sites that have, in any of the pools, at least this part of the largest share there is."""
         shares, held = self.shares[pools], np.zeros(self.shares.shape[1], bool)
-        held[shares.indices[shares.data >= least]] = True
+        held[shares.indices[shares.data >= least * shares.data.max(initial=0)]] = True
         return held
 
     def sides_of(self, pool: int) -> list[int]:

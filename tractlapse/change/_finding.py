@@ -17,6 +17,7 @@ from tractlapse.core.arrays import BoolArray, FloatArray, IntArray, ratio, unmas
 MOST_FINDINGS = 60
 HELD = 0.25  # a pool holds the sites that have this share in it
 TOUCHED, LEAST_CALM = 0.02, 0.25  # of a pool's information; of a family's pools
+LEAST_LEFT = 0.2  # of a pool's information; with less, it is the fringe of a region that was set aside
 SUGGESTIVE = 0.55  # of the critical Z; a region grows only into pools that reach this
 OWN_SIDE = 2.0  # the Z that each side of a pair of pathways needs to be reported
 GAP = 3  # voxels between the patches of one region
@@ -100,6 +101,7 @@ class Survey:
                 pooled = Pooled.of(self.families[key].subset(pools), self.measure, self.hazard, kept)
                 z = self.null.z(key, pooled)
                 still = (np.abs(self.null.standing(key, pooled)) > 1) & (z * self.standing[key][pools] > 0)
+                still &= pooled.information > LEAST_LEFT * self.pooled[key].information[pools]
                 open_pools[key], z = pools[still], z[still]
                 if len(z):
                     counts = self.null.expected_count(key, z)

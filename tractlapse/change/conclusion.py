@@ -144,7 +144,7 @@ def _warnings(evidence: Evidence, labels: Sequence[str]) -> list[str]:
             )
     if evidence.moved_mm["largest"] > 2 * MOVED_MM * evidence.scale:
         warnings.append(
-            f"Displacement: after registration, tissue lay up to {evidence.moved_mm['largest']:.2g} mm apart, as with "
-            "atrophy, growth or another distortion. The test followed the tissue; the fixed thresholds do not."
+            f"Displacement: with the heads aligned, tissue lay up to {evidence.moved_mm['largest']:.2g} mm apart, as "
+            "with atrophy, growth or another distortion. The test followed the tissue; the fixed thresholds do not."
         )
     return warnings

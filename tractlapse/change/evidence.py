@@ -15,13 +15,11 @@ from tractlapse.change._finding import Finding, Survey
 from tractlapse.change._gross import Displacement, displaced_voxels
 from tractlapse.change._joining import LESION, joined, one_a_place, parted
 from tractlapse.change._limits import PathwayLimit, pathway_limits, stretch_limits
+from tractlapse.change._lining import lined_up, shared_lattice
 from tractlapse.change._measures import measure_change
 from tractlapse.change._sites import Sites, find_sites
 from tractlapse.change._slack import Hazards, find_hazards
-from tractlapse.change._units import Scalars, scalars_at
-from tractlapse.change._visits import Weights, combined
-from tractlapse.change.channels import SHAPE, reduce_scans
-from tractlapse.change.displacement import line_up
+from tractlapse.change._units import Scalars
 from tractlapse.change.fibres import require_enough
 from tractlapse.change.lattice import ADULT_VOXEL_MM, Lattice
 from tractlapse.change.regions import Region
@@ -30,24 +28,23 @@ from tractlapse.core.compiled import map_threads
 from tractlapse.core.geometry import Grid, Volume, transform
 from tractlapse.core.scan import AlignedScan
 from tractlapse.differential.change import of_baseline
-from tractlapse.quality.common import matched_scans
+from tractlapse.registration.warp import Warp
 from tractlapse.tracking.fibres import Fibres
 
 MEASURES = ("anisotropy", "diffusivity")
 Z_STEP = 0.25
-ORDER_TWO = 5  # harmonics
 
 
 @dataclass(frozen=True)
 class Evidence:
-    """Maps hold one value for each voxel of `mask`, the tested white matter."""
+    """Maps hold one value for each voxel of `mask`, the tested tissue."""
 
     p: float
     regions: tuple[Region, ...]  # strongest first
     detectable_loss: float  # of anisotropy, in percent of baseline; the white matter's median
     detectable_diffusivity: float  # a rise, likewise
     diffuse: dict[str, float]  # each measure's change outside the regions, in percent of baseline
-    moved_mm: dict[str, float]  # the median and the largest displacement that registration left
+    moved_mm: dict[str, float]  # the median and the largest displacement, beyond the alignment of the heads
     noise: tuple[float, ...]  # of each visit, as a share of its signal
     largest_z: dict[str, float]
     critical_z: dict[str, float]
@@ -56,7 +53,7 @@ class Evidence:
     grid: Grid
     mask: BoolArray
     z: dict[str, Array]  # in steps of `Z_STEP`
-    limit: Array  # whole percent
+    limit: Array  # whole percent; 0 where there is no fibre
     fibres: tuple[Fibres, ...]  # of each region
     pathways: tuple[PathwayLimit, ...] = ()  # none where the anatomy is in doubt
     displaced: tuple[Displacement, ...] = ()
@@ -95,39 +92,31 @@ def examine(
     anatomy: Anatomy | None = None,
     expect: Sequence[str] = (),
     excluded: Volume | None = None,
+    warps: Sequence[Warp | None] = (),
 ) -> Evidence:
     """Test the straight line through the visits at `times`. The steps are those of docs/change.md.
 
     Without an `anatomy` that has pathways, only pools that need no names are tested, and `space_to_mni` places the
     brainstem and the air. `expect` names pathways to test first. `excluded` is a mask of tissue to leave out.
+    `warps` are those that aligned the visits, if any did: what they took up still counts as tissue that moved.
     """
-    grid = scans[0].grid
-    shared = np.all([scan.mask for scan in scans], axis=0)
-    require_enough(int(shared.sum()))
+    require_enough(int(np.all([scan.mask for scan in scans], axis=0).sum()))
     if anatomy is None:
-        sized = Grid(grid.shape, grid.affine, scale)
+        sized = Grid(scans[0].grid.shape, scans[0].grid.affine, scale)
         anatomy = Anatomy(find_fibre_peaks([replace(scan, grid=sized) for scan in scans], threads))
-    mask = anatomy.peaks.mask & (Volume(shared, grid.affine).resampled(anatomy.peaks.grid).data > 0.99)
-    if excluded is not None:
-        mask &= excluded.resampled(anatomy.peaks.grid).data < 0.01
-    require_enough(int(mask.sum()))
-    lattice = Lattice(anatomy.peaks.grid, mask)
-    points = lattice.grid.points(mask)
+    lattice = shared_lattice(scans, anatomy.peaks, excluded)
+    points = lattice.grid.points(lattice.mask)
     in_mni = None if space_to_mni is None else transform(space_to_mni, points)
     in_mni = anatomy.mni.to_mni(points) if anatomy.mni else in_mni
 
-    # Steps 1 to 6: the change at each site, its pools and their p, and the regions that they point to.
-    scans = matched_scans(scans)
-    visits = [replace(one, values=one.values[:, : SHAPE.start + ORDER_TWO].copy()) for one in reduce_scans(scans)]
-    looks, offsets = line_up(visits, lattice, threads)
-    weights = Weights.of(times, [visit.variance for visit in visits])
-    moved_mm = combined(weights.change, list(offsets))
-    sites = find_sites(anatomy.peaks, lattice, looks)
+    # Steps 1 to 4: the change at each site, its pools, their Z and their p.
+    visits = lined_up(scans, times, lattice, warps, threads)
+    sites = find_sites(anatomy.peaks, lattice, visits.looks)
     families = pool_families(sites, anatomy, _numbers(expect, anatomy), threads)
 
     def surveyed(suspect: BoolArray) -> tuple[dict[str, Survey], Hazards]:
-        measures = measure_change(looks, moved_mm, weights, sites, suspect)
-        hazards = find_hazards(sites, measures["anisotropy"], moved_mm, anatomy, in_mni)
+        measures = measure_change(visits.looks, visits.left_mm, visits.weights, sites, suspect)
+        hazards = find_hazards(sites, measures["anisotropy"], visits.moved_mm, anatomy, in_mni)
         made = map_threads(
             lambda name: Survey(name, measures[name], hazards.slack(name), sites, families, suspect), MEASURES, threads
         )
@@ -137,14 +126,14 @@ def examine(
     # Widespread disease leaks into the fits and the null. Once it is seen, all are made again without it.
     if (suspect := np.any([one.significant_sites() for one in surveys.values()], axis=0)).any():
         surveys, hazards = surveyed(sites.around(suspect, 1))
-    findings = _findings(surveys, anatomy, threads)
 
-    # Step 7: what each region is, and what could have been missed.
+    # Steps 5 to 7: the regions, what each is, and what could have been missed.
+    findings = _findings(surveys, anatomy, threads)
     touched = sites.around(np.any([np.zeros(len(sites), bool), *(one.members for one in findings)], axis=0), 1)
-    values = map_threads(lambda visit: scalars_at(scans[visit], points + offsets[visit]), range(len(scans)), threads)
-    scalars = Scalars(Lattice(lattice.grid, mask), np.stack(values), weights, sites.voxels_of(sites.white & ~touched))
+    healthy = sites.voxels_of(sites.white & ~touched)
+    scalars = Scalars(Lattice(lattice.grid, lattice.mask), visits.scalars, visits.weights, healthy)
     first, last = int(np.argmin(times)), int(np.argmax(times))
-    scene = Scene(anatomy, scalars, (looks[first].signal, looks[last].signal), moved_mm, in_mni)
+    scene = Scene(anatomy, scalars, (visits.looks[first].signal, visits.looks[last].signal), visits.moved_mm, in_mni)
     regions = [describe(one, surveys[one.measure], scene) for one in findings]
 
     tested, white = sites.voxels_of(sites.first), sites.white if sites.white.any() else sites.fibrous
@@ -154,7 +143,7 @@ def examine(
         name: critical[name] * np.array([np.abs(standing).max() for standing in one.standing.values()])
         for name, one in surveys.items()
     }
-    distance = np.linalg.norm(moved_mm[tested], axis=1)
+    distance = np.linalg.norm(visits.moved_mm[tested], axis=1)
     return Evidence(
         p=min(one.p for one in surveys.values()),
         regions=tuple(replace(region, label=label) for label, region in enumerate(regions, 1)),
@@ -162,13 +151,13 @@ def examine(
         detectable_diffusivity=float(np.median(rises[white])),
         diffuse={name: float(of_baseline(one.null.shift)) for name, one in surveys.items()},
         moved_mm={"median": float(np.median(distance)), "largest": float(distance.max())},
-        noise=tuple(visit.noise for visit in visits),
+        noise=visits.noise,
         largest_z={name: float(one.max()) for name, one in maxima.items()},
         critical_z=critical,
         maxima=maxima,
         sham_z=sham.largest_z if sham else None,
         grid=lattice.grid,
-        mask=unmask(tested, mask),
+        mask=unmask(tested, lattice.mask),
         z={name: _z_steps(one, critical[name]) for name, one in surveys.items()},
         limit=(np.clip(np.ceil(losses), 1, 100) * sites.fibrous)[sites.first].astype(np.uint8),
         fibres=tuple(_packed(one.members, sites) for one in findings),

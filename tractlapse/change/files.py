@@ -38,7 +38,7 @@ REGION_COLUMNS = {
     "side": Column("left, right or both"),
     "volume_mm3": Column("Volume", "mm^3"),
     "z": Column("Z of its strongest pool, on the scale of the summary's critical_z"),
-    "moved_mm": Column("How far its tissue lay apart after registration, which the test removed", "mm"),
+    "moved_mm": Column("How far its tissue lay apart with the heads aligned, which the test allowed for", "mm"),
     **{f"mni_{axis}": Column("Its centre in MNI space", "mm") for axis in "xyz"},
     "kind": Column("tissue that changed, tissue that vanished or appeared, or a mass that pushed tissue aside"),
     "place": Column("Where it lies, in plain words"),

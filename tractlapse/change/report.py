@@ -195,7 +195,7 @@ def _region_views(region: Region, evidence: Evidence, space: SubjectSpace) -> Pi
 def _limit_map(evidence: Evidence, space: SubjectSpace) -> Picture:
     figure, axes = panels(1, 4, 2.9, dark=True)
     limit, top = evidence.volume(evidence.limit.astype(np.float32)), _top(evidence)
-    shown = Volume(np.where(evidence.mask, limit.data, np.nan), limit.affine)
+    shown = Volume(np.where(limit.data > 0, limit.data, np.nan), limit.affine)
     heights = np.percentile(evidence.grid.points(evidence.mask)[:, 2], [15, 40, 62, 85])
     for panel, height in zip(axes[0], heights, strict=True):
         draw_slice(panel, anatomy_of(space), AXIAL, height, vmax=3.2)
