@@ -91,7 +91,8 @@ def _add_pair(graph: SubjectGraph, followup: Visit) -> list[StepNode]:
     graph.add(steps.export_tables, scope, result=result, cells=cells, pathways=pathways, **test, naming=naming)
     files = {"formats": graph.settings.general.tract_format, "naming": naming}
     graph.add(steps.export_findings, scope, **found, **files, **located)
-    graph.add(tests.export_regions, scope, **test, comparison=pair["comparison"], space=space(graph), **files)
+    placed = {"space": space(graph), "anatomy": anatomy(graph)}
+    graph.add(tests.export_regions, scope, **test, comparison=pair["comparison"], **placed, **files)
     scans = [_aligned(graph, visit) for visit in (baseline, followup)]
     shown = {"evidence": evidence, "names": names, "space": space(graph), "title": pair_title(identity)}
     return [

@@ -125,10 +125,11 @@ def export_regions(
     identity: PairIdentity,
     formats: tuple[str, ...],
     naming: Naming,
+    anatomy: Anatomy | None = None,
 ) -> None:
     baseline, grid = space.placements[identity.baseline], comparison.grids[0]
     write_test(lambda name: output_path(folder, naming, name), evidence, names, baseline, grid, formats)
-    write_regions_in_mni(folder, naming, evidence, space)
+    write_regions_in_mni(folder, naming, evidence, space, anatomy.mni.warp if anatomy and anatomy.mni else None)
 
 
 @export

@@ -10,7 +10,7 @@ from validation.common.running import table, tractlapse
 def test_the_demo_finds_what_it_planted_and_warns_of_nothing(tmp_path):
     said, results = tractlapse("demo", tmp_path), tmp_path / "results"
     (region,) = table(next(results.glob("sub-01/ses-2/dwi/*regions_stats.tsv")))
-    assert (region["measure"], region["pathway"]) == ("anisotropy", "Left corticospinal tract")
+    assert (region["measure"], region["pathway"].split(" or ")[0]) == ("anisotropy", "Left corticospinal tract")
     assert float(region["low"]) < -100 * INJURY.loss < float(region["high"])
     assert read_record(next(results.glob("sub-02/ses-2/dwi/*summary.json")))["verdict"] == "no-change"
     lesions = [row for row in table(results / "group/lesions.tsv") if row["participant_id"] == "sub-01"]

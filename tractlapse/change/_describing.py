@@ -51,6 +51,7 @@ def describe(finding: Finding, survey: Survey, scene: Scene) -> Region:
     totals = survey.measure.visits[:, core].sum(1, dtype=float)
     # The interval of a weak finding reaches toward no change, and those of its scalars go as far.
     sure = min(abs(low), abs(high)) / max(abs(change), 1e-9)
+    readings = scene.scalars.read(sites.voxels_of(core), float(np.median(survey.hazard[core])))
     return Region(
         label=0,
         measure=finding.measure,
@@ -72,7 +73,7 @@ def describe(finding: Finding, survey: Survey, scene: Scene) -> Region:
         match=round(found[0].fit, 2) if found else 0.0,
         pushed_mm=round(pushed, 1),
         among=finding.among,
-        scalars={key: _widened(one, sure) for key, one in scene.scalars.read(sites.voxels_of(core)).items()},
+        scalars={key: _widened(one, sure) for key, one in readings.items()},
     )
 
 
@@ -91,7 +92,7 @@ def _size(finding: Finding, core: BoolArray, survey: Survey) -> tuple[float, flo
     size = max(sign * float(measure.change[core].sum() / level), 1e-4)
     independent = np.sqrt((1 / measure.weight[core]).sum()) / level
     spread = null.spreads["wide" if core.sum() > 30 else "ball"][rise]
-    error = math.hypot(spread * independent, null.slack[rise], float(np.median(survey.hazard[core])))
+    error = null.caution * math.hypot(spread * independent, null.slack[rise], float(np.median(survey.hazard[core])))
     # Selection pulls the peak's Z up, and the estimate with it. Its truncated distribution says by how much.
     z = abs(finding.z)
     near = min(size - 1.96 * error, size * least_mean(z, z / max(finding.standing, 1)) / z)

@@ -1,5 +1,6 @@
 """Step 5: from the significant pools of one measure to the regions that they point to."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -70,11 +71,18 @@ class Survey:
         self.null = Null.of(name, self.pooled, calm)
         self.standing = {key: self.null.standing(key, one) for key, one in self.pooled.items()}
 
-    def significant_sites(self) -> BoolArray:
-        """Those in any significant ball or tube of the smaller kinds."""
+    def with_caution(self, factor: float) -> "Survey":
+        """The same survey, with all errors taken to be this much larger."""
+        other = copy.copy(self)
+        other.null = replace(self.null, caution=factor)
+        other.standing = {key: one / factor for key, one in self.standing.items()}
+        return other
+
+    def significant_sites(self, times: float = 1.0) -> BoolArray:
+        """Those in any ball or tube of the smaller kinds that reaches so many times its critical Z."""
         held = np.zeros(len(self.sites), bool)
         for key in {"spot", "ball", "short", "thin"} & set(self.families):
-            held |= self.families[key].held_by(np.flatnonzero(np.abs(self.standing[key]) > 1), HELD)
+            held |= self.families[key].held_by(np.flatnonzero(np.abs(self.standing[key]) > times), HELD)
         return held
 
     @cached_property

@@ -81,6 +81,7 @@ class Null:
     spreads: dict[str, tuple[float, float]]  # how far each family's errors exceed those of independent sites
     slack: tuple[float, float]  # the SD of the relative error that no averaging removes
     tests: dict[str, float]  # for each family, its independent tests, both ways, over its share of the error
+    caution: float = 1.0  # a factor on all errors
 
     @classmethod
     def of(cls, measure: str, pooled: Mapping[str, Pooled], calm: Mapping[str, BoolArray]) -> "Null":
@@ -109,7 +110,8 @@ class Null:
         """σ² = (spread × error)² + k² slack² + k hazard², where k is the family's share of the slack."""
         spread, slack = (np.where(rise, pair[1], pair[0]) for pair in (self.spreads[family], self.slack))
         share = kind_of(family).slack
-        return np.asarray(np.sqrt((spread * pooled.error) ** 2 + (share * slack) ** 2 + share * pooled.hazard**2))
+        variance = (spread * pooled.error) ** 2 + (share * slack) ** 2 + share * pooled.hazard**2
+        return np.asarray(self.caution * np.sqrt(variance))
 
     def z(self, family: str, pooled: Pooled) -> FloatArray:
         departure = self.departure(pooled.estimate)

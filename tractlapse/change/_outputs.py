@@ -25,6 +25,7 @@ from tractlapse.io.results.derivatives import write_volume
 from tractlapse.io.results.naming import Naming
 from tractlapse.io.storage.files import write_json
 from tractlapse.registration.space import SubjectSpace
+from tractlapse.registration.warp import Warp
 
 # A pair's name for each file, and its ending in a BIDS dataset.
 BIDS_ENDINGS = {**_ENDINGS, **bids_endings(), "regions_mni.nii.gz": f"{MNI}_desc-regions_mask.nii.gz"}
@@ -75,6 +76,8 @@ def write_tables(
     _write_threshold_tables(folder, naming, result, cells, pathways)
 
 
-def write_regions_in_mni(folder: Path, naming: Naming, evidence: Evidence | None, space: SubjectSpace) -> None:
+def write_regions_in_mni(
+    folder: Path, naming: Naming, evidence: Evidence | None, space: SubjectSpace, from_mni: Warp | None = None
+) -> None:
     regions = Volume(evidence.labels().data > 0, evidence.grid.affine) if evidence and evidence.regions else None
-    write_volume(output_path(folder, naming, "regions_mni.nii.gz"), _in_mni(regions, space), in_mni=True)
+    write_volume(output_path(folder, naming, "regions_mni.nii.gz"), _in_mni(regions, space, from_mni), in_mni=True)

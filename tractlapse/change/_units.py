@@ -39,15 +39,18 @@ class Scalars:
     weights: Weights
     healthy: BoolArray  # (voxels,): white matter that no finding touches
 
-    def read(self, voxels: BoolArray) -> dict[str, Reading]:
+    def read(self, voxels: BoolArray, hazard: float = 0.0) -> dict[str, Reading]:
         """The means over some `voxels` (voxels,), and their change.
 
-        The interval is the change that balls of the same volume show in this subject's healthy white matter.
+        The interval is the change that balls of the same volume show in this subject's healthy white matter. It is
+        wider by the `hazard`, the SD of a relative change that the place itself adds.
         """
         visits = self.values[:, voxels].mean(1, dtype=float)
         sizes, errors = self._noise
         relative = [np.interp(np.log(voxels.sum()), np.log(sizes), one) for one in errors.T]
-        changes, margins = self.weights.change @ visits, (self.weights.middle @ visits) * relative
+        # Where FA is low, its noise is not.
+        levels = np.maximum(self.weights.middle @ visits, self.values[:, self._usable].mean((0, 1), dtype=float))
+        changes, margins = self.weights.change @ visits, levels * np.hypot(relative, 1.96 * hazard)
         return {
             name: Reading(
                 tuple(own.round(4).tolist()), *np.round([change, change - margin, change + margin], 4).tolist()
@@ -55,10 +58,14 @@ class Scalars:
             for name, own, change, margin in zip(SCALARS, visits.T, changes, margins, strict=True)
         }
 
+    @property
+    def _usable(self) -> BoolArray:
+        return self.healthy if self.healthy.sum() >= LEAST_VOXELS else np.ones(len(self.healthy), bool)
+
     @cached_property
     def _noise(self) -> tuple[FloatArray, FloatArray]:
         """For each of `SIGMAS`, the voxels in a ball, and each scalar's 95 % margin there as a share of its level."""
-        usable = self.healthy if self.healthy.sum() >= LEAST_VOXELS else np.ones(len(self.healthy), bool)
+        usable = self._usable
         lines = np.einsum("wv,vns->nws", np.stack([self.weights.change, self.weights.middle]), self.values)
         columns = np.c_[lines.reshape(len(usable), -1), np.ones(len(usable), np.float32)] * usable[:, None]
         sizes, errors = [], []
