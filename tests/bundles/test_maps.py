@@ -108,7 +108,7 @@ def test_a_map_reaches_the_bundles_the_regions_and_the_groups_tests(tmp_path):
         (path := naming.path(bids, "MTRmap.nii.gz", "anat")).parent.mkdir()
         nib.save(nib.Nifti1Image(factor * image.data, pose((0, 0, 3 * number), (2, 0, 4)) @ image.affine), path)
     write_study(bids, {"sub-1": "patient"}, {"ses-1": 0, "ses-2": 300})
-    options = ["--analyses", "differential", "bundles", "--bundles", "Arcuate", "--seeds", 5000, "--preprocessed"]
+    options = ["--analyses", "differential", "bundles", "--bundles", "ArcuateRight", "--seeds", 5000, "--preprocessed"]
     for level in ("participant", "group"):
         tractlapse(bids, out, level, *options, "--maps", "MTRmap", "mk")
     rows = [

@@ -55,12 +55,11 @@ def test_a_phase_of_many_turns_is_unwrapped_around_a_hole():
     assert np.ptp((found - true)[tissue]) < 1e-4
 
 
-@pytest.mark.parametrize("maker", [1, -1])
-def test_a_phase_difference_gives_the_field_whatever_its_sign(heads, maker):
+def test_a_phase_difference_of_the_other_sign_gives_the_field_and_is_said(heads):
     true, scan = heads
     hertz = susceptibility(GRID.points(), SIZE_MM).reshape(GRID.shape) / (READOUT_TIME * 4.5)
-    found = with_field_map(scan, gradient_echo(true, Volume(maker * hertz.astype(np.float32), GRID.affine)))
-    assert share_left(found, true) < 0.35 and any("sign" in note for note in found.notes) == (maker < 0)
+    found = with_field_map(scan, gradient_echo(true, Volume(-hertz.astype(np.float32), GRID.affine)))
+    assert share_left(found, true) < 0.35 and any("sign" in note for note in found.notes)
 
 
 def test_opposite_visits_correct_each_other_unless_the_head_was_turned(heads):

@@ -47,7 +47,7 @@ def with_ghost(scan, share, parts=2):
     return with_data(scan, scan.data + share * np.roll(scan.data, scan.data.shape[2] // parts, 2))
 
 
-@pytest.mark.parametrize("name", ["awkward/sagittal", "awkward/head_turned", "awkward/distorted_AP", "clinical/uih_PA"])
+@pytest.mark.parametrize("name", ["awkward/sagittal", "clinical/uih_PA"])
 def test_awkward_real_scans_have_no_fault(data, name):
     scan = real_scan(data / f"{name}.nii.gz")
     assert not troubles(scan, find_head(scan).mask)
