@@ -13,7 +13,9 @@ from tractlapse.quality._stored_values import fingerprint, overflow_check, scale
 from tractlapse.quality.check import failures
 from tractlapse.quality.matching import _match_scans, _matched
 from tractlapse.quality.scan import assess_scan
-from tractlapse.simulate.samples import small_scan
+from tractlapse.simulate.brain import TemplateBrain
+from tractlapse.simulate.samples import scan_of, small_scan
+from tractlapse.simulate.schemes import single_shell
 from validation.common.simulated import align, real_scan, rescan
 
 CHECKS = (overflow_check, scale_check, fat_check, ghost_check)
@@ -37,10 +39,10 @@ def troubles(scan, mask):
     return {check.name: check.status for check in (one(scan, mask) for one in CHECKS) if check.status != "pass"}
 
 
-def with_fat(scan, brain, share):
+def with_fat(scan, brain, share, shift=(0, -16, 0)):
     scalp = np.exp(-(((ndimage.distance_transform_edt(~brain, scan.grid.voxel_mm) - 10) / 3) ** 2))
     level = np.median(scan.mean(scan.gradients.weighted)[brain])
-    return with_data(scan, scan.data + share * level * ndimage.shift(scalp, (0, -16, 0), order=1))
+    return with_data(scan, scan.data + share * level * ndimage.shift(scalp, shift, order=1))
 
 
 def with_ghost(scan, share, parts=2):
@@ -68,6 +70,14 @@ def test_a_cavity_with_a_bright_rim_is_no_fault(pair, brain):
 def test_a_ring_of_fat_shows_in_one_scan_and_a_faint_one_between_two(pair, brain):
     assert troubles(with_fat(pair[1], brain, 0.5), brain) == {"fat_ring": "fail"}
     assert fat_between(*align(pair[0], with_fat(pair[1], brain, 0.1))[1:]).status == "fail"
+
+
+def test_the_hemispheres_white_matter_is_no_ring_but_fat_that_lies_along_it_is():
+    scan = scan_of(TemplateBrain(), single_shell(12, 2500), 3.5, snr=60)
+    brain = find_head(scan).mask
+    assert fat_check(scan, brain).status == "pass"
+    for voxels in (-10, 10):
+        assert fat_check(with_fat(scan, brain, 0.3, (voxels, 0, 0)), brain).status == "fail"
 
 
 @pytest.mark.parametrize("parts", [2, 3, 4])

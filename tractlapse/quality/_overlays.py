@@ -89,6 +89,9 @@ def _brightest_ring(
     allowed = (length >= FAT_SHIFT_MM[0]) & (length <= FAT_SHIFT_MM[1])
     if axes is not None:
         allowed &= np.any([np.isclose(np.abs(shifts[axis]), length) for axis in axes], 0)
+    sideways_mm = np.broadcast_to(shifts[np.abs(grid.affine[0, :3]).argmax()], shape)[allowed]
+    sideways = np.flatnonzero(sideways_mm)
+    sideways = sideways[sideways_mm[sideways].argsort()]
 
     @cache
     def layer(depth_mm: float) -> tuple[FloatArray, FloatArray]:
@@ -104,6 +107,10 @@ def _brightest_ring(
         contrast = ring - np.maximum(within, beyond)
         if axes is None:
             contrast = np.maximum(contrast, np.minimum(within, beyond) - ring)
+        elif len(sideways):
+            # A hemisphere's white matter is a bright sheet under the scalp's side. It has a twin, and fat has none.
+            twin = np.interp(-sideways_mm[sideways], sideways_mm[sideways], (contrast * enough)[sideways])
+            contrast[sideways] -= np.maximum(twin, 0)
         largest = max(largest, float(contrast[enough].max(initial=0)))
     return largest
 
