@@ -15,8 +15,10 @@ $(INSTALLED): pyproject.toml containers/constraints.txt
 demo: install
 	$(BIN)/tractlapse demo demo
 
+# The tests start the command some hundred times, and Python may have been told to store no bytecode itself.
 test: install
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/python -m compileall -q tractlapse cli interfaces workflows
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder --durations 25
 
 test-quick: install
 	$(BIN)/pytest --numprocesses 2 --dist loadfile -m 'not slow'

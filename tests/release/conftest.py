@@ -18,15 +18,18 @@ def in_history(commit):
 
 
 @pytest.fixture(scope="session", params=RELEASES)
-def release(request, tmp_path_factory):
+def release(request, once):
     if not in_history(request.param):
         reason = f"there is no git history here that holds the release {request.param}"
         (pytest.fail if os.environ.get("CI") and (ROOT / ".git").exists() else pytest.skip)(reason)
-    return Release.install(request.param, tmp_path_factory.mktemp("site"))
+    return Release(once(f"site-{request.param}", lambda site: Release.install(request.param, site)), request.param)
 
 
 @pytest.fixture(scope="session")
-def surface(release):
-    found = json.loads(release.python(Path(__file__).with_name("surface.py")))
+def surface(release, once):
+    def describe(folder):
+        (folder / "surface.json").write_text(release.python(Path(__file__).with_name("surface.py")))
+
+    found = json.loads((once(f"surface-{release.commit}", describe) / "surface.json").read_text())
     assert Path(found["file"]).is_relative_to(release.site)
     return found

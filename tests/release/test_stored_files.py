@@ -48,9 +48,10 @@ def old(release, surface, tmp_path_factory):
     (root / "settings.toml").write_text("".join(f"{name} = {json.dumps(value)}\n" for name, value in settings.items()))
     # To save time, only the latest release has a control beside its patient.
     release.python("-c", SIMULATE, root, 2 if release.commit == RELEASES[-1] else 1)
-    release.tractlapse(*pair_arguments(root, root / "pair"))
+    alone = ("--nprocs", 1)  # a second process would compile the release's kernels again
+    release.tractlapse(*pair_arguments(root, root / "pair"), *alone)
     for level in ("participant", "group"):
-        release.tractlapse(*cohort_arguments(root, root / "cohort", level))
+        release.tractlapse(*cohort_arguments(root, root / "cohort", level), *alone)
     return root
 
 

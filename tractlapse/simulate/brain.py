@@ -4,7 +4,7 @@ The pathways' courses are model-labelled: a language model wrote them from publi
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache
 
 import numpy as np
 from scipy import ndimage
@@ -44,34 +44,33 @@ PATHWAYS = (
 )
 
 
+@cache
+def _maps() -> Volume:
+    """Channels: depth in mm, grey and white matter, and the direction of the fibres outside the pathways."""
+    maps = mni_tissues()
+    brain, grid = maps.brain, maps.grey.grid
+    inward, outward = (ndimage.distance_transform_edt(part, grid.voxel_mm) for part in (brain, ~brain))
+    parts = np.stack([maps.grey.data, maps.white.data, np.clip(1 - maps.grey.data - maps.white.data, 0, 1)], -1)
+    parts = parts**SHARPNESS / (parts**SHARPNESS).sum(-1, keepdims=True)
+    # Fibres run outward, but along the blades of white matter and not through their walls.
+    outwards = unit(grid.points() - HUB).reshape(*grid.shape, 3)
+    wall = np.stack(list(np.gradient(maps.white.smoothed(2.5).data)), -1)
+    fanning = outwards - wall * (wall * outwards).sum(-1, keepdims=True) / ((wall**2).sum(-1, keepdims=True) + 0.002)
+    channels = [(inward - outward + 1)[..., None], parts[..., :2], fanning]
+    return Volume(np.concatenate(channels, -1).astype(np.float32), grid.affine)
+
+
 @dataclass(frozen=True)
 class TemplateBrain(Phantom):
     bundles: tuple[Bundle, ...] = PATHWAYS
 
-    @cached_property
-    def _maps(self) -> Volume:
-        """Channels: depth in mm, grey and white matter, and the direction of the fibres outside the pathways."""
-        maps = mni_tissues()
-        brain, grid = maps.brain, maps.grey.grid
-        inward, outward = (ndimage.distance_transform_edt(part, grid.voxel_mm) for part in (brain, ~brain))
-        parts = np.stack([maps.grey.data, maps.white.data, np.clip(1 - maps.grey.data - maps.white.data, 0, 1)], -1)
-        parts = parts**SHARPNESS / (parts**SHARPNESS).sum(-1, keepdims=True)
-        # Fibres run outward, but along the blades of white matter and not through their walls.
-        outwards = unit(grid.points() - HUB).reshape(*grid.shape, 3)
-        wall = np.stack(list(np.gradient(maps.white.smoothed(2.5).data)), -1)
-        fanning = outwards - wall * (wall * outwards).sum(-1, keepdims=True) / (
-            (wall**2).sum(-1, keepdims=True) + 0.002
-        )
-        channels = [(inward - outward + 1)[..., None], parts[..., :2], fanning]
-        return Volume(np.concatenate(channels, -1).astype(np.float32), grid.affine)
-
     def depth(self, points: FloatArray) -> FloatArray:
-        lifted = Volume(self._maps.data[..., 0] + 100, self._maps.affine)  # so that beyond the maps is far outside
+        lifted = Volume(_maps().data[..., 0] + 100, _maps().affine)  # so that beyond the maps is far outside
         return lifted.sample(self._origins(points)) - 100
 
     def tissue(self, points: FloatArray) -> Tissue:
         origins = self._origins(points)
-        sampled, inside = self._maps.sample(origins), np.clip(self.depth(points) / 2 + 0.5, 0, 1)
+        sampled, inside = _maps().sample(origins), np.clip(self.depth(points) / 2 + 0.5, 0, 1)
         presence, shares, directions = self._fibres(origins, np.c_[sampled[:, :1], sampled[:, 3:]].T)
         shares[:, 2] = FANNING_SHARE * (1 - presence)
         directions = self.shift.turned(directions, points) if self.shift else directions
