@@ -39,7 +39,7 @@ class Correcting(Options):
     ignore: tuple[CorrectionName, ...] = option((), "corrections to leave out; motion includes eddy currents")
     denoise: bool = option(False, "denoise with MP-PCA before correcting")
     unring: bool = option(False, "remove Gibbs ringing before correcting")
+    write_corrected: bool = option(False, "write each corrected series, with its rotated b-vectors")
     undistort_t1w: bool = option(
         False, "without a field map or reversed image, estimate distortion from the T1w", added=True
     )
-    write_corrected: bool = option(False, "write each corrected series, with its rotated b-vectors")
