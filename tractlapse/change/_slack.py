@@ -17,7 +17,8 @@ SURROUNDINGS = 1.5  # voxels
 MOST_STRAIN = 0.2  # counts no further, so that a mass is not distrusted for being a mass
 TEMPLATE_WHITE = 0.8  # the template's probability at which tissue is surely white
 SURELY_WHITE = 0.5  # likewise a pathway's share, or a share of white matter's anisotropy
-RIM = 3.0  # voxels
+RIM, OUTER = 3.0, 5.0  # voxels
+STRAY = 0.4  # the greyness that an outer fibre of no pathway is given
 
 
 @dataclass(frozen=True)
@@ -53,12 +54,15 @@ def find_hazards(
     slopes -= np.median(slopes, axis=1, keepdims=True)
     strain = np.sqrt(lattice.smoothed((slopes**2).sum((0, 2)), SURROUNDINGS))[sites.homes]
     rim = np.clip((RIM - lattice.depth[sites.homes]) / (RIM - 2), 0, 1).astype(np.float32)
-    brainstem = air = grey = nowhere
+    brainstem = air = grey = stray = nowhere
     if in_mni is not None:
         brainstem, air = (inside_balls(in_mni[sites.homes], balls) for balls in (PULSATING, DISTORTED))
     if in_mni is not None and anatomy.mni is not None:
-        grey = _greyness(sites, anisotropy, anatomy, in_mni)
-    faint = grey / np.maximum(anisotropy.level / np.median(anisotropy.level[sites.white]), 0.1)
+        claimed = _claimed(sites, anatomy)
+        grey = _greyness(sites, anisotropy, claimed, in_mni)
+        # Fat and ghosts fall on the brain's outer layers, where a weak fibre of no pathway may be their work.
+        stray = STRAY * (1 - claimed) * np.clip(OUTER - lattice.depth[sites.homes], 0, 1).astype(np.float32)
+    faint = np.maximum(grey, stray) / np.maximum(anisotropy.level / np.median(anisotropy.level[sites.white]), 0.1)
     return Hazards(brainstem, air, np.minimum(strain / MOST_STRAIN, 1), grey, faint, rim)
 
 
@@ -69,13 +73,17 @@ def inside_balls(points: FloatArray, balls: tuple[tuple[tuple[int, int, int], in
     return np.asarray((1 - np.tanh(outside / FADE_MM)) / 2, np.float32)
 
 
-def _greyness(sites: Sites, anisotropy: Measure, anatomy: Anatomy, in_mni: FloatArray) -> FloatArray:
-    """Tissue is white if the template says so, or a pathway runs there, or it is anisotropic at every visit."""
-    by_template = mni_tissues().white.smoothed(2.0).sample(in_mni)[sites.homes] / TEMPLATE_WHITE
+def _claimed(sites: Sites, anatomy: Anatomy) -> FloatArray:
+    """From 0 to 1, how surely a named pathway runs through each site's voxel."""
     shares = np.zeros(anatomy.peaks.amounts.size, np.float32)
     np.maximum.at(shares, anatomy.shares.indices, anatomy.shares.data)
-    by_pathway = shares.reshape(-1, 3).max(1)[sites.sources // 3]
+    return np.asarray(np.minimum(shares.reshape(-1, 3).max(1)[sites.sources // 3] / SURELY_WHITE, 1))
+
+
+def _greyness(sites: Sites, anisotropy: Measure, claimed: FloatArray, in_mni: FloatArray) -> FloatArray:
+    """Tissue is white if the template says so, or a pathway runs there, or it is anisotropic at every visit."""
+    by_template = mni_tissues().white.smoothed(2.0).sample(in_mni)[sites.homes] / TEMPLATE_WHITE
     least = anisotropy.visits.min(0) / np.median(anisotropy.level[sites.white])
     by_scans = (least - SURELY_WHITE)[sites.first][np.cumsum(sites.first) - 1]
-    white = np.max([by_template, by_pathway / SURELY_WHITE, by_scans / SURELY_WHITE], axis=0)
+    white = np.max([by_template, claimed, by_scans / SURELY_WHITE], axis=0)
     return np.asarray(np.clip(1 - white, 0, 1) ** 2, np.float32)

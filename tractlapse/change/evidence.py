@@ -138,7 +138,8 @@ def examine(
     scene = Scene(anatomy, scalars, (visits.looks[first].signal, visits.looks[last].signal), visits.moved_mm, in_mni)
     regions = [describe(one, surveys[one.measure], scene) for one in findings]
 
-    tested, white = sites.voxels_of(sites.first), sites.white if sites.white.any() else sites.fibrous
+    tested, white = sites.voxels_of(sites.first), sites.white & (hazards.grey == 0)
+    white = white if white.any() else sites.fibrous
     losses, rises = stretch_limits(surveys["anisotropy"], False), stretch_limits(surveys["diffusivity"], True)
     critical = {name: one.null.scale for name, one in surveys.items()}
     maxima = {
