@@ -17,6 +17,7 @@ FOUR_IN_FIVE = 0.84  # the normal quantile
 STRETCH_FILLS = 0.8  # of the weight of a wide tube, by an injury of 40 mm
 # Of a pathway's pool, by that pathway's true fibres. The pool also holds those of others that run beside and with them.
 PATHWAY_FILLS = 0.2
+THICK = 6.0  # voxels in cross-section
 LEAST_TESTED = 0.4  # of a pathway's course
 BLIND_PERCENT = 80.0  # of its fibres; scans that could miss this loss say nothing about a pathway
 
@@ -64,7 +65,7 @@ def pathway_limits(survey: Survey, anatomy: Anatomy, fa: FloatArray) -> tuple[Pa
     for number, pathway in enumerate(anatomy.pathways):
         shares = anatomy.shares[[number]].toarray()[0]
         tested = (shares[survey.sites.sources] * (survey.measure.level > 0)).sum() / max(shares.sum(), 1e-30)
-        loss = -float(of_baseline(-needed.get(number, 2))) / PATHWAY_FILLS
+        loss = -float(of_baseline(-needed.get(number, 2))) / _filled(pathway, survey.sites.lattice.voxel_mm)
         if why := _why_untested(pathway, tested, loss):
             limits.append(PathwayLimit(pathway.title, None, None, None, pathway.basis, number in expected, why))
         else:
@@ -72,6 +73,14 @@ def pathway_limits(survey: Survey, anatomy: Anatomy, fa: FloatArray) -> tuple[Pa
             figures = float(np.ceil(loss)), round(after - before, 3), round(before, 3)
             limits.append(PathwayLimit(pathway.title, *figures, pathway.basis, number in expected))
     return tuple(limits)
+
+
+def _filled(pathway: Pathway, voxel_mm: float) -> float:
+    """A thin pathway shares its voxels with fluid and with its neighbours, and so fills less of its pool."""
+    if not len(pathway.fibres):
+        return PATHWAY_FILLS
+    length = np.median([np.linalg.norm(np.diff(line, axis=0), axis=1).sum() for line in pathway.lines]) / voxel_mm
+    return PATHWAY_FILLS * float(np.clip(pathway.shares.sum() / max(length, 1) / THICK, 0.5, 1))
 
 
 def typical_limit(limits: Sequence[PathwayLimit]) -> float | None:
