@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 
@@ -27,13 +29,22 @@ def in_space():
 
 
 @pytest.fixture(scope="session")
-def head(in_space):
-    return in_space(TemplateBrain())
+def shared(once):
+    def value_of(name, make):
+        folder = once(name, lambda folder: (folder / "value").write_bytes(pickle.dumps(make())))
+        return pickle.loads((folder / "value").read_bytes())
+
+    return value_of
 
 
 @pytest.fixture(scope="session")
-def anatomy(head):
-    return find_anatomy([head[0]], head[1])
+def head(in_space, shared):
+    return shared("template-head", lambda: in_space(TemplateBrain()))
+
+
+@pytest.fixture(scope="session")
+def anatomy(head, shared):
+    return shared("template-anatomy", lambda: find_anatomy([head[0]], head[1]))
 
 
 @pytest.fixture(scope="session")

@@ -140,6 +140,10 @@ def test_slurm_runs_steps_as_jobs(reference, finished):
 
 @needs_slurm
 def test_the_job_array_example(reference, fresh):
+    """Each task must write its subject's results. The work folder spares it the earlier steps."""
+    shutil.copytree(reference / "out/.work", fresh / "out/.work")
+    for step in ("sub-01/ses-10_sweep_thresholds", "sub-02/ses-10_sweep_thresholds"):
+        shutil.rmtree(fresh / "out/.work/steps" / step)
     script = Path(__file__).parents[2] / "containers/slurm-array.sbatch"
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
     for array in (["--array=0-1"], []):
