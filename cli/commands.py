@@ -5,6 +5,7 @@ import os
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 from tractlapse.cli.terminal import Terminal, print_endings, print_plan
@@ -12,6 +13,7 @@ from tractlapse.core.errors import _RECEIPT, InputError, bad_file
 from tractlapse.core.subjects import Study
 from tractlapse.io.imaging._own import with_surgery
 from tractlapse.io.storage.files import read_record
+from tractlapse.io.studies._exclusions import table_in_force
 from tractlapse.io.studies.discovery import find_study
 from tractlapse.io.studies.pairs import PairExtras, find_pair
 from tractlapse.io.tools.dicom import conversion_folder
@@ -72,6 +74,7 @@ def run_level(bids: Path, out: Path, level: str, settings: Settings) -> int:
         inside = folder.is_relative_to(bids.resolve()) and folder.relative_to(bids.resolve()).parts
         if folder == bids.resolve() or (inside and inside[0].startswith("sub-")):
             raise bad_file(folder, "is part of the input dataset", "Use a folder such as derivatives/tractlapse")
+    settings = _with_exclusions(bids, out, settings)
     if level == "participant":
         return run_participants(find_study(bids, settings), out, settings)
     try:
@@ -90,12 +93,24 @@ def run_level(bids: Path, out: Path, level: str, settings: Settings) -> int:
     return _finish(out, [ending], [])
 
 
+def _with_exclusions(bids: Path, out: Path, settings: Settings) -> Settings:
+    given, keep = settings.selection.exclude, not settings.running.dry_run
+    if given and keep:
+        _folders(out, settings)
+    table = table_in_force(given, bids, out, keep=keep)
+    if table and not given:
+        print(f"note: The exclusions in {table} still hold. Delete that file to lift them.")
+    return replace(settings, selection=replace(settings.selection, exclude=table))
+
+
 def run_participants(study: Study, out: Path, settings: Settings) -> int:
     left_out = Problem.of(study.skipped)
     # The table of a run's endings tells of the unusable subjects.
     told_later = {subject.label for subject in study.unusable if study.subjects and not settings.running.dry_run}
     for problem in (problem for problem in left_out if problem.what.split("/")[0] not in told_later):
         print(f"skip {problem.what}: {problem.message}", file=sys.stderr if problem.exit_status else sys.stdout)
+    if not study.subjects and left_out and all(one.message.startswith("excluded: ") for one in left_out):
+        return 0  # one job of many, whose subject is left out on purpose
     if not study.subjects:
         for subject in () if settings.running.dry_run else study.unusable:
             mark_stale(out, subject.label, f"A later run refused this subject. {subject.skipped[0].reason}")

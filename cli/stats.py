@@ -18,7 +18,7 @@ from tractlapse.settings import Settings
 from tractlapse.settings.options import flag
 
 DESCRIPTION = "Test groups, change and single people in a table of profiles or bundle measures, and write a group page."
-SHARED = ("permutations", "random_seed", "nprocs")  # besides the settings of grouping
+SHARED = ("permutations", "random_seed", "nprocs", "expect")  # besides the settings of grouping
 PAGE, LEDGER = "group.html", "stats/tables"
 
 

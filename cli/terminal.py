@@ -101,7 +101,7 @@ def print_endings(out: Path, endings: Sequence[Ending]) -> None:
 def _summaries(out: Path, label: str) -> list[dict[str, Any]]:
     names = [name for name in current_files(read_provenance(out, label)) if name.endswith("summary.json")]
     summaries = (read_record(out / name) for name in names)
-    return [summary for summary in summaries if "verdict" in summary]
+    return [summary for summary in summaries if "verdict" in summary and "controls" not in summary]
 
 
 def print_plan(plan: Plan, settings: Settings) -> None:

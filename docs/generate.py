@@ -33,7 +33,7 @@ TOPICS = {
     "Scans": ("_dwi", "_scans", "_models"),
     "Change in one person": ("_change", "_difference"),
     "Bundles and lesions": ("_bundles", "_lesions"),
-    "Runs and cohorts": ("api", "studies"),
+    "Runs and cohorts": ("api", "studies", "_maps"),
     "Errors": ("errors",),
 }
 ROW, COLUMN, BOX = 72, 150, (126, 30)  # pixels

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from tractlapse.api._difference import DifferenceResult, track_difference
     from tractlapse.api._dwi import DWI
     from tractlapse.api._lesions import LesionResult, profile_lesions
+    from tractlapse.api._maps import MapsResult, compare_maps
     from tractlapse.api._models import SpinDistributions, fit_noddi, reconstruct
     from tractlapse.api._scans import CorrectedDWI, Registration, check_quality, correct, register
 
@@ -29,6 +30,7 @@ _IN_MEMORY = {
     "_change": ("ChangeResult", "detect_change"),
     "_difference": ("DifferenceResult", "track_difference"),
     "_bundles": ("BundleResult", "profile_bundles", "track_bundles"),
+    "_maps": ("MapsResult", "compare_maps"),
     "_lesions": ("LesionResult", "profile_lesions"),
 }
 __all__ = [
@@ -39,6 +41,7 @@ __all__ = [
     "DifferenceResult",
     "InputError",
     "LesionResult",
+    "MapsResult",
     "PairResult",
     "QualityStop",
     "Registration",
@@ -48,6 +51,7 @@ __all__ = [
     "__version__",
     "check_quality",
     "compare_bundles",
+    "compare_maps",
     "compare_profiles",
     "compare_with_controls",
     "correct",

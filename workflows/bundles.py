@@ -7,11 +7,13 @@ from tractlapse.bundles.rois import DrawnGate, find_drawn_gates
 from tractlapse.core.subjects import Visit
 from tractlapse.interfaces.steps import bundles as steps
 from tractlapse.interfaces.steps import bundles_report as report
+from tractlapse.interfaces.steps.flow import compare_bundle_tests
 from tractlapse.interfaces.steps.tensors import export_native_maps
 from tractlapse.workflows import anatomy, maps
 from tractlapse.workflows import tensors as shared
+from tractlapse.workflows._flow import add_both
+from tractlapse.workflows.design import bundle_choice, visit_rows, warned_visits
 from tractlapse.workflows.design import study_design as study_design
-from tractlapse.workflows.design import visit_rows
 from tractlapse.workflows.dispersion import ndtrack_field, noddi_in_space, noddi_shells
 from tractlapse.workflows.engine._stage import Stage
 from tractlapse.workflows.engine.graph import Graph, GroupGraph, SubjectGraph
@@ -59,13 +61,19 @@ def init_bundles_wf(graph: SubjectGraph) -> None:
 def init_bundles_group_wf(graph: GroupGraph) -> None:
     if not (tables := [table for member in graph.members for table in member.find(f"*_{steps.TABLE}")]):
         return
-    rows, design = graph.add(steps.gather_bundles, tables=tables), study_design(graph)
+    asked = graph.settings.bundles.bundles
+    wanted = [one.name for one in protocols(graph)] if asked and ALL not in map(str.lower, asked) else []
+    rows = graph.add(steps.gather_bundles, tables=tables, choice=bundle_choice(graph, wanted))
+    design = study_design(graph)
     summary = graph.add(steps.summarise_bundles, rows=rows, design=design, plan=graph.settings.grouping)
     graph.add(steps.export_visit_table, "bundles", name="bundles", rows=visit_rows(graph))
     graph.add(steps.export_group_bundles, rows=rows)
     graph.add(steps.export_bundle_statistics, summary=summary)
     titles = {one.name: one.title for one in load_protocols(graph.settings.bundles.protocols, [ALL])}
     graph.report(graph.add(report.report_group_bundles, rows=rows, summary=summary, design=design, titles=titles))
+    if warned := warned_visits(graph):
+        fewer = graph.add(steps.summarise_bundles, "unwarned", rows=rows, design=design.without(warned))
+        add_both(graph, "bundles", graph.add(compare_bundle_tests, every=summary, fewer=fewer))
 
 
 def protocols(graph: Graph) -> tuple[Protocol, ...]:

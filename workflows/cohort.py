@@ -48,7 +48,7 @@ class Run:
     def group(self, roll: Roll) -> Ending:
         with ExitStack() as locks:
             self._session.lock(GROUP, locks)
-            graph = GroupGraph(roll.members, self._settings, self._folders)
+            graph = GroupGraph(roll.members, self._settings, self._folders, roll.left_out)
             init_group_wf.add_to(graph)
             provenance.mark_running(self._folders.out, GROUP)
             outcomes = self._session.execute([graph])
@@ -114,6 +114,7 @@ class Run:
             "nominal_days": subject.nominal_days,
             "scanners": {visit.label: visit.scanner for visit in subject.visits},
             "fingerprints": {visit.label: visit.fingerprint for visit in subject.visits},
+            "excluded_volumes": {visit.label: visit.excluded for visit in subject.visits if visit.excluded},
             "inputs": provenance.input_digests(graph),
         }
         problems = provenance.conclude(graph, subject.label, outcomes, notes, facts)

@@ -1,7 +1,9 @@
 """The study's design, which the group level of every analysis shares."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
+from tractlapse.io.studies._exclusions import Choice
 from tractlapse.io.tabular._identifying import shareable
 from tractlapse.stats.cohort import Design, resolve_design
 from tractlapse.stats.scanners import scanner_columns
@@ -31,10 +33,22 @@ def visit_rows(graph: GroupGraph) -> list[dict[str, str | float | None]]:
             "participant_id": member.label,
             "session_id": visit,
             "days": day,
+            "warning": member.warnings.get(visit),
         }
         for member in graph.members
         for visit, day in member.days.items()
     ]
+
+
+def warned_visits(graph: GroupGraph) -> dict[str, dict[str, str]]:
+    """Subject to visit to what its page warns of, for those visits that have a warning."""
+    return {member.label: member.warnings for member in graph.members if member.warnings}
+
+
+def bundle_choice(graph: GroupGraph, wanted: Iterable[str] = ()) -> Choice:
+    """The rows of the subjects' tables that the group level keeps. With `wanted`, only those of these bundles."""
+    visits = {member.label: tuple(member.days) for member in graph.members}
+    return Choice(visits, tuple(one for one in graph.left_out if one.bundle), tuple(name.lower() for name in wanted))
 
 
 def _columns(member: Member, visit: str) -> dict[str, str]:

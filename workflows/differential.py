@@ -15,18 +15,21 @@ from tractlapse.interfaces.steps import differential as steps
 from tractlapse.interfaces.steps import differential_group as group
 from tractlapse.interfaces.steps import differential_inference as tests
 from tractlapse.interfaces.steps import differential_report as report
+from tractlapse.interfaces.steps.differential_maps import export_fibre_maps
 from tractlapse.interfaces.steps.slices import report_slices
 from tractlapse.interfaces.steps.space import build_paper_space
 from tractlapse.io.imaging.tracts import find_tracts
 from tractlapse.stats.cohort import resolve_groups
 from tractlapse.stats.scanners import scanner_warning
 from tractlapse.workflows._own import add_own_results
+from tractlapse.workflows._trial import add_whole_brain
 from tractlapse.workflows.anatomy import anatomy, export_anatomy, parcellation
+from tractlapse.workflows.design import warned_visits
 from tractlapse.workflows.engine._stage import Stage
 from tractlapse.workflows.engine.graph import GroupGraph, Member, SubjectGraph
 from tractlapse.workflows.engine.node import StepNode
 from tractlapse.workflows.maps import measure_in_regions
-from tractlapse.workflows.space import aligned, excluded, heads, space
+from tractlapse.workflows.space import aligned, excluded, heads, objection, space
 from tractlapse.workflows.visit import correction, quality
 
 GROUP_READS = ("qc.json", "summary.json", "sweep.tsv", "decrease_mni.nii.gz", "regions_mni.nii.gz")
@@ -43,6 +46,8 @@ def init_differential_wf(graph: SubjectGraph) -> None:
     browser = [_add_slices(graph)] if sections else []
     if sections:
         export_anatomy(graph)
+    if subject.label:
+        _add_fibre_maps(graph)
     for section in (*verdicts[:2], *browser, *verdicts[2:], *(one for own in sections for one in own[2:])):
         graph.report(section)
 
@@ -53,13 +58,21 @@ def init_differential_group_wf(graph: GroupGraph) -> None:
         (member.label, session): found | _confounds(member)
         for member in graph.members
         for session in member.days
-        if (found := {name: one for name in GROUP_READS for one in member.find(f"*_{BIDS_ENDINGS[name]}", session)})
+        if "qc.json" in (found := {n: one for n in GROUP_READS for one in member.find(f"*_{BIDS_ENDINGS[n]}", session)})
     }
     groups = resolve_groups({member.label: member.attributes for member in graph.members}, graph.settings.grouping)
     trends = {member.label: one for member in graph.members for one in member.find(f"*_{SUMMARY}")}
-    cohort = graph.add(group.gather_differential, files=files, groups=groups.of, control=groups.control, trends=trends)
+    cohort = graph.add(
+        group.gather_differential,
+        files=files,
+        groups=groups.of,
+        control=groups.healthy,
+        trends=trends,
+        warned=warned_visits(graph),
+    )
     graph.add(group.export_differential, cohort=cohort)
     graph.report(graph.add(group.report_differential, cohort=cohort, groups=groups.of))
+    add_whole_brain(graph)
 
 
 def _confounds(member: Member) -> dict[str, Source]:
@@ -104,6 +117,16 @@ def _add_pair(graph: SubjectGraph, followup: Visit) -> list[StepNode]:
         graph.add(report.report_findings, scope, **found, cells=cells),
         graph.add(report.report_checks, scope, **pair, scans=scans, identity=identity),
     ]
+
+
+def _add_fibre_maps(graph: SubjectGraph) -> None:
+    """What the group level reads. A pair has no group level, and so has none."""
+    for visit in graph.subject.time_points:
+        evidence = _evidence(graph, visit, "followup") if visit in graph.subject.followups else None
+        own = {"scan": aligned(graph, visit), "objection": objection(graph, visit), "naming": graph.naming(visit)}
+        graph.add(
+            export_fibre_maps, visit.label, anatomy=anatomy(graph), evidence=evidence, is_baseline=not evidence, **own
+        )
 
 
 def _add_slices(graph: SubjectGraph) -> StepNode:

@@ -4,15 +4,17 @@ from tractlapse.core.subjects import Source
 from tractlapse.interfaces.steps import profiles as steps
 from tractlapse.interfaces.steps import profiles_report as report
 from tractlapse.interfaces.steps.bundles import export_visit_table
+from tractlapse.interfaces.steps.flow import compare_tract_tests
 from tractlapse.interfaces.steps.own import OWN_TRACTS
 from tractlapse.io.results.naming import Naming
 from tractlapse.io.studies.layout import name_keys
 from tractlapse.profiles.atlas_subjects import choose_founders, kept_note
 from tractlapse.profiles.files import NODDI, VISITS, BrainFiles, SubjectFiles, find_atlas, map_file
 from tractlapse.registration.tensor_files import FIELD_OF_VIEW, MNI_MAP, SUBJECT_SPACE, TEMPLATE, map_ending
+from tractlapse.workflows._flow import add_both
 from tractlapse.workflows.atlas import init_atlas_wf
 from tractlapse.workflows.bundles import noddi, protocols, shells
-from tractlapse.workflows.design import study_design, visit_rows
+from tractlapse.workflows.design import bundle_choice, study_design, visit_rows, warned_visits
 from tractlapse.workflows.engine._stage import Stage
 from tractlapse.workflows.engine.graph import GroupGraph, Member, SubjectGraph
 from tractlapse.workflows.engine.node import StepNode
@@ -64,7 +66,11 @@ def init_profiles_group_wf(graph: GroupGraph) -> None:
     results = {"tracts": tracts, "comparisons": comparisons, "design": design}
     graph.add(steps.export_profile_tests, **results)
     departures = graph.add(
-        steps.compare_each_with_controls, subjects=subjects, design=design, random_seed=general.random_seed
+        steps.compare_each_with_controls,
+        subjects=subjects,
+        design=design,
+        random_seed=general.random_seed,
+        expect=graph.settings.differential.expect,
     )
     graph.add(steps.export_departures, tracts=tracts, departures=departures, design=design)
     shown = {"tracts": tracts, "departures": departures, "matching": not settings.no_kernel_matching}
@@ -73,6 +79,10 @@ def init_profiles_group_wf(graph: GroupGraph) -> None:
         graph.report(graph.add(report.report_subject_profiles, label, **own, **shown), Naming(label))
     whole = {"atlas": atlas, "subjects": subjects, "settings": settings, "departures": departures}
     graph.report(graph.add(report.report_group_profiles, **whole, **results, atlas_note=note))
+    if warned := warned_visits(graph):
+        fewer = {"subjects": subjects, "design": design.without(warned)}
+        stricter = graph.add(steps.compare_along_tracts, "unwarned", **fewer, **testing)
+        add_both(graph, "profiles", graph.add(compare_tract_tests, every=comparisons, fewer=stricter))
 
 
 def _atlas(
@@ -90,7 +100,10 @@ def _atlas(
 def _subject(graph: GroupGraph, label: str, files: SubjectFiles, atlas: StepNode, tracts: StepNode) -> StepNode:
     warp = _warp(graph, label, files, atlas)
     common = {"tracts": tracts, "matching": not graph.settings.profiles.no_kernel_matching}
-    return graph.add(steps.profile_subject, label, atlas=atlas, warp=warp, files=files, **common)
+    profiles = graph.add(steps.profile_subject, label, atlas=atlas, warp=warp, files=files, **common)
+    if not any(one.covers(label, one.visit) for one in graph.left_out):
+        return profiles
+    return graph.add(steps.keep_profiles, label, subject=profiles, label=label, choice=bundle_choice(graph))
 
 
 def _warp(graph: GroupGraph, label: str, files: SubjectFiles, atlas: StepNode) -> StepNode | None:

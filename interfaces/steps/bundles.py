@@ -25,6 +25,7 @@ from tractlapse.interfaces.steps.base import export, step
 from tractlapse.interfaces.steps.tensors import usable
 from tractlapse.io.results.derivatives import BUNDLE_GAP, write_tracts, write_volume
 from tractlapse.io.results.naming import Naming
+from tractlapse.io.studies._exclusions import Choice
 from tractlapse.io.tabular.tables import VISIT_COLUMNS, Column, Row, read_table, write_table
 from tractlapse.models.tensor import TensorField
 from tractlapse.quality.scan import ScanQuality, _caveat
@@ -207,9 +208,14 @@ def export_measures(
 
 
 @step()
-def gather_bundles(tables: list[Source]) -> list[Row]:
+def gather_bundles(tables: list[Source], choice: Choice | None = None) -> list[Row]:
     """The subjects' rows."""
-    return [row for table in tables for row in read_table(table.path)]
+    rows: list[Row] = [row for table in tables for row in read_table(table.path)]
+    if choice is None:
+        return rows
+    choice.require_among({str(row["bundle"]) for row in rows})
+    keys = ("participant_id", "session_id", "bundle")
+    return [row for row in rows if choice.keeps(*(str(row[key] or "") for key in keys))]
 
 
 @step()

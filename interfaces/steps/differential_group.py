@@ -1,5 +1,6 @@
 """Group steps of differential tractography."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -30,10 +31,16 @@ def gather_differential(
     groups: dict[str, str],
     control: str | None,
     trends: dict[str, Source] | None = None,
+    warned: dict[str, dict[str, str]] | None = None,
 ) -> CohortChange:
     """`files` holds, for each subject and visit, a comparison's files under a pair's names for them."""
     summaries = {participant: read_record(source.path) for participant, source in (trends or {}).items()}
-    return gather([_followup(*visit, own) for visit, own in files.items()], groups, control, summaries)
+    followups = []
+    for (participant, session), own in files.items():
+        one, warnings = _followup(participant, session, own), (warned or {}).get(participant, {})
+        about = (warnings[visit] for visit in (one.summary.get("baseline"), session) if visit in warnings)
+        followups.append(replace(one, warnings=tuple(about)))
+    return gather(followups, groups, control, summaries)
 
 
 def _followup(participant: str, session: str, files: dict[str, Source]) -> Followup:

@@ -1,9 +1,12 @@
 """Steps of the profiles analysis."""
 
 from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 from tractlapse.bundles.protocols import Protocol
+from tractlapse.core.errors import InputError
 from tractlapse.core.geometry import Volume
 from tractlapse.core.streamlines import Streamlines
 from tractlapse.core.subjects import Source
@@ -11,6 +14,7 @@ from tractlapse.interfaces.steps.base import export, step
 from tractlapse.io.imaging.tracts import read_tracts
 from tractlapse.io.results.derivatives import write_tracts
 from tractlapse.io.results.naming import Naming
+from tractlapse.io.studies._exclusions import Choice
 from tractlapse.io.tabular.tables import write_table
 from tractlapse.models.tensor import TensorField
 from tractlapse.profiles import tables
@@ -18,7 +22,14 @@ from tractlapse.profiles.atlas import Brain, build_atlas, register_to_atlas
 from tractlapse.profiles.atlas_subjects import write_founders
 from tractlapse.profiles.centreline import Tract, _own_tract, find_tracts
 from tractlapse.profiles.files import NODDI, VISITS, VISITS_COLUMNS, BrainFiles, SubjectFiles, write_atlas, write_noddi
-from tractlapse.profiles.inference import Comparison, Departures, collect, compare_profiles, find_departures
+from tractlapse.profiles.inference import (
+    Comparison,
+    Departures,
+    collect,
+    compare_profiles,
+    expected_bundles,
+    find_departures,
+)
 from tractlapse.profiles.sampling import SubjectProfiles, VisitRecord, sample_profiles
 from tractlapse.quality.scan import ScanQuality, _caveat
 from tractlapse.registration.warp import Warp
@@ -104,6 +115,17 @@ def profile_subject(
     return SubjectProfiles(files.records(), profiles, subject.mni.doubt)
 
 
+@step(base_gb=0.3)
+def keep_profiles(subject: SubjectProfiles, label: str, choice: Choice) -> SubjectProfiles:
+    """Without the visits and bundles that the user leaves out."""
+    bundles = {
+        name: replace(one, visits={at: own for at, own in one.visits.items() if choice.keeps(label, at, name)})
+        for name, one in subject.bundles.items()
+    }
+    visits = {at: one for at, one in subject.visits.items() if at in choice.visits[label]}
+    return replace(subject, visits=visits, bundles={name: one for name, one in bundles.items() if one.visits})
+
+
 @step(base_gb=0.6)
 def compare_along_tracts(
     subjects: dict[str, SubjectProfiles], design: Design, permutations: int, random_seed: int, threads: int
@@ -114,10 +136,15 @@ def compare_along_tracts(
 
 @step(base_gb=0.6)
 def compare_each_with_controls(
-    subjects: dict[str, SubjectProfiles], design: Design, random_seed: int, threads: int
+    subjects: dict[str, SubjectProfiles], design: Design, random_seed: int, threads: int, expect: tuple[str, ...] = ()
 ) -> Departures:
     """Each subject's first visit against the controls'."""
-    return find_departures(collect(subjects), design, random_seed, threads)
+    profiles, named = collect(subjects), []
+    bundles = list(dict.fromkeys(bundle for bundle, _ in profiles.curves))
+    for word in expect:
+        with suppress(InputError):  # a pathway may be expected to change, and yet have no profile
+            named += expected_bundles(bundles, [word])
+    return find_departures(profiles, design, random_seed, threads, named)
 
 
 @export

@@ -100,6 +100,23 @@ def test_a_new_subject_runs_only_itself_and_a_failure_costs_only_its_subject(ref
     assert (rows[2]["verdict"], rows[2]["qc"], len(rows)) == ("n/a", "fail", 3)
 
 
+def test_exclusions_hold_across_reruns_and_are_counted(finished):
+    listed = finished / "out.csv"
+    listed.write_text("participant_id,session_id,reason\n1,10,<b>moved</b>\n")
+    for options in (("--exclude", listed), ()):
+        level(finished, "group", *options)
+        assert [row["participant_id"] for row in table(finished / "out/group/differential.tsv")] == ["sub-02"]
+    (row,) = (one for one in table(finished / "out/group/flow.tsv") if one["what"] != "warning")
+    assert list(row.values()) == ["sub-01", "ses-10", "visit", "n/a", "<b>moved</b>"]
+    assert "<b>moved" not in (finished / "out/group.html").read_text()
+    listed.write_text("participant_id,session_id,volumes,reason\n1,10,3-4,spikes\n")
+    assert "sub-01: Left out: run with other volumes" in level(finished, "group", "--exclude", listed).stdout
+    (finished / "out/exclusions.tsv").unlink()
+    level(finished, "group", "--session-label", "2")
+    assert {row["session_id"] for row in table(finished / "out/group/differential_visits.tsv")} == {"ses-2"}
+    assert table(finished / "out/group/differential.tsv") == []
+
+
 def test_a_subject_whose_scans_became_unreadable_leaves_the_group_tables(finished):
     for scan in finished.glob("bids/sub-01/*/dwi/*.nii.gz"):
         os.truncate(scan, 5000)

@@ -4,7 +4,7 @@ import json
 import os
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -254,6 +254,7 @@ def compare_with_controls(
     group_column: str = Grouping.group_column,
     control_group: str | None = None,
     random_seed: int = 0,
+    expect: Names = (),
 ) -> Any:
     """Test each person's first visit against the controls'. Select rows to test a later one.
 
@@ -261,6 +262,8 @@ def compare_with_controls(
     ----------
     frame : DataFrame or StudyResult
         As for `compare_profiles`.
+    expect : str or list of str
+        Bundles named beforehand, which have half of the error to themselves.
 
     Returns
     -------
@@ -277,10 +280,15 @@ def compare_with_controls(
     from tractlapse.profiles.tables import DEPARTURE_COLUMNS, departure_rows
 
     profiles, design = _study(frame, measures, covariates, (), group_column, control_group)
-    if design.groups.control is None:
+    if control_group is not None:
+        design = replace(design, groups=replace(design.groups, declared=design.groups.control))
+    if design.groups.healthy is None:
         found = ", ".join(design.groups.names) or "none"
-        raise InputError(f"No group is named like a control; the table has {found}. Name one with control_group.")
-    departures = find_departures(profiles, design, General(random_seed=random_seed).random_seed)
+        raise InputError(
+            f"No group is named like a control that is healthy; the table has {found}. Name one with control_group."
+        )
+    named = [expect] if isinstance(expect, str) else list(expect)
+    departures = find_departures(profiles, design, General(random_seed=random_seed).random_seed, expect=named)
     return _frame(departure_rows(profiles.courses, departures, design), DEPARTURE_COLUMNS, design)
 
 

@@ -12,7 +12,7 @@ from tractlapse.change.files import REGION_COLUMNS, region_row
 from tractlapse.core.arrays import Array
 from tractlapse.core.geometry import Volume
 from tractlapse.differential.intervals import CLUMP_ASPECT, ratio_interval
-from tractlapse.differential.outputs import MNI_GRID, QC_COLUMN, SWEEP_COLUMNS
+from tractlapse.differential.outputs import MNI_GRID, SWEEP_COLUMNS
 from tractlapse.differential.sweep import CHANGE_THRESHOLDS, LENGTH_THRESHOLDS
 from tractlapse.io.tabular.tables import VISIT_COLUMNS, Cell, Column
 from tractlapse.quality.check import Check
@@ -50,7 +50,7 @@ COLUMNS = VISIT_COLUMNS | {
     "median_change": Column("Median change over all white matter", "%"),
     "registration": Column("Correlation of the aligned scans"),
     "neighbour_correlation": Column("Neighbouring-DWI correlation of the follow-up"),
-    "qc": QC_COLUMN,
+    "qc": Column("pass; warn, if the subject's page has a warning, which note repeats; or fail"),
     "outlier": Column("The quality measures on which the comparison stands out from the cohort"),
     "note": Column("Warnings, or why the comparison stopped"),
     **TEST_COLUMNS,
@@ -90,6 +90,7 @@ class Followup:
     decrease: Array | None  # on the MNI grid, packed into bits
     regions: Array | None = None  # likewise
     motion: float | None = None
+    warnings: tuple[str, ...] = ()  # of its two visits, beyond those in the summary
 
 
 @dataclass(frozen=True)
@@ -118,7 +119,10 @@ def gather(
     if len({tuple(one.summary[key] for key in settings) for one in usable}) > 1:
         notes.append("Subjects were run with different seeds, recipes or thresholds, so their findings do not compare.")
     if control is None and len(set(groups.values())) > 1:
-        notes.append("No group is named like a control, so none is compared with one. Name it with --control-group.")
+        notes.append(
+            "No group is known to be healthy, so none serves as the null of a false discovery rate. A placebo arm is "
+            "never taken for one. Name a healthy group with --control-group or --healthy-group."
+        )
     rates = group_rates(usable, groups, control) if control else []
     if untested := sorted({one.participant for one in usable if "test" not in one.summary}):
         notes.append(
@@ -158,6 +162,8 @@ def _row(followup: Followup) -> dict[str, Cell]:
     summary = followup.summary
     values = {(check["name"], check["scan"]): check["value"] for check in followup.checks}
     troubles = [check for check in followup.checks if check["status"] != "pass"]
+    own = " ".join(summary.get("warnings") or (str(Check(**check)) for check in troubles))
+    note = " ".join(filter(None, [own, *(text for text in followup.warnings if text not in own)]))
     return {
         **{name: value for name, value in summary.items() if name in COLUMNS},
         **{
@@ -172,8 +178,8 @@ def _row(followup: Followup) -> dict[str, Cell]:
         "baseline_id": summary.get("baseline"),
         "registration": values.get(("registration", "pair")),
         "neighbour_correlation": values.get(("neighbour_correlation", "followup")),
-        "qc": "fail" if any(check["status"] == "fail" for check in troubles) else "pass",
-        "note": " ".join(summary.get("warnings") or (str(Check(**check)) for check in troubles)),
+        "qc": "fail" if any(check["status"] == "fail" for check in troubles) else "warn" if note else "pass",
+        "note": note,
     }
 
 

@@ -62,6 +62,8 @@ class Evidence:
     scalars: Scalars | None = None
     expect: tuple[str, ...] = ()  # as the user wrote them
     doubt: str = ""  # why there are no pathways
+    # The sites' fibres in the anatomy, and (measures, 2, sites): weight × level × change, and weight × level².
+    by_fibre: tuple[IntArray, FloatArray] | None = None
 
     @property
     def scale(self) -> float:
@@ -147,6 +149,8 @@ def examine(
         for name, one in surveys.items()
     }
     distance = np.linalg.norm(visits.moved_mm[tested], axis=1)
+    measured = [one.measure for one in surveys.values()]
+    sums = [(one.weight * one.level * one.change, one.weight * one.level**2) for one in measured]
     return Evidence(
         p=min(one.p for one in surveys.values()),
         regions=tuple(replace(region, label=label) for label, region in enumerate(regions, 1)),
@@ -170,6 +174,7 @@ def examine(
         scalars=scalars,
         expect=tuple(expect),
         doubt=anatomy.doubt,
+        by_fibre=(sites.sources.astype(np.int32), np.array(sums, np.float32)),
     )
 
 

@@ -74,7 +74,7 @@ def _subject_row(row: Mapping[str, Cell], groups: Mapping[str, str]) -> list[Cel
         None if limit is None else round(float(limit)),
         row.get("motion"),
         row.get("noise"),
-        "warn" if row["note"] and row["qc"] == "pass" else row["qc"],
+        row["qc"],
         f"outlier: {row['outlier']}".replace("_", " ") if row["outlier"] else "–",
     ]
 

@@ -28,6 +28,7 @@ class RunFiles:
     slice_axis: int | None = None
     voxel_axes: bool = field(default=False, metadata=ADDED)  # the bvec lacks FSL's negation, as QSIPrep's does
     notes: tuple[str, ...] = field(default=(), metadata=ADDED)  # what finding the files had to infer
+    excluded: tuple[int, ...] = field(default=(), metadata=ADDED)  # volumes that the user leaves out, from 0
 
 
 @dataclass(frozen=True)
@@ -83,6 +84,7 @@ class Visit:
     grad_dev: Source | None = field(default=None, metadata=ADDED)
     fingerprint: str = field(default="", metadata=ADDED)  # of its voxels; a copy of the scan has the same
     outlines: tuple[Outline, ...] = field(default=(), metadata=ADDED)
+    excluded: tuple[int, ...] = field(default=(), metadata=ADDED)  # those of its runs, counted through all of them
 
 
 @dataclass(frozen=True)

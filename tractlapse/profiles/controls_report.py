@@ -15,7 +15,7 @@ from tractlapse.report._methods import cite
 from tractlapse.report.blocks import Block, Heading, Picture, Reference, Table, Text
 from tractlapse.report.drawing import COLOURS, DIVERGING, literal, panels, picture
 from tractlapse.stats.cohort import Design
-from tractlapse.stats.norms import FEWEST_FOR_RANKS, Departure
+from tractlapse.stats.norms import Departure
 
 SINGLE_CASE = cite("crawford2007")
 MOST_LISTED, Z_RANGE = 15, 5
@@ -23,14 +23,12 @@ COLUMNS = ["Bundle", "Measure", "Nodes", "Difference", "95 % from", "to", "z", "
 
 
 def controls_methods(departures: Departures) -> tuple[str, tuple[Reference, ...]]:
-    if not (tested := [one for found in departures.values() for one in found if one.p is not None]):
+    if all(one.p is None for found in departures.values() for one in found):
         return "", ()
-    null = (
-        "random rotations of the controls' residuals" if tested[0].note else "the controls' own, each left out in turn"
-    )
     text = (
         "Each person's first visit was compared with the controls' regression on any covariates (Crawford and "
-        f"Garthwaite 2007) in windows along all bundles, and the most extreme window was ranked among {null}."
+        "Garthwaite 2007) in windows along all bundles, both as measured and with outlying nodes clipped and the two "
+        "sides pooled. The most extreme window was judged by those of the controls, each left out in turn."
     )
     return text, (SINGLE_CASE,)
 
@@ -43,15 +41,10 @@ def controls_blocks(courses: Mapping[str, Course], departures: Departures, desig
         notes = [one.note for found in departures.values() for one in found]
         return [Text(f"This comparison was {notes[0] if notes else 'not computed'}.", "note")]
     controls = max(one.controls for found in tested.values() for one in found)
-    least = (
-        f"p can be no smaller than 1 in {controls + 1}"
-        if controls >= FEWEST_FOR_RANKS - 1
-        else "p assumes normal values"
-    )
     text = (
         f"Each person's first visit is compared with {controls} controls, and each control with the others. p is "
-        f"corrected over all nodes and bundles of a measure, so about one healthy person in twenty is flagged. With "
-        f"this many controls, {least}. Everyone is in group/profiles_controls.tsv."
+        f"corrected over all nodes and bundles of a measure, so about one healthy person in twenty is flagged. "
+        "Everyone is in group/profiles_controls.tsv."
     )
     counts: list[list[Cell]] = []
     for measure, group in ((measure, group) for measure in tested for group in design.groups.names):
@@ -64,6 +57,16 @@ def controls_blocks(courses: Mapping[str, Course], departures: Departures, desig
         rows = [[one.subject, design.groups.of.get(one.subject), *_cells(courses, name, one)] for name, one in worst]
         blocks.append(Table("The largest departures", ["Subject", "Group", *COLUMNS], rows))
     return blocks
+
+
+def flagged_blocks(departures: Departures, design: Design) -> list[Text]:
+    """For a page's summary, which must not give the all-clear while someone is flagged."""
+    flagged = dict.fromkeys(one.subject for _, one in _flagged(departures))
+    if not (people := [who for who in flagged if design.groups.of.get(who) != design.groups.healthy]):
+        return []
+    named = ", ".join(people[:MOST_LISTED]) + ", …" * (len(people) > MOST_LISTED)
+    count = "1 person departs" if len(people) == 1 else f"{len(people)} people depart"
+    return [Text(f"{count} from the controls: {named}. Each measure also flags one healthy person in twenty.")]
 
 
 def person_blocks(courses: Mapping[str, Course], departures: Departures, subject: str) -> list[Block]:

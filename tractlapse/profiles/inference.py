@@ -7,6 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from tractlapse.anatomy._atlas import identities_of
+from tractlapse.anatomy._courses import names_matching
 from tractlapse.bundles.tables import DAMAGE, NODDI_COLUMNS, _comparabilities, plain_measure
 from tractlapse.core.arrays import FloatArray
 from tractlapse.core.compiled import map_threads
@@ -16,10 +18,9 @@ from tractlapse.profiles.sampling import MEASURES, SubjectProfiles
 from tractlapse.stats.cohort import Design
 from tractlapse.stats.norms import Departure, against_controls
 from tractlapse.stats.permutation import NodeTests, flip_nodes
-from tractlapse.stats.questions import Question, questions
+from tractlapse.stats.questions import Question, questions, too_few_to_flip
 
 LEVEL = 0.05
-FEWEST_FOR_CHANGE, FEWEST_TO_COMPARE = 6, 7  # with fewer, flips of sign could hardly reach the level
 Rows = dict[str, FloatArray]  # subject to a value at each node
 Departures = dict[str, list[Departure]]  # by measure
 
@@ -73,11 +74,24 @@ def compare_profiles(
     return compare_collection(collect(subjects), design, permutations, random_seed, threads)
 
 
-def find_departures(profiles: Collection, design: Design, random_seed: int = 0, threads: int = 1) -> Departures:
+def find_departures(
+    profiles: Collection, design: Design, random_seed: int = 0, threads: int = 1, expect: Sequence[str] = ()
+) -> Departures:
+    named = expected_bundles(list(dict.fromkeys(bundle for bundle, _ in profiles.curves)), expect)
+
     def find(measure: str) -> list[Departure]:
-        return against_controls(profiles.of(measure), design, DAMAGE.get(plain_measure(measure), 0), random_seed)
+        damage = DAMAGE.get(plain_measure(measure), 0)
+        return against_controls(profiles.of(measure), design, damage, random_seed, expected=named)
 
     return dict(zip(profiles.measures, map_threads(find, profiles.measures, threads), strict=True))
+
+
+def expected_bundles(bundles: list[str], expect: Sequence[str]) -> list[str]:
+    """The bundles that the words of `--expect` name, however a table spells their sides."""
+    identities = identities_of(bundles)
+    words = [identities_of([word])[word][0] for word in expect]
+    chosen = names_matching(words, {name: family for name, family, _ in identities.values()}, "--expect")
+    return [bundle for bundle in bundles if identities[bundle][0] in chosen]
 
 
 def collect(subjects: Mapping[str, SubjectProfiles], tracts: Sequence[Tract] = ()) -> Collection:
@@ -117,9 +131,7 @@ def slopes_of(times: FloatArray, values: FloatArray) -> FloatArray:
 
 def _test(bundle: str, measure: str, question: Question, permutations: int, random_seed: int) -> Comparison:
     asked = Comparison(bundle, measure, question.term, question.group, question.subjects, score=question.score)
-    if not question.note and question.subjects < (
-        need := FEWEST_FOR_CHANGE if asked.term == "time" else FEWEST_TO_COMPARE
-    ):
-        return replace(asked, note=f"not computed: needs {need} subjects{' with two visits' * ('time' in asked.term)}")
+    if not question.note and (note := too_few_to_flip(question)):
+        return replace(asked, note=note)
     fit, note = question.answer()
     return replace(asked, note=note, tests=flip_nodes(fit, permutations, random_seed) if fit else None)

@@ -11,8 +11,8 @@ from tractlapse.bundles.tables import BUNDLE, measure_label
 from tractlapse.io.tabular.tables import Cell, Column, Row
 from tractlapse.profiles import tables
 from tractlapse.profiles.collection import Collection
-from tractlapse.profiles.controls_report import controls_blocks, controls_methods
-from tractlapse.profiles.inference import compare_collection, find_departures
+from tractlapse.profiles.controls_report import controls_blocks, controls_methods, flagged_blocks
+from tractlapse.profiles.inference import LEVEL, compare_collection, find_departures
 from tractlapse.profiles.tests_report import along_blocks, along_methods
 from tractlapse.report.blocks import Block, Heading, Section, Table, Text
 from tractlapse.report.effects import MODEL, SANDWICH, design_blocks
@@ -33,20 +33,24 @@ class Results:
 def analyse_table(profiles: Collection, design: Design, settings: Settings, threads: int = 1) -> Results:
     results, seed = Results(), settings.general.random_seed
     along = any(len(course.nodes) > 1 for course in profiles.courses.values())
+    stretches = []
     if along:
         permutations = settings.profiles.permutations
         comparisons = compare_collection(profiles, design, permutations, seed, threads)
         rows = tables.node_test_rows(profiles.courses, comparisons, design)
         results.tables["profiles_tests.tsv"] = tables.TEST_COLUMNS, rows
+        if count := sum(bool((one.p_bundles < LEVEL).any()) for one in comparisons if one.tests):
+            stretches = [Text(f"{count} of the tests along a bundle found a stretch that differs or changes.")]
         blocks = along_blocks(profiles, comparisons, design, lead=False)
         results.sections.append(Section("Along the bundles", blocks, *along_methods(comparisons, permutations)))
     effects = _add_bundles(results, profiles, design, settings, along=along)
-    departures = find_departures(profiles, design, seed, threads)
+    departures = find_departures(profiles, design, seed, threads, settings.differential.expect)
     rows = tables.departure_rows(profiles.courses, departures, design)
     results.tables["profiles_controls.tsv"] = tables.DEPARTURE_COLUMNS, rows
     blocks = controls_blocks(profiles.courses, departures, design)
     results.sections.append(Section("Each person against the controls", blocks, *controls_methods(departures)))
-    summary = headlines(effects, {}) or [Text("No test of a whole bundle found a difference or a change.")]
+    summary = [*headlines(effects, {}), *stretches, *flagged_blocks(departures, design)]
+    summary = summary or [Text("No test of a whole bundle found a difference or a change.")]
     results.sections[:] = [replace(section, layout="open") for section in results.sections]
     results.sections.insert(0, Section("Summary", [*_cohort(profiles, design), *summary]))
     return results

@@ -70,3 +70,4 @@ class Grouping(Options):
         30.0, "the slowing of change that a planned trial should detect, in percent", low=1, high=100
     )
     trial_years: float = option(2.0, "how long that trial would follow each subject", low=0.1, high=20)
+    healthy_group: str | None = option(None, "the group that gives norms; by default the controls, but never a placebo")

@@ -21,3 +21,4 @@ class Differential(Options):
     length_given: bool = False  # a length that the user chose is in true mm; the default shrinks with the brain
     parcellation: Path | None = option(None, "label image in MNI space, to say which parcels a finding disconnects")
     expect: tuple[str, ...] = option((), "pathways that you expect to change, as Corticospinal; they are tested first")
+    controls: Path | None = option(None, "an earlier run's group/controls_reference.npz, to compare single scans with")

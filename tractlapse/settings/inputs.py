@@ -21,6 +21,9 @@ class Selection(Options):
     session_order: tuple[str, ...] = option((), "the visits, earliest first; by default from their dates or labels")
     time_column: str | None = option(None, "the column of sessions.tsv or participants.tsv that gives a visit's time")
     raw_dir: Path | None = option(None, "the raw BIDS dataset behind corrected scans, for its dates and participants")
+    exclude: Path | None = option(
+        None, "table of subjects, visits, bundles or volumes to leave out; later runs keep it"
+    )
 
 
 @dataclass(frozen=True)

@@ -12,4 +12,6 @@ class Profiles(Options):
 
     population_atlas: Path | None = option(None, "a copy of an earlier run's group/atlas folder, to keep it fixed")
     no_kernel_matching: bool = option(False, "sample where the registration puts each tract, without refining it")
-    permutations: int = option(10_000, "permutations for each test along a tract", low=100, high=1e6)
+    permutations: int = option(
+        10_000, "permutations for each test along a tract or over the whole brain", low=100, high=1e6
+    )

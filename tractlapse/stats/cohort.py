@@ -3,7 +3,7 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -22,6 +22,7 @@ Value = float | str
 ByVisit = dict[str, dict[str, Value]]  # subject to visit to value
 
 CONTROL_NAMES = {"control", "controls", "ctrl", "ctl", "con", "cn", "hc", "nc", "healthy", "healthycontrol", "placebo"}
+UNTREATED = re.compile(r"placebo|sham|vehicle|untreated|wait.?list|usual.?care|standard.?(of.?)?care|^pbo$", re.I)
 ABSENT = {"", "n/a", "na", "nan"}
 DAYS_A_YEAR = 365.25
 CLOCK_NAMES = re.compile(r"(^|_)(age|duration)(_|$)")
@@ -32,6 +33,15 @@ CLOCK_CORRELATION = 0.99
 class Groups:
     of: dict[str, str] = field(default_factory=dict)  # subject to group; one without a group is absent
     control: str | None = None  # None when no group was named as the control, or is named like one
+    declared: str | None = None  # the group that the user called healthy
+
+    @property
+    def healthy(self) -> str | None:
+        """The group that may serve as norms, or as a null. A placebo arm is a reference, but its subjects are ill."""
+        if self.declared or (self.control and not UNTREATED.search(self.control)):
+            return self.declared or self.control
+        likely = [name for name in self.names if _is_control(name) and not UNTREATED.search(name)]
+        return likely[0] if len(likely) == 1 else None
 
     @cached_property
     def names(self) -> list[str]:
@@ -66,6 +76,13 @@ class Design:
             return True
         return all(visit in column[subject] for column in self.by_visit.values())
 
+    def without(self, visits: Mapping[str, Collection[str]]) -> "Design":
+        """The same study, in whose models these subjects' visits take no part."""
+        kept = {
+            who: {at: t for at, t in own.items() if at not in visits.get(who, ())} for who, own in self.times.items()
+        }
+        return replace(self, times=kept)
+
     def nuisance(self, subjects: Sequence[str]) -> FloatArray:
         """(subjects, columns): centred numbers and indicators of levels, without those that repeat one another."""
         names = self.covariates[subjects[0]] if subjects else {}
@@ -88,13 +105,21 @@ def resolve_groups(attributes: Attributes, grouping: Grouping) -> Groups:
         _require_column(attributes, column, "--group-column")
     of = {subject: row[column] for subject, row in attributes.items() if row.get(column, "").lower() not in ABSENT}
     names = Groups(of).names
-    if (wanted := grouping.control_group) is None:
-        likely = [name for name in names if "".join(filter(str.isalpha, name)).lower() in CONTROL_NAMES]
-        return Groups(of, likely[0] if len(likely) == 1 else None)
-    if not (matches := [wanted] if wanted in names else [name for name in names if name.lower() == wanted.lower()]):
-        found = ", ".join(names) or "none"
-        raise InputError(f"--control-group {wanted} is not in the column {column}; it has {found}.")
-    return Groups(of, matches[0])
+
+    def named(wanted: str | None, flag: str) -> str | None:
+        if wanted is None or wanted in names:
+            return wanted
+        if not (matches := [name for name in names if name.lower() == wanted.lower()]):
+            raise InputError(f"{flag} {wanted} is not in the column {column}; it has {', '.join(names) or 'none'}.")
+        return matches[0]
+
+    likely = [name for name in names if _is_control(name)]
+    control = named(grouping.control_group, "--control-group") or (likely[0] if len(likely) == 1 else None)
+    return Groups(of, control, named(grouping.healthy_group, "--healthy-group"))
+
+
+def _is_control(name: str) -> bool:
+    return "".join(filter(str.isalpha, name)).lower() in CONTROL_NAMES
 
 
 def resolve_design(

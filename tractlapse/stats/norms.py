@@ -1,24 +1,32 @@
 """One person against the controls, along every bundle at once.
 
 Each bundle is averaged over windows from its whole length down to a sixteenth. In each, the person's distance from the
-controls' regression on the covariates is a t (Crawford and Garthwaite 2007). The most extreme window is then ranked
-among the most extreme windows of the controls, which corrects for nodes and bundles and assumes no distribution.
+controls' regression on the covariates is a t (Crawford and Garthwaite 2007). The most extreme window is then judged by
+the most extreme windows of the controls, which corrects for nodes and bundles.
+
+Real controls have a few wild nodes, where tracking strayed, and those would hide any mild disease. So the long windows
+are tested a second time with each node's value clipped, for each bundle and for left and right together.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from tractlapse.anatomy._atlas import identities_of
 from tractlapse.core.arrays import BoolArray, FloatArray, IntArray, ratio
-from tractlapse.stats.cohort import Design
+from tractlapse.stats.cohort import Design, Groups
 from tractlapse.stats.panel import USUAL_SHARE, Curves
 
 FEWEST_CONTROLS, FEWEST_FREEDOM = 8, 4
-FEWEST_FOR_RANKS = 20  # with fewer, no rank could reach 0.05
+FEWEST_FOR_TAILS = 20  # with fewer, the controls tell too little of how wild a healthy value can be
 HALVINGS = 4
 UNEXPECTED = 1.0  # what a t must make up for when its sign is not that of damage
 ROTATIONS = 2000
+CLIP = 1.5  # robust SDs of the controls
+FEWEST_NODES_TO_CLIP, CLIPPED_HALVINGS = 16, 2
+BOTH_SIDES = 1.0  # what a t gains when left and right share it, as chance and faults of tracking seldom do
+CLIPPED_SHARE, EXPECTED_SHARE = 0.7, 0.5  # of the error
 OUTSIDE = "not computed: the controls do not cover this person's covariates"
 
 
@@ -45,15 +53,24 @@ class _Windows:
     ends: IntArray  # (windows, 2)
     penalties: FloatArray  # infinite for single nodes that are only shown
     values: FloatArray  # (windows, subjects), NaN where too little of the window was measured
+    plain: IntArray  # the same stretch of the same bundle without clipping: for most windows, their own index
 
 
 def against_controls(
-    bundles: Mapping[str, Curves], design: Design, damage: int = 0, seed: int = 0, only: Sequence[str] = ()
+    bundles: Mapping[str, Curves],
+    design: Design,
+    damage: int = 0,
+    seed: int = 0,
+    only: Sequence[str] = (),
+    expected: Collection[str] = (),
 ) -> list[Departure]:
-    """The first visit of everyone, or `only` of these. `damage` is the sign of harm, if that is known."""
+    """The first visit of everyone, or `only` of these. `damage` is the sign of harm, if that is known.
+
+    The `expected` bundles have half of the error to themselves.
+    """
     visits = _first_visits(bundles, design)
-    people, named = list(visits), design.groups.control is not None
-    control = np.array([named and design.groups.of.get(who) == design.groups.control for who in people], bool)
+    people, named = list(visits), design.groups.healthy is not None
+    control = np.array([named and design.groups.of.get(who) == design.groups.healthy for who in people], bool)
     blank = {
         index: [Departure(who, visits[who], name, int(control.sum())) for name in bundles]
         for index, who in enumerate(people)
@@ -61,14 +78,25 @@ def against_controls(
     }
     traits = np.c_[np.ones(len(people)), design.nuisance(people)]
     if control.sum() < (need := max(FEWEST_CONTROLS, traits.shape[1] + FEWEST_FREEDOM + 1)):
-        why = f"{need} controls" if named else "a group named like a control, or --control-group"
+        why = needs_controls(design.groups, need)
         return [replace(one, note=f"not computed: needs {why}") for own in blank.values() for one in own]
-    windows = _windows([_first_values(curves, visits) for curves in bundles.values()], control)
+    windows = _windows(
+        [_first_values(curves, visits) for curves in bundles.values()], control, traits, _twins(list(bundles))
+    )
+    named_first = np.array([name in expected for name in bundles], bool)[windows.bundles]
     results = []
     for index, own in blank.items():
         others = np.flatnonzero(control & (np.arange(len(people)) != index))
-        results += _person(own, windows, traits, np.r_[others, index], damage, seed, control.sum() >= FEWEST_FOR_RANKS)
+        results += _person(own, windows, traits, np.r_[others, index], damage, seed, named_first)
     return results
+
+
+def needs_controls(groups: Groups, count: int = FEWEST_CONTROLS) -> str:
+    if groups.healthy:
+        return f"{count} controls"
+    if groups.control:
+        return f"healthy controls, which {groups.control} is not taken to be; if it is, give --healthy-group"
+    return "a group named like a control, or --control-group"
 
 
 def _first_visits(bundles: Mapping[str, Curves], design: Design) -> dict[str, str]:
@@ -87,24 +115,48 @@ def _first_values(curves: Curves, visits: Mapping[str, str]) -> FloatArray:
     return np.where(np.isfinite(values), values, np.nan)
 
 
-def _windows(profiles: Sequence[FloatArray], control: BoolArray) -> _Windows:
-    parts = []
+def _twins(names: list[str]) -> dict[int, int]:
+    """For each bundle that has one, the same bundle of the other side."""
+    sides = [(family, side) for _, family, side in identities_of(names).values()]
+    other = {"left": "right", "right": "left"}
+    wanted = [(family, other.get(side)) for family, side in sides]
+    return {index: sides.index(twin) for index, twin in enumerate(wanted) if twin in sides}
+
+
+def _windows(
+    profiles: Sequence[FloatArray], control: BoolArray, traits: FloatArray, twins: Mapping[int, int]
+) -> _Windows:
+    parts, clipped, count = [], {}, 0
     for index, values in enumerate(profiles):
         nodes, known = values.shape[1], np.isfinite(values)
         known &= known[control].mean(0) >= USUAL_SHARE
         # Without the controls' mean profile, a missing node would shift its window.
-        centred = np.where(known, values - ratio(np.nansum(values[control], 0), known[control].sum(0)), 0)
+        usual = ratio(np.nansum(values[control], 0), known[control].sum(0))
+        centred = np.where(known, values - usual, 0)
         widths = sorted({max(round(nodes / 2**step), 1) for step in range(HALVINGS + 1)})
         places = [np.linspace(0, nodes - width, round(2 * nodes / width) - 1).round() for width in widths]
         tested = [(start, width) for some, width in zip(places, widths, strict=True) for start in np.unique(some)]
         starts, sizes = np.array([*tested, *((node, 1) for node in range(nodes))], int).T
         inside = 1.0 * ((np.arange(nodes) >= starts[:, None]) & (np.arange(nodes) < (starts + sizes)[:, None]))
         counts = inside @ known.T
-        enough = counts >= np.maximum(USUAL_SHARE * inside @ known.any(0), 1)[:, None]
+        counts = np.where(counts >= np.maximum(USUAL_SHARE * inside @ known.any(0), 1)[:, None], counts, np.nan)
         # Short windows are many, so each must be more extreme (Dümbgen and Spokoiny 2001).
         penalties = np.where(np.arange(len(sizes)) < len(tested), np.sqrt(2 + 2 * np.log(nodes / sizes)), np.inf)
-        means = np.where(enough, ratio(inside @ centred.T, counts), np.nan)
-        parts.append((np.full(len(sizes), index), np.c_[starts, starts + sizes - 1], penalties, means))
+        rows, ends = count + np.arange(len(sizes)), np.c_[starts, starts + sizes - 1]
+        parts.append((np.full(len(sizes), index), ends, penalties, inside @ centred.T / counts, rows))
+        count += len(sizes)
+        if nodes >= FEWEST_NODES_TO_CLIP and known.any():
+            # Clipping is not linear, so what the covariates explain must go first.
+            rest = centred - traits @ np.linalg.lstsq(traits[control], centred[control])[0]
+            rest = (rest - np.median(rest[control], axis=0)) * known
+            spread = 1.4826 * np.median(np.abs(rest[control][known[control]]))
+            long = sizes >= round(nodes / 2**CLIPPED_HALVINGS)
+            means = inside[long] @ np.clip(ratio(rest, np.array(spread)), -CLIP, CLIP).T / counts[long]
+            clipped[index] = (np.full(long.sum(), index), ends[long], 2 * penalties[long], means, rows[long])
+    for index, (bundles, ends, penalties, means, rows) in clipped.items():
+        parts.append(clipped[index])
+        if (twin := clipped.get(twins.get(index, -1))) and np.array_equal(twin[1], ends):
+            parts.append((bundles, ends, penalties - BOTH_SIDES, (means + twin[3]) / 2, rows))
     return _Windows(*(np.concatenate(part) for part in zip(*parts, strict=True)))
 
 
@@ -115,22 +167,39 @@ def _person(
     pool: IntArray,
     damage: int,
     seed: int,
-    ranked: bool,
+    expected: BoolArray,
 ) -> list[Departure]:
-    """`pool` is the controls and, last, the person. All are treated alike, which is what makes the rank exact."""
+    """`pool` is the controls and, last, the person, who are all treated alike."""
     from scipy import special
 
     values = windows.values[:, pool]
     t, estimates, residuals, df = _deleted(values, traits[pool])
-    usable = np.isfinite(t[:, -1]) & np.isfinite(windows.penalties)
-    scores = _scores(t, windows.penalties, damage)
-    if ranked or not usable.any():
-        null = scores[usable, :-1].max(0, initial=-np.inf)
-        null = null[np.isfinite(null)]  # a control that lacks all of this person's windows is no yardstick
-    else:
-        rotated = _rotated(residuals[usable], traits[pool], df[usable], seed)
-        null = _scores(rotated, windows.penalties[usable], damage).max(0)
-    note = "" if ranked else f"with under {FEWEST_FOR_RANKS} controls, p assumes normal values"
+    usable = np.isfinite(t[:, -1]) & np.isfinite(windows.penalties) & np.isfinite(t[windows.plain, -1])
+    scores, clipped = _scores(t, windows.penalties, damage), windows.plain != np.arange(len(t))
+    few = len(pool) < FEWEST_FOR_TAILS
+
+    def chance(among: BoolArray, *, rotate: bool) -> FloatArray:
+        if rotate:
+            null = _scores(_rotated(residuals[among], traits[pool], df[among], seed), windows.penalties[among], damage)
+            return np.asarray((1 + (null.max(0) >= scores[among, -1:]).sum(1)) / (1 + ROTATIONS))
+        largest = scores[among, :-1].max(0)
+        largest = np.sort(largest[np.isfinite(largest)])  # a control that lacks all these windows is no yardstick
+        return (beyond_tame if clipped[among].all() else beyond_wild)(scores[among, -1], largest)
+
+    p = np.ones(len(t))
+    scopes = [(usable, 1 - EXPECTED_SHARE), (usable & expected, EXPECTED_SHARE)]
+    for scope, share in scopes if (usable & expected).any() else [(usable, 1.0)]:
+        clipped_share = CLIPPED_SHARE * (scope & clipped).any()
+        for among, part, rotate in (
+            (scope & ~clipped, 1 - clipped_share, few),
+            (scope & clipped, clipped_share, False),
+        ):
+            if among.any():
+                p[among] = np.minimum(p[among], chance(among, rotate=rotate) / (share * part))
+    # What both sides show together counts for a side only if that side goes the same way.
+    p[t[:, -1] * t[windows.plain, -1] < 0] = 1
+
+    note = f"with under {FEWEST_FOR_TAILS} controls, p assumes normal values" * few
     results = []
     for index, one in enumerate(blank):
         own = windows.bundles == index
@@ -138,7 +207,8 @@ def _person(
             enough = (own & np.isfinite(values[:, -1]) & (df >= FEWEST_FREEDOM) & residuals.any(1)).any()
             results.append(replace(one, note=OUTSIDE if enough else "not computed: too few values in this bundle"))
             continue
-        best = candidates[scores[candidates, -1].argmax()]
+        strongest = candidates[np.lexsort((-scores[candidates, -1], p[candidates]))[0]]
+        best = windows.plain[strongest]
         z, estimate = float(t[best, -1]), float(estimates[best, 0])
         found = replace(one, controls=int(np.isfinite(values[best, :-1]).sum()), note=note, z=z, estimate=estimate)
         results.append(
@@ -146,11 +216,35 @@ def _person(
                 found,
                 window=(int(windows.ends[best, 0]), int(windows.ends[best, 1])),
                 margin=float(estimates[best, 1] * special.stdtrit(df[best], 0.975)),
-                p=float((1 + (null >= scores[best, -1]).sum()) / (1 + len(null))),
+                p=float(p[strongest]),
                 node_z=t[own & np.isinf(windows.penalties), -1].astype(np.float32),
             )
         )
     return results
+
+
+def beyond_tame(score: FloatArray, controls: FloatArray) -> FloatArray:
+    """As `beyond_wild`, for clipped values. Their largest scores are nearly normal, so the prediction is a t."""
+    from scipy import special
+
+    if (count := len(controls)) < 3 or not controls.std():
+        return np.ones(len(score))
+    t = (score - controls.mean()) / (controls.std(ddof=1) * np.sqrt(1 + 1 / count))
+    return np.asarray(special.stdtr(count - 1, -t))
+
+
+def beyond_wild(score: FloatArray, controls: FloatArray) -> FloatArray:
+    """The chance that a healthy person's largest score reaches `score`, from those of the `controls`, sorted.
+
+    The controls' upper half is taken to fall off exponentially, as largest values do. If k of n controls lie above
+    their median u, by S in all, the prediction for one more person is k / (n + 1) · (1 + (score − u) / S)⁻ᵏ.
+    """
+    count, upper = len(controls), len(controls) // 2
+    ranked = (1 + count - controls.searchsorted(score)) / (count + 1)
+    if upper < 2 or (excess := (controls[-upper:] - controls[-upper - 1]).sum()) <= 0:
+        return np.asarray(ranked)
+    above = np.maximum(score - controls[-upper - 1], 0)
+    return np.where(above > 0, (upper + 1) / (count + 1) * (1 + above / excess) ** -upper, ranked)
 
 
 def _deleted(values: FloatArray, traits: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:

@@ -11,6 +11,7 @@ from tractlapse.stats.panel import Curves, Panel
 from tractlapse.stats.sandwich import Fit, rank
 
 FEWEST_A_GROUP, FEWEST_FREEDOM, FEWEST_FOR_A_SCORE = 3, 3, 8
+FEWEST_FOR_CHANGE, FEWEST_TO_COMPARE = 6, 7  # with fewer, flips of sign could hardly reach the level
 CONFOUNDED = "not computed: too few subjects for these groups and covariates, or a covariate repeats the group"
 INSEPARABLE = "not computed: the covariates explain this effect whole, as when all changed scanner at the same visit"
 CONSTANT = "not computed: the values do not vary"
@@ -45,6 +46,17 @@ class Question:
         return (fit, "") if (fit.se > 0).any() else (None, CONSTANT)
 
 
+def too_few_to_flip(question: Question) -> str:
+    """Why flipping the subjects' signs cannot test it; empty if it can."""
+    need = FEWEST_FOR_CHANGE if question.term == "time" else FEWEST_TO_COMPARE
+    if question.subjects >= need:
+        return ""
+    visits = " with two visits" * ("time" in question.term)
+    return (
+        f"not computed: needs {need} subjects{visits} and has {question.subjects}, too few for a corrected p under 0.05"
+    )
+
+
 def questions(curves: Curves, design: Design) -> Iterator[Question]:
     slopes, levels = (Panel.of(curves, design, within=within) for within in (True, False))
     yield from about_groups(slopes, design)
@@ -63,7 +75,8 @@ def about_groups(panel: Panel, design: Design) -> Iterator[Question]:
     panel = panel.only(np.array([name in kept for name in of], bool))
     members, fixed = group_columns(panel.subjects, design, kept), design.nuisance(panel.subjects)
     width = len(kept) + fixed.shape[1]
-    sound = len(members) - width >= FEWEST_FREEDOM and rank(np.c_[members, fixed]) == width
+    # One group's mean slope is a plain t test, which holds for three subjects too.
+    sound = (len(members) - width >= FEWEST_FREEDOM or width == 1) and rank(np.c_[members, fixed]) == width
     # Centred within each group, the covariates leave a group's slope as that of its own average member.
     fixed = fixed - members @ (members.T @ fixed / members.sum(0)[:, None])
     slope_ratio = panel.slope_ratio(columns_of(panel, design, np.c_[members, fixed])) if kept and sound else 0.0

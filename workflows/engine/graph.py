@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatch
 from pathlib import Path
@@ -18,6 +19,7 @@ from tractlapse.interfaces.steps.report import export_section
 from tractlapse.io.results.ledger import Ledger
 from tractlapse.io.results.naming import Naming
 from tractlapse.io.storage.files import source_digest
+from tractlapse.io.studies._exclusions import Exclusion
 from tractlapse.settings import Settings
 from tractlapse.workflows.engine.node import StepNode
 
@@ -169,6 +171,7 @@ class Member:
     visit_attributes: dict[str, dict[str, str]] = dataclasses.field(default_factory=dict)  # to `Visit.attributes`
     nominal_days: bool = False  # the days come from labels such as ses-6mo
     order_assumed: bool = False
+    warnings: dict[str, str] = dataclasses.field(default_factory=dict)  # visit label to what its page warns of
 
     def find(self, pattern: str, session: str | None = None) -> list[Source]:
         """Its outputs whose names match, such as `*_bundles.tsv`; of one visit if `session` is given."""
@@ -181,7 +184,10 @@ class Member:
 
 
 class GroupGraph(Graph):
-    def __init__(self, members: list[Member], settings: Settings, folders: Folders) -> None:
+    def __init__(
+        self, members: list[Member], settings: Settings, folders: Folders, left_out: Sequence[Exclusion] = ()
+    ) -> None:
         super().__init__("group", settings, folders)
         self.members = members
+        self.left_out = left_out
         self.reports = Naming("group")

@@ -173,7 +173,9 @@ def _part_of(run: RunFiles, image: ImageHeader, listed: Table, reading: Reading)
         notes += (f"Left out as weighted but without a direction, like a scanner's trace image: volume {which}.",)
     if too_high.any():
         notes += (f"{too_high.sum()} volumes above b = {reading.max_bval:g} s/mm² were left out.",)
-    kept = table.usable & ~too_high
+    if run.excluded:
+        notes += (f"Left out by --exclude, counting from 0: volume {', '.join(map(str, run.excluded))}.",)
+    kept = table.usable & ~too_high & ~np.isin(np.arange(len(too_high)), run.excluded)
     return _Part(run, image, table.gradients.select(kept), kept, notes)
 
 

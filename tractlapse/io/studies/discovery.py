@@ -9,6 +9,7 @@ from tractlapse.core.errors import InputError, bad_file
 from tractlapse.core.subjects import Skipped, Study, Subject, Visit
 from tractlapse.io.imaging.sidecars import scanner_facts
 from tractlapse.io.storage.text import BeyondLimit, read_json
+from tractlapse.io.studies._exclusions import Exclusion, read_exclusions, reason_for, volumes_of, without_volumes
 from tractlapse.io.studies._maps import map_roots, with_maps
 from tractlapse.io.studies.layout import Layout
 from tractlapse.io.studies.pairs import find_pair as find_pair
@@ -34,8 +35,12 @@ def find_study(root: Path, settings: Settings) -> Study:
     if (root / DESCRIPTION).is_file():
         _if_readable(DESCRIPTION, lambda: read_json(root / DESCRIPTION), "It is ignored.", skipped)
     roots = map_roots(records.roots, settings.general)
+    exclusions = read_exclusions(settings.selection.exclude)
     for folder in folders:
-        subject, left_out = _find_subject(layout, records, folder, settings)
+        if why := reason_for(exclusions, folder.name):
+            skipped.append(Skipped(folder.name, f"excluded: {why}"))
+            continue
+        subject, left_out = _find_subject(layout, records, folder, settings, exclusions)
         if subject:
             subject = dataclasses.replace(subject, skipped=tuple(left_out))
             subjects.append(with_maps(subject, roots, settings.general, layout))
@@ -93,11 +98,11 @@ def _require_sessions(layout: Layout, folders: list[Path], settings: Settings) -
 
 
 def _find_subject(
-    layout: Layout, records: Records, folder: Path, settings: Settings
+    layout: Layout, records: Records, folder: Path, settings: Settings, exclusions: Sequence[Exclusion]
 ) -> tuple[Subject | None, list[Skipped]]:
     skipped: list[Skipped] = []
     try:
-        visits = _find_visits(layout, folder, settings, skipped)
+        visits = _find_visits(layout, folder, settings, skipped, exclusions)
         if not visits:
             return None, [*skipped, Skipped(folder.name, "no usable diffusion scan")]
         sidecars = {label: _sidecar(layout, records, visit) for label, visit in visits.items()}
@@ -127,7 +132,9 @@ def _sidecar(layout: Layout, records: Records, visit: Visit) -> dict[str, Any]:
     return (read_json(raw[0]) if raw else {}) | layout.metadata(image)
 
 
-def _find_visits(layout: Layout, folder: Path, settings: Settings, skipped: list[Skipped]) -> dict[str, Visit]:
+def _find_visits(
+    layout: Layout, folder: Path, settings: Settings, skipped: list[Skipped], exclusions: Sequence[Exclusion]
+) -> dict[str, Visit]:
     selection = settings.selection
     labels = sorted((session.name for session in layout.folders(folder, "ses-")), key=natural_key)
     if labels and layout.images(folder / "dwi"):
@@ -139,9 +146,11 @@ def _find_visits(layout: Layout, folder: Path, settings: Settings, skipped: list
     elif not labels or not any(layout.images(folder / label / "dwi") for label in labels):
         skipped.clear()
         labels.append("")
-    visits, left_out = find_visits(layout, folder, labels, settings)
+    reasons = {label: reason_for(exclusions, folder.name, label) for label in labels}
+    skipped += [Skipped(f"{folder.name}/{label}", f"excluded: {why}") for label, why in reasons.items() if why]
+    visits, left_out = find_visits(layout, folder, [label for label in labels if not reasons[label]], settings)
     skipped += left_out
-    return visits
+    return {label: without_volumes(one, volumes_of(exclusions, folder.name, label)) for label, one in visits.items()}
 
 
 def _roles(folder: Path, labels: list[str], settings: Settings, skipped: list[Skipped]) -> tuple[str, str | None]:
