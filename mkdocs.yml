@@ -35,6 +35,7 @@ nav:
       - dispersion.md
       - maps.md
       - statistics.md
+      - groups.md
       - correction.md
   - Reference:
       - inputs.md
