@@ -21,6 +21,7 @@ TOUCHED, LEAST_CALM = 0.02, 0.25  # of a pool's information; of a family's pools
 LEAST_LEFT = 0.2  # of a pool's information; with less, it is the fringe of a region that was set aside
 SUGGESTIVE = 0.55  # of the critical Z; a region grows only into pools that reach this
 OWN_SIDE = 2.0  # the Z that each side of a pair of pathways needs to be reported
+USUAL_CRITICAL = 5.5
 GAP = 3  # voxels between the patches of one region
 LEANING, LIKELY_LOCALLY, CLEAR_LOCALLY = 1.5, 2.3, 3.5  # Z
 LOCAL = 0.65  # voxels: the σ within which diffusivity is read at a region's edge
@@ -182,7 +183,8 @@ class Survey:
         A pool is significant well beyond an injury's edge, and holds healthy tissue too. Weighting each site's
         change by itself gives the height of the part that changed, and half of that height finds the edge.
         """
-        size, z = sign * self._local[0], sign * self._local[1]
+        # Where the tails are heavy, a Z says less.
+        size, z = sign * self._local[0], sign * self._local[1] * min(1, (USUAL_CRITICAL / self.null.scale) ** 2)
         evidence = self.measure.weight * self.measure.level**2 * np.maximum(size, 0) * np.clip(z, 0, CLEAR_LOCALLY)
         if not evidence[seed].any():
             return np.float32(1e-3) * seed

@@ -17,6 +17,7 @@ FOUR_IN_FIVE = 0.84  # the normal quantile
 STRETCH_FILLS = 0.8  # of the weight of a wide tube, by an injury of 40 mm
 # Of a pathway's pool, by that pathway's true fibres. The pool also holds those of others that run beside and with them.
 PATHWAY_FILLS = 0.2
+WELL_PLACED, NOISE_POWER = 25.0, 0.8  # a limit in percent, beyond which it grows faster than the noise
 THICK = 6.0  # voxels in cross-section
 LEAST_TESTED = 0.4  # of a pathway's course
 BLIND_PERCENT = 80.0  # of its fibres; scans that could miss this loss say nothing about a pathway
@@ -66,6 +67,8 @@ def pathway_limits(survey: Survey, anatomy: Anatomy, fa: FloatArray) -> tuple[Pa
         shares = anatomy.shares[[number]].toarray()[0]
         tested = (shares[survey.sites.sources] * (survey.measure.level > 0)).sum() / max(shares.sum(), 1e-30)
         loss = -float(of_baseline(-needed.get(number, 2))) / _filled(pathway, survey.sites.lattice.voxel_mm)
+        # Where noise is high the fibres are also poorly placed, so the pool fits the pathway less well.
+        loss *= max(1, loss / WELL_PLACED) ** NOISE_POWER
         if why := _why_untested(pathway, tested, loss):
             limits.append(PathwayLimit(pathway.title, None, None, None, pathway.basis, number in expected, why))
         else:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from tractlapse.change._limits import typical_limit
 from tractlapse.change._null import HEALTHY_SHIFT
 from tractlapse.change._sentences import displacement_sentence, expectation_sentence, limits_sentence, regions_sentence
 from tractlapse.change.evidence import Evidence
@@ -125,13 +126,14 @@ def _quiet(evidence: Evidence, thresholds: Verdict | None) -> tuple[Answer, str]
             f"{moved} A mass, swelling, atrophy or another distortion does that, so look at the slices. No pathway "
             f"itself changed beyond the noise. {limits}"
         )
-    named = [one for one in evidence.pathways if one.expected] or evidence.pathways
+    named = [one for one in evidence.pathways if one.expected]
     if evidence.detectable_loss > BLIND_PERCENT or (named and all(one.untested for one in named)):
         return "inconclusive", f"No region stands out, but these scans cannot show that none changed. {limits}"
     if thresholds and thresholds.answer == "change":
         return "inconclusive", f"No region stands out from the noise, but the fixed thresholds find a change. {limits}"
-    tested = "tested " * any(one.untested for one in evidence.pathways)
-    return "no-change", f"No {tested}pathway changed by more than the noise of these scans explains. {limits}"
+    what = "tested pathway" if any(one.untested for one in evidence.pathways) else "pathway"
+    what = what if typical_limit(evidence.pathways) else "stretch of white matter"
+    return "no-change", f"No {what} changed by more than the noise of these scans explains. {limits}"
 
 
 def _warnings(evidence: Evidence, labels: Sequence[str]) -> list[str]:
