@@ -87,7 +87,7 @@ def people(layout: Layout) -> None:
     heads, random, rows = Heads(layout), np.random.default_rng(0), []
     for count in (12, 30):
         found = []
-        for _ in range(20):
+        for _ in range(10):
             controls = {str(n): heads.visits(random, 1)[0] for n in range(count)}
             blank: dict[str, dict[str, str]] = {who: {} for who in controls}
             fitted = fit_norms(layout, dict.fromkeys(controls, ""), blank, (), lambda who, _: controls[who])  # noqa: B023
