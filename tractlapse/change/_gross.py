@@ -12,7 +12,7 @@ from tractlapse.core.arrays import BoolArray, FloatArray, unmask
 Kind = Literal["tissue", "vanished", "appeared", "mass"]
 DARK = 0.45  # of the other visit's weighted signal, which only fluid or air is
 GROSS_SHARE = 0.4  # of a region's core
-PUSHED_MM, MASS_MM = 4.0, 2.0  # in an adult
+PUSHED_MM, MASS_MM = 4.0, 0.8  # in an adult
 DEEP = 3.0  # voxels; nearer the surface, a different distortion moves tissue as far
 LEAST_VOXELS = 40
 SHELL = 3  # voxels around a region, in which a mass pushes
