@@ -53,7 +53,9 @@ def test_the_interfaces_give_the_commands_numbers(study, bids):
     for key in ("test", "decrease", "increase", "fdr", "median_change", "pathways"):
         assert ours[key] == theirs[key]
     assert (found.verdict, found.p_value) == ("change", theirs["test"]["p"])
-    assert all(found.get().values())
+    # No regions, masks or T1w were given, and this head is too unlike the template to be mapped to it.
+    absent = {"out_own", "out_near_mask", "out_on_t1w", "out_to_mni"}
+    assert {name for name, value in found.get().items() if not value} == absent
 
 
 def test_a_nested_workflow_takes_its_scans_from_upstream_and_resumes(study, bids, tmp_path):
