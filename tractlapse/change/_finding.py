@@ -38,13 +38,15 @@ Among = Literal["brain", "expected", "twin", "beyond"]
 @dataclass(frozen=True)
 class Finding:
     measure: str
-    members: BoolArray  # of the sites
     sizes: FloatArray  # at each site, how much its surroundings changed in the finding's direction; 0 outside it
-    family: str  # of its strongest pool
-    z: float
+    z: float  # of its strongest pool
     standing: float  # that pool's Z over its critical value
     p: float
     among: Among = "brain"
+
+    @property
+    def members(self) -> BoolArray:
+        return self.sizes > 0
 
 
 class Survey:
@@ -148,11 +150,10 @@ class Survey:
                 break
             standing = float(z[peak] / scipy.special.stdtrit(freedom, -np.log1p(-ALPHA) / tests))
             finding = self._finding("pathway", int(pools[peak]), float(z[peak]), standing, p, kept)
-            found += [replace(finding, among="beyond")] * bool(finding.members.any())
-            kept, pools = (
-                kept & ~self.sites.around(finding.members, 1),
-                pools[pools // VARIANTS != pools[peak] // VARIANTS],
-            )
+            if finding.members.any():
+                found.append(replace(finding, among="beyond"))
+                kept = kept & ~self.sites.around(finding.members, 1)
+            pools = pools[pools // VARIANTS != pools[peak] // VARIANTS]
         return found
 
     def _finding(self, key: str, pool: int, z: float, standing: float, p: float, kept: BoolArray) -> Finding:
@@ -162,7 +163,7 @@ class Survey:
         pools = [one for one in family.sides_of(pool) if sign * own[one] > OWN_SIDE] or [pool]
         seeds = [family.held_by(np.array([one]), HELD) & (self.measure.level > 0) & kept for one in pools]
         sizes = np.max([self._grown(seed, sign, kept) for seed in seeds], axis=0)
-        return Finding(self.name, sizes > 0, sizes, key, z, standing, p, "expected" if key == "expected" else "brain")
+        return Finding(self.name, sizes, z, standing, p, "expected" if key == "expected" else "brain")
 
     @cached_property
     def _local(self) -> tuple[FloatArray, FloatArray]:

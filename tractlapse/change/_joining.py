@@ -28,7 +28,7 @@ def joined(findings: Sequence[Finding], sites: Sites) -> list[Finding]:
         touches = [other.z * one.z > 0 and _touch(one, other, sites) for other in result]
         parts = [*(other for other, touch in zip(result, touches, strict=True) if touch), one]
         sizes = np.max([part.sizes for part in parts], axis=0)
-        whole = replace(min(parts, key=lambda part: (part.p, -part.standing)), members=sizes > 0, sizes=sizes)
+        whole = replace(min(parts, key=lambda part: (part.p, -part.standing)), sizes=sizes)
         result = [*(other for other, touch in zip(result, touches, strict=True) if not touch), whole]
     return result
 
@@ -82,7 +82,7 @@ def parted(finding: Finding, survey: Survey, anatomy: Anatomy) -> list[Finding]:
     for index in np.unique(owners):
         sizes = np.zeros_like(finding.sizes)
         sizes[members[owners == index]] = finding.sizes[members[owners == index]]
-        result.append(replace(parts[index], members=sizes > 0, sizes=sizes))
+        result.append(replace(parts[index], sizes=sizes))
     return result
 
 
@@ -97,7 +97,7 @@ def _own_test(finding: Finding, survey: Survey, number: int, twin: bool) -> Find
     z = null.z(key, survey.pooled[key])[pools]
     peak = z.max(initial=0) if rise else z.min(initial=0)
     count, standing = null.expected_count(key, peak).item(), abs(peak) / null.critical(key, rise)
-    own = replace(finding, family=key, z=float(peak), standing=float(standing), p=p_of(count))
+    own = replace(finding, z=float(peak), standing=float(standing), p=p_of(count))
     if twin and own.p >= ALPHA:
         return replace(own, p=p_of(count * kind_of(key).independent * len(pools) / null.tests[key]), among="twin")
     return replace(own, among="expected" if expected else "brain")
