@@ -17,6 +17,7 @@ NO_MAPS = (
     "These visits have no maps in MNI space, and are in no whole-brain test: {}. A visit has none if it failed its "
     "checks, if the brain does not match the template, or if an earlier version ran its participant level."
 )
+NOT_EXPECTED = "--expect plays no part in the whole-brain tests, whose pathways are not those of --atlas."
 
 
 def add_whole_brain(graph: GroupGraph) -> None:
@@ -32,7 +33,9 @@ def add_whole_brain(graph: GroupGraph) -> None:
     design = study_design(graph)
     graph.add(export_visit_table, "differential", name="differential", rows=visit_rows(graph))
     if files:
-        _add_tests(graph, files, design, [NO_MAPS.format(named)] * bool(lacking))
+        settings = graph.settings.differential
+        notes = [NO_MAPS.format(named)] * bool(lacking) + [NOT_EXPECTED] * bool(settings.atlas and settings.expect)
+        _add_tests(graph, files, design, notes)
         _add_people(graph, files, design)
     else:
         graph.report(graph.add(steps.report_no_maps, why=NO_MAPS.format(named)))

@@ -28,4 +28,4 @@ def export_fibre_maps(
         template = common_fibres()
         untested = None if is_baseline else (np.empty(0, np.int32), np.empty((2, 2, 0), np.float32))
         maps = map_visit(template, scan, anatomy, evidence.by_fibre if evidence else untested)
-        write_maps(naming.path(folder, ENDING), maps, template.numbers)
+        write_maps(naming.path(folder, ENDING), maps, template)

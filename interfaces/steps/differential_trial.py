@@ -7,9 +7,9 @@ from tractlapse.change._group import report
 from tractlapse.change._group.departure import Departure, compare_scan
 from tractlapse.change._group.effects import Answer, Asked, answer
 from tractlapse.change._group.maps import read_maps
-from tractlapse.change._group.norms import read_norms, write_norms
 from tractlapse.change._group.people import Controls, gather_controls, person_row
 from tractlapse.change._group.pooling import Layout, Pooled, Reader, common_layout, pool_cohort, protocol_notes
+from tractlapse.change._group.reference import read_norms, write_norms
 from tractlapse.core.subjects import Source
 from tractlapse.interfaces.steps.base import export, step
 from tractlapse.io.tabular.tables import Cell, write_table
@@ -21,8 +21,7 @@ Rows = list[dict[str, Cell]]
 
 
 def _reader(layout: Layout, files: Files) -> Reader:
-    numbers = layout.template.numbers
-    return lambda who, visit: read_maps(files[who][visit].path, numbers)
+    return lambda who, visit: read_maps(files[who][visit].path, layout.template)
 
 
 @step()
@@ -104,7 +103,7 @@ def judge_scan(
     rate = report.false_alarms(healthy.rows)
     if who in known:
         return known[who], rate
-    maps = read_maps(source.path, layout.template.numbers)
+    maps = read_maps(source.path, layout.template)
     return compare_scan(layout, healthy.norms, maps, columns, visit, expect), rate
 
 

@@ -11,9 +11,11 @@ from tractlapse.change._group import report
 from tractlapse.change._group.departure import compare_scan, summary_of
 from tractlapse.change._group.effects import answer
 from tractlapse.change._group.maps import ENDING, read_maps, write_maps
-from tractlapse.change._group.norms import fit_norms, read_norms, write_norms
+from tractlapse.change._group.norms import fit_norms
 from tractlapse.change._group.pooling import common_layout, pool_cohort
+from tractlapse.change._group.reference import read_norms, write_norms
 from tractlapse.core.errors import InputError
+from tractlapse.core.geometry import rotation_matrix
 from tractlapse.io.storage.files import write_json
 from tractlapse.stats._fields import moderated_maxima, signs_of
 from tractlapse.stats.panel import Panel
@@ -56,7 +58,7 @@ def test_a_trial_from_its_files_names_the_pathway_and_its_loss(layout, people, t
     for who, visits in treated(people, injured, -8).items():
         names = [f"{who}/{visit}/dwi/{who}_{visit}_{ENDING}" for visit in VISITS[:2]]
         for name, maps in zip(names, visits, strict=True):
-            write_maps(tmp_path / name, maps, layout.template.numbers)
+            write_maps(tmp_path / name, maps, layout.template)
         record = {"state": "done", "files": {"differential": names}, "visits": {"ses-1": 0, "ses-2": 730.5}}
         write_json(tmp_path / who / f"{who}_provenance.json", record)
     table = pd.DataFrame({"participant_id": list(people), "group": ["placebo"] * 8 + ["drug"] * 8})
@@ -96,6 +98,13 @@ def test_the_fast_flips_equal_those_of_the_tract_tests():
     assert t == pytest.approx(fit.t, rel=1e-4) and largest == pytest.approx(np.abs(fit.flipped(signs))[:, 0], abs=1e-3)
 
 
+def turned(layout):
+    """As after an edit of one pathway's course: the fibres keep their numbers, and some turn by 10°."""
+    sites, moved = layout.template.sites, Heads(layout).pathway("UncinateLeft")
+    directions = np.where(moved[:, None], sites.directions @ rotation_matrix(np.radians([6, 6, 6])), sites.directions)
+    return replace(layout, template=replace(layout.template, sites=replace(sites, directions=directions)))
+
+
 def test_one_scan_against_a_saved_reference(layout, people, tmp_path):
     *controls, stranger = people
     traits = {
@@ -110,6 +119,14 @@ def test_one_scan_against_a_saved_reference(layout, people, tmp_path):
     norms, healthy = read_norms(tmp_path / "reference.npz", layout), aged(stranger)
     with np.load(tmp_path / "reference.npz") as stored:
         assert [name for name in stored if len(controls) in stored[name].shape] == ["scores"]
+    sharper = replace(layout, stored=(layout.stored[0] ** 1.3, *layout.stored[1:]))
+    for other in (turned(layout), sharper):
+        with pytest.raises(InputError, match=r"other fibres or pools.*Run both levels"):
+            read_norms(tmp_path / "reference.npz", other)
+    rounded = replace(layout, stored=(np.nextafter(layout.stored[0], 0), *layout.stored[1:]))
+    assert read_norms(tmp_path / "reference.npz", rounded).scores.shape == (2, 15)
+    np.testing.assert_array_equal(*(norms.row({"sex": word}) for word in ("m", "Male")))
+    assert "age is not known" in compare_scan(layout, norms, healthy, traits[stranger] | {"age": "old"}).warnings[0]
     well = compare_scan(layout, norms, healthy, traits[stranger])
     assert well.p > 0.05 and not well.regions
     assert set(well.covariates) == {"age", "sex"} and abs(well.diffuse[0]) < 10
@@ -125,13 +142,13 @@ def test_one_scan_against_a_saved_reference(layout, people, tmp_path):
 
 
 def test_a_damaged_file_of_maps_is_named(layout, people, tmp_path):
-    write_maps(path := tmp_path / "maps.npz", people["sub-00"][1], layout.template.numbers)
-    np.testing.assert_array_equal(
-        read_maps(path, layout.template.numbers[::2]).value, people["sub-00"][1].value[:, ::2]
-    )
+    write_maps(path := tmp_path / "maps.npz", people["sub-00"][1], layout.template)
+    np.testing.assert_array_equal(read_maps(path, layout.template).value, people["sub-00"][1].value)
+    with pytest.raises(InputError, match=r"common fibres.*participant level"):
+        read_maps(path, turned(layout).template)
     for read in (
         lambda: read_norms(path, layout),
-        lambda: (path.write_bytes(path.read_bytes()[:999]), read_maps(path, [])),
+        lambda: (path.write_bytes(path.read_bytes()[:999]), read_maps(path, layout.template)),
     ):
         with pytest.raises(InputError, match=r"maps\.npz"):
             read()

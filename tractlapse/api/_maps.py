@@ -105,10 +105,9 @@ def compare_maps(
     design = resolve_design(attributes, days, grouping, {who: rows[who] for who in files if "" not in rows[who]})
     testing = int(Profiles(permutations=permutations).permutations), General(random_seed=random_seed).random_seed
     layout = common_layout()
-    numbers = layout.template.numbers
 
     def read(who: str, visit: str) -> FibreMaps:
-        return read_maps(files[who][visit], numbers)
+        return read_maps(files[who][visit], layout.template)
 
     with computing(1):
         pooled = pool_cohort(layout, {who: list(own) for who, own in files.items()}, read)

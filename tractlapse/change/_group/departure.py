@@ -9,14 +9,14 @@ import scipy
 
 from tractlapse.change._families import VARIANTS
 from tractlapse.change._group.maps import FibreMaps
-from tractlapse.change._group.norms import CONTRAST, PLAIN, Norms, Traits, p_of, standings, views_of
+from tractlapse.change._group.norms import CONTRAST, PLAIN, Norms, Traits, p_of, standings, trait, views_of
 from tractlapse.change._group.places import LEVEL, Place, find_places, without_spared
 from tractlapse.change._group.pooling import MEASURES, SAME_BVAL, Layout
 from tractlapse.change._limits import BLIND_PERCENT, FOUR_IN_FIVE, PATHWAY_FILLS, STRETCH_FILLS
 from tractlapse.change._wording import format_p
 from tractlapse.change.regions import Region
 from tractlapse.core.arrays import FloatArray, ratio
-from tractlapse.stats.cohort import ABSENT
+from tractlapse.stats.cohort import ABSENT, _number
 
 CONTRAST_KEEPS = 0.4  # of a loss in one tube or pathway; the rest goes to its surroundings, or is clipped
 BLIND_RISE = 20.0  # percent of diffusivity, about that of a plaque
@@ -116,12 +116,9 @@ def compare_scan(
     elif regions and doubts:
         verdict, reason = "inconclusive", f"The scan departs from {figures}, but that may not be the brain. {doubts[0]}"
     elif regions:
-        first_found, where = regions[0], regions[0].place if regions[0].pathway == "Unnamed" else regions[0].pathway
+        first_found = regions[0]
         amount = f"{abs(first_found.change):.0f} % {'lower' if first_found.change < 0 else 'higher'}"
-        verdict, reason = (
-            "change",
-            f"{where[:1].upper()}{where[1:]}: {first_found.measure} is {amount} than in {figures}.",
-        )
+        verdict, reason = "change", f"{where(first_found)}: {first_found.measure} is {amount} than in {figures}."
     elif loss > BLIND_PERCENT and rise > BLIND_RISE:
         verdict, reason = "inconclusive", f"These {count} controls differ so much that even a severe loss could hide."
     else:
@@ -138,6 +135,12 @@ def compare_scan(
             (*filter(None, [void]), *doubts, *notes),
         ),
     )
+
+
+def where(region: Region) -> str:
+    """Its pathway, or else its place."""
+    words = region.place if region.pathway == "Unnamed" and region.place else region.pathway
+    return words[:1].upper() + words[1:]
 
 
 def _region(layout: Layout, label: int, place: Place, measured: FloatArray) -> Region:
@@ -170,7 +173,8 @@ def _cautions(norms: Norms, maps: FibreMaps, traits: Traits, shown: float) -> tu
     for name, _, level in (one.partition("=") for one in norms.known.tolist()):
         covered.setdefault(name, []).append(level)
     for name in dict.fromkeys([*norms.names.tolist(), *covered]):
-        if (own := traits.get(name, "").strip().lower()) in ABSENT:
+        own = trait(traits, name)
+        if own in ABSENT or (name not in covered and "" in norms.levels[norms.names == name] and _number(own) is None):
             notes.append(f"This subject's {name} is not known, so it could not be allowed for.")
         elif name in covered and own not in covered[name]:
             (doubts if name == "scanner" else notes).append(f"Too few controls share this subject's {name}, {own}.")

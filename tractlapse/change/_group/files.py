@@ -48,7 +48,7 @@ PEOPLE_COLUMNS = {
     "control": Column("Whether it is one of the controls, and so was tested against the others"),
     "verdict": Column("change, no-change or inconclusive"),
     "p": REGION_COLUMNS["p"],
-    "pathway": Column("Of its strongest region"),
+    "pathway": Column("Of its strongest region; its place if it matches no pathway"),
     "detectable_loss": Column("Loss of anisotropy over 40 mm that would be found four times in five", "%"),
     "note": Column("Warnings"),
 }

@@ -14,7 +14,7 @@ from tractlapse.change._group.template import Template
 from tractlapse.change._sites import unmixing_readers
 from tractlapse.change.channels import reduce_scans
 from tractlapse.core._gathering import rows_of
-from tractlapse.core.arrays import Array, FloatArray, IntArray, unit
+from tractlapse.core.arrays import Array, BoolArray, FloatArray, IntArray, unit
 from tractlapse.core.errors import bad_file
 from tractlapse.core.geometry import Volume
 from tractlapse.core.scan import AlignedScan
@@ -22,6 +22,9 @@ from tractlapse.io.storage.files import atomic
 
 ENDING = "space-MNI152NLin2009aSym_desc-fibres_maps.npz"
 FORMAT_VERSION = 1
+RERUN = "Run the participant level again"
+UNIT, MOST_TURN = 127, 4  # the length of a stored direction, and the most that a component may differ: about 2°
+LEAST_MATCHED = 0.999  # of the fibres; rounding may decide a few otherwise on another machine
 LEAST_SIGNAL = 0.2  # of the brain's median; less is outside the head, or a void
 NOISE_BLUR = 0.15  # of a voxel's noise variance, what the blur leaves
 
@@ -94,19 +97,33 @@ def map_visit(
     return FibreMaps(value, variance, 100 * score / information, 1e4 / information, *facts)
 
 
-def write_maps(path: Path, maps: FibreMaps, numbers: IntArray) -> None:
+def write_maps(path: Path, maps: FibreMaps, template: Template) -> None:
     arrays = {name: np.asarray(value, np.float32) for name, value in vars(maps).items() if value is not None}
-    write_arrays(path, {"fibre": numbers, **arrays})
+    write_arrays(path, {**fibre_arrays(template), **arrays})
 
 
-def read_maps(path: Path, numbers: IntArray) -> FibreMaps:
-    """On the sites with these `numbers`, whichever the file has."""
-    stored = read_arrays(path, ("fibre", "value", "variance", "bval", "noise"), "Run the participant level again")
-    place = np.minimum(np.searchsorted(stored["fibre"], numbers), len(stored["fibre"]) - 1)
-    known = np.where(stored["fibre"][place] == numbers, np.float32(1), np.float32(np.nan))
+def read_maps(path: Path, template: Template) -> FibreMaps:
+    stored = read_arrays(path, ("fibre", "direction", "value", "variance", "bval", "noise"), RERUN)
+    place, same = _matched_fibres(stored, template)
+    if same.mean() < LEAST_MATCHED:
+        raise bad_file(path, "was made by a version of tractlapse whose common fibres are not this one's", RERUN)
+    known = np.where(same, np.float32(1), np.float32(np.nan))
     value, variance = (stored[name][:, place] * known for name in ("value", "variance"))
     change, spread = (stored[n][:, place] * known if n in stored else None for n in ("change", "change_variance"))
     return FibreMaps(value, variance, change, spread, float(stored["bval"]), float(stored["noise"]))
+
+
+def fibre_arrays(template: Template) -> dict[str, Array]:
+    """What a file says of its fibres. Their numbers alone would not do: they stay when a pathway's course turns."""
+    return {"fibre": template.numbers, "direction": np.rint(UNIT * template.sites.directions).astype(np.int8)}
+
+
+def _matched_fibres(stored: dict[str, Array], template: Template) -> tuple[IntArray, BoolArray]:
+    """Each site's place in the file, and whether the fibre there is the same one."""
+    own = fibre_arrays(template)
+    place = np.minimum(np.searchsorted(stored["fibre"], own["fibre"]), len(stored["fibre"]) - 1)
+    turned = np.abs(stored["direction"][place].astype(np.int16) - own["direction"]).max(1)
+    return place, (stored["fibre"][place] == own["fibre"]) & (turned <= MOST_TURN)
 
 
 def write_arrays(path: Path, arrays: dict[str, Array]) -> None:

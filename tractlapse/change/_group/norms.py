@@ -7,15 +7,12 @@ surroundings, which takes out most of how healthy people differ, and so finds a 
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
-from pathlib import Path
+from dataclasses import dataclass
 
 import numpy as np
 
-from tractlapse.change._group.maps import read_arrays, write_arrays
 from tractlapse.change._group.pooling import USUAL_SHARE, Layout, Reader, usual_values
 from tractlapse.core.arrays import Array, FloatArray, ratio
-from tractlapse.core.errors import bad_file
 from tractlapse.stats.cohort import ABSENT, _number
 from tractlapse.stats.norms import FEWEST_CONTROLS, beyond_tame, beyond_wild
 from tractlapse.stats.sandwich import rank
@@ -28,7 +25,7 @@ FEWEST_FREEDOM = 6
 BORROWED = 4.0  # degrees of freedom, from the family's median variance
 AROUND, CLIP = 2.0, 2.0  # of the contrast: the surroundings' σ in voxels, and the most that a site counts, in SDs
 PLAIN, CONTRAST = 0, 1
-REMEDY = "Give the file group/controls_reference.npz of a run on the controls"
+SEXES = {"male": "m", "female": "f"}
 
 
 @dataclass(frozen=True)
@@ -163,8 +160,14 @@ def p_of(score: FloatArray, controls: FloatArray, view: int) -> FloatArray:
     return (beyond_wild if view == PLAIN else beyond_tame)(*logs)
 
 
-def _cell(traits: Traits, name: str, level: str) -> float:
+def trait(traits: Traits, name: str) -> str:
+    """In one spelling, since a reference may serve another study than its own."""
     text = traits.get(name, "").strip().lower()
+    return SEXES.get(text, text) if name == "sex" else text
+
+
+def _cell(traits: Traits, name: str, level: str) -> float:
+    text = trait(traits, name)
     if text in ABSENT:
         return math.nan
     number = _number(text)
@@ -178,7 +181,7 @@ def _columns(
     columns: list[tuple[str, str]] = []
     cells, known = np.empty((len(traits), 0)), []
     for name in dict.fromkeys((*(one.lower() for one in covariates), *USUAL_COVARIATES)):
-        texts = [text for one in traits if (text := one.get(name, "").strip().lower()) not in ABSENT]
+        texts = [text for one in traits if (text := trait(one, name)) not in ABSENT]
         if len(texts) < USUAL_SHARE * len(traits):
             continue
         levels = [""]
@@ -192,15 +195,3 @@ def _columns(
             if rank(design) == design.shape[1] <= len(traits) - FEWEST_FREEDOM:
                 cells, columns = wider, [*columns, (name, level)]
     return columns, cells, known
-
-
-def write_norms(path: Path, norms: Norms, layout: Layout) -> None:
-    write_arrays(path, {"fibre": layout.template.numbers, **vars(norms)})
-
-
-def read_norms(path: Path, layout: Layout) -> Norms:
-    names = tuple(one.name for one in fields(Norms))
-    stored = read_arrays(path, ("fibre", *names), REMEDY)
-    if not np.array_equal(stored["fibre"], layout.template.numbers) or stored["variance"].shape != (2, 2, len(layout)):
-        raise bad_file(path, "was made on other fibres than this version's", "Run the controls' group level again")
-    return Norms(*(stored[name] for name in names))

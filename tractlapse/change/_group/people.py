@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from tractlapse.change._group.departure import Departure, compare_scan
+from tractlapse.change._group.departure import Departure, compare_scan, where
 from tractlapse.change._group.norms import Norms, Traits, fit_norms
 from tractlapse.change._group.pooling import Layout, Reader
 from tractlapse.io.tabular.tables import Cell
@@ -43,7 +43,7 @@ def person_row(who: str, departure: Departure) -> dict[str, Cell]:
         "control": False,
         "verdict": departure.verdict,
         "p": departure.p,
-        "pathway": departure.regions[0].pathway if departure.regions else None,
+        "pathway": where(departure.regions[0]) if departure.regions else None,
         "detectable_loss": departure.detectable[0],
         "note": " ".join(departure.warnings),
     }

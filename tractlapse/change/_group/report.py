@@ -176,7 +176,8 @@ def false_alarms(rows: Sequence[Row]) -> str:
     flagged = sum(row["verdict"] == "change" for row in controls)
     interval = stats.binomtest(flagged, len(controls)).proportion_ci()
     return (
-        f"Tested against the others, {flagged} of the {len(controls)} controls were flagged: a false-alarm rate of "
+        f"Tested against the others, {flagged} of the {len(controls)} controls {'was' if flagged == 1 else 'were'} "
+        "flagged: a false-alarm rate of "
         f"{100 * flagged / len(controls):.0f} % (95 % interval {100 * interval.low:.0f} to {100 * interval.high:.0f}), "
         "where 5 % is expected."
     )
@@ -189,7 +190,7 @@ def people_section(rows: Sequence[Row], why_not: str = "") -> Section:
     blocks: list[Block] = [Text(false_alarms(rows))]
     if others:
         flagged = sum(row["verdict"] == "change" for row in others)
-        blocks.insert(0, Text(f"Of {len(others)} other subjects with one scan, {flagged} depart from the controls."))
+        blocks.insert(0, Text(f"Subjects with one scan who depart from the controls: {flagged} of {len(others)}."))
     columns = {"participant_id": "Subject", "group": "Group", "verdict": "Verdict", "p": "p", "pathway": "Where"}
     listed = sorted((row for row in rows if row["verdict"] != "no-change"), key=lambda row: float(row["p"] or 0))
     if listed:
@@ -220,6 +221,8 @@ def departure_section(layout: Layout, departure: Departure, rate: str) -> Sectio
     if rows:
         columns = ["Region", "Pathway", "Place", "Measure", "From the controls", "95 % interval", "Volume", "p"]
         caption = "Regions, strongest first. One scan cannot tell an injury from how this brain has always been."
+        if any(one.low < 0 < one.high for one in departure.regions):
+            caption += " A region can stand out from its surroundings while its own value's interval includes 0."
         blocks.append(Table(caption, columns, rows))
     blocks += [*(Text(f"Caution. {one}", "warning") for one in departure.warnings), Text(rate, "note")]
     for label, place in enumerate(departure.places[:MOST_PICTURED], 1):

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -39,7 +40,7 @@ class Template:
         """(voxels, 3) in MNI mm."""
         return self.grid.points(self.sites.lattice.mask)
 
-    @property
+    @cached_property
     def numbers(self) -> IntArray:
         """What a file knows each site by: 3 × its voxel's index in the grid, in C order, plus its rank there."""
         voxels = np.flatnonzero(self.sites.lattice.mask)[self.sites.homes]
