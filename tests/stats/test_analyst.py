@@ -8,6 +8,7 @@ import tractlapse
 from tractlapse.core.errors import InputError
 from tractlapse.io.imaging.scans import read_scan
 from tractlapse.io.results.naming import Naming
+from tractlapse.io.storage.files import write_json, write_text
 from tractlapse.io.studies._exclusions import Choice, read_exclusions, table_in_force
 from tractlapse.io.studies.discovery import find_study
 from tractlapse.profiles.frames import study_of
@@ -15,12 +16,14 @@ from tractlapse.profiles.table_study import analyse_table
 from tractlapse.settings import Settings
 from tractlapse.settings.analysis import Grouping
 from tractlapse.settings.inputs import Reading, Selection
+from tractlapse.settings.lesions import Lesions
 from tractlapse.settings.profiles import Profiles
 from tractlapse.simulate.dataset import write_visit
 from tractlapse.simulate.samples import small_scan
 from tractlapse.simulate.tubes import smooth_noise
 from tractlapse.stats.cohort import resolve_groups
 from tractlapse.stats.mixed import fit_change
+from tractlapse.workflows.engine.members import call_roll
 from validation.common.cohorts import design_of
 
 HEADER = "participant_id\tsession_id\tbundle\tvolumes\treason\n"
@@ -35,6 +38,27 @@ def test_subjects_visits_and_volumes_are_left_out_as_they_are_read(tmp_path):
     ((visit,),) = (subject.visits for subject in study.subjects)
     assert visit.label == "ses-2" and study.skipped[0].reason == "excluded: withdrew"
     np.testing.assert_allclose(read_scan(visit.runs, Reading()).data, np.delete(scan.data, [3, 5, 6], 0), atol=0.51)
+
+
+def test_the_group_level_takes_only_the_visits_and_the_tracts_that_were_asked_for(tmp_path):
+    """sub-1 was run on the user's bundles, and sub-2 on our own tracking."""
+    days = {"ses-1": 0, "ses-2": 100, "ses-3": 200}
+    for who, tracts in (("sub-1", "theirs"), ("sub-2", None)):
+        files = {name: [f"{who}/{visit}/dwi/{name}.tsv" for visit in days] for name in ("lesions", "bundles")}
+        for name in (*files["lesions"], *files["bundles"]):
+            write_text(tmp_path / name, "")
+        record = {"state": "done", "files": files, "visits": days, "settings": {"lesions": {"tracts": tracts}}}
+        write_json(tmp_path / who / f"{who}_provenance.json", record)
+
+    def found(name, **settings):
+        members = call_roll(tmp_path, tmp_path, Settings(**settings)).members
+        return [[one.path.parts[-3] for one in member.find(f"{name}.tsv")] for member in members]
+
+    assert found("lesions") == found("bundles", lesions=Lesions(tracts=tmp_path)) == [list(days)] * 2
+    assert found("lesions", lesions=Lesions(tracts=tmp_path)) == [list(days), []]
+    assert found("bundles", selection=Selection(session_label=("1", "ses-3"))) == [["ses-1", "ses-3"]] * 2
+    with pytest.raises(InputError, match="--session-label"):
+        found("bundles", selection=Selection(session_label=("1", "4")))
 
 
 @pytest.mark.parametrize(
@@ -96,6 +120,16 @@ def mild_disease(loss):
             values[5:12] -= 0.3 * (n < 2 and bundle == "Left Corticospinal")
             rows += [(f"sub-{n}", "patient" if n == 24 else "control", bundle, *one) for one in enumerate(values)]
     return pd.DataFrame(rows, columns=["participant_id", "group", "bundle", "node", "fa"])
+
+
+def test_a_loss_is_found_where_people_differ_in_level_and_at_the_ends():
+    """The level varies by the size of the loss, and by twice that the nodes of the last fifth."""
+    frame, random = mild_disease(0.045), np.random.default_rng(1)
+    level = dict(zip(frame.participant_id.unique(), np.r_[random.normal(0, 0.045, 24), 0], strict=True))
+    ends = random.normal(0, 0.09, len(frame) // 50).repeat(50) * (frame.node >= 40)
+    found = tractlapse.compare_with_controls(frame.assign(fa=frame.fa + frame.participant_id.map(level) + ends))
+    own = found[found.participant_id == "sub-24"]
+    assert own.p.min() < 0.05 and (own[~own.bundle.str.contains("Cortico")].p > 0.05).all()
 
 
 def test_wild_controls_do_not_hide_a_mild_loss_and_the_page_says_so():

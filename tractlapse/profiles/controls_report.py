@@ -27,8 +27,10 @@ def controls_methods(departures: Departures) -> tuple[str, tuple[Reference, ...]
         return "", ()
     text = (
         "Each person's first visit was compared with the controls' regression on any covariates (Crawford and "
-        "Garthwaite 2007) in windows along all bundles, both as measured and with outlying nodes clipped and the two "
-        "sides pooled. The most extreme window was judged by those of the controls, each left out in turn."
+        "Garthwaite 2007) in windows along all bundles, both as measured and with nodes clipped and weighted by the "
+        "controls' inverse variance, the two sides pooled, and the person's overall level allowed for. The most "
+        "extreme window was judged by those of the controls, each left out in turn, and whole bundles' means by "
+        "random rotations of their residuals."
     )
     return text, (SINGLE_CASE,)
 

@@ -4,8 +4,10 @@ Each bundle is averaged over windows from its whole length down to a sixteenth. 
 controls' regression on the covariates is a t (Crawford and Garthwaite 2007). The most extreme window is then judged by
 the most extreme windows of the controls, which corrects for nodes and bundles.
 
-Real controls have a few wild nodes, where tracking strayed, and those would hide any mild disease. So the long windows
-are tested a second time with each node's value clipped, for each bundle and for left and right together.
+Real controls have a few wild nodes, where tracking strayed, and those would hide any mild disease. So two tamer tests
+share the error with that one. Whole bundles' means are nearly normal, and are judged as such. And the long windows are
+tested again with each node clipped and weighted by the inverse of the controls' variance there: for each bundle and
+for left and right together, both as they are and relative to the person's other bundles.
 """
 
 from collections.abc import Collection, Mapping, Sequence
@@ -24,9 +26,12 @@ HALVINGS = 4
 UNEXPECTED = 1.0  # what a t must make up for when its sign is not that of damage
 ROTATIONS = 2000
 CLIP = 1.5  # robust SDs of the controls
+SPREAD_REACH = 0.04  # of a bundle's length: the σ over which a node's SD is pooled
+BORROWED = 4.0  # controls' worth of the whole bundle's SD, in that of each node
+FEWEST_FOR_A_LEVEL = 6  # bundles
 FEWEST_NODES_TO_CLIP, CLIPPED_HALVINGS = 16, 2
 BOTH_SIDES = 1.0  # what a t gains when left and right share it, as chance and faults of tracking seldom do
-CLIPPED_SHARE, EXPECTED_SHARE = 0.7, 0.5  # of the error
+CLIPPED_SHARE, WHOLE_SHARE, EXPECTED_SHARE = 0.5, 0.3, 0.5  # of the error
 OUTSIDE = "not computed: the controls do not cover this person's covariates"
 
 
@@ -149,15 +154,52 @@ def _windows(
             # Clipping is not linear, so what the covariates explain must go first.
             rest = centred - traits @ np.linalg.lstsq(traits[control], centred[control])[0]
             rest = (rest - np.median(rest[control], axis=0)) * known
-            spread = 1.4826 * np.median(np.abs(rest[control][known[control]]))
-            long = sizes >= round(nodes / 2**CLIPPED_HALVINGS)
-            means = inside[long] @ np.clip(ratio(rest, np.array(spread)), -CLIP, CLIP).T / counts[long]
+            spreads = _node_spreads(rest, known, control)
+            weights, long = known * ratio(np.ones(1), spreads), sizes >= round(nodes / 2**CLIPPED_HALVINGS)
+            z = np.clip(ratio(rest, spreads), -CLIP, CLIP)
+            means = ratio(inside[long] @ (weights * z).T, inside[long] @ weights.T)
+            means[np.isnan(counts[long])] = np.nan
             clipped[index] = (np.full(long.sum(), index), ends[long], 2 * penalties[long], means, rows[long])
-    for index, (bundles, ends, penalties, means, rows) in clipped.items():
-        parts.append(clipped[index])
-        if (twin := clipped.get(twins.get(index, -1))) and np.array_equal(twin[1], ends):
-            parts.append((bundles, ends, penalties - BOTH_SIDES, (means + twin[3]) / 2, rows))
+    absolute = {index: one[3] for index, one in clipped.items()}
+    for view in filter(None, (absolute, _relative(absolute, control, twins))):
+        for index, (bundles, ends, penalties, _, rows) in clipped.items():
+            parts.append((bundles, ends, penalties, view[index], rows))
+            if (twin := twins.get(index, -1)) in clipped and np.array_equal(clipped[twin][1], ends):
+                parts.append((bundles, ends, penalties - BOTH_SIDES, (view[index] + view[twin]) / 2, rows))
     return _Windows(*(np.concatenate(part) for part in zip(*parts, strict=True)))
+
+
+def _relative(means: Mapping[int, FloatArray], control: BoolArray, twins: Mapping[int, int]) -> dict[int, FloatArray]:
+    """Each bundle's windows (windows, subjects), less what the person's level in the other bundles predicts of them.
+
+    Healthy people, and their scans, are high or low in all bundles at once. The slope is one for all windows, so the
+    controls tell it well. With few bundles there is no such level, and nothing is returned.
+    """
+    if len(means) < FEWEST_FOR_A_LEVEL:
+        return {}
+    overall = {index: ratio(np.nansum(own, 0), np.isfinite(own).sum(0)) for index, own in means.items()}
+    levels = {
+        index: np.median([own for other, own in overall.items() if other not in (index, twins.get(index))], axis=0)
+        for index in means
+    }
+    x, y = (np.array([one[index][control] for index in means]) for one in (levels, overall))
+    x = x - x.mean(1, keepdims=True)
+    slope = np.clip(ratio((x * y).sum(), (x * x).sum()), 0, 1)
+    return {index: own - slope * levels[index] for index, own in means.items()}
+
+
+def _node_spreads(residuals: FloatArray, known: BoolArray, control: BoolArray) -> FloatArray:
+    """(subjects, nodes): the controls' SD at each node, from their mean absolute residual around it.
+
+    Healthy people differ several times as much at a bundle's ends, and where it bends or is crossed, as in its core.
+    A control's own residuals are left out of its row, so that it is weighted by the others alone, as a patient is.
+    """
+    nodes = np.arange(known.shape[1])
+    near = np.exp(-(((nodes - nodes[:, None]) / (SPREAD_REACH * len(nodes))) ** 2) / 2)
+    own = np.stack([np.abs(residuals), known]) * control[:, None]
+    sizes, counts = (own.sum(1, keepdims=True) - own) @ (near / near.sum(0))
+    overall = ratio(sizes.sum(1, keepdims=True), counts.sum(1, keepdims=True))
+    return np.asarray(np.sqrt(np.pi / 2) * (sizes + BORROWED * overall) / (counts + BORROWED))
 
 
 def _person(
@@ -176,7 +218,8 @@ def _person(
     t, estimates, residuals, df = _deleted(values, traits[pool])
     usable = np.isfinite(t[:, -1]) & np.isfinite(windows.penalties) & np.isfinite(t[windows.plain, -1])
     scores, clipped = _scores(t, windows.penalties, damage), windows.plain != np.arange(len(t))
-    few = len(pool) < FEWEST_FOR_TAILS
+    whole = ~clipped & (windows.penalties == windows.penalties[~clipped].min())
+    few = len(pool) < FEWEST_FOR_TAILS and not (usable & clipped).any()
 
     def chance(among: BoolArray, *, rotate: bool) -> FloatArray:
         if rotate:
@@ -186,18 +229,22 @@ def _person(
         largest = np.sort(largest[np.isfinite(largest)])  # a control that lacks all these windows is no yardstick
         return (beyond_tame if clipped[among].all() else beyond_wild)(scores[among, -1], largest)
 
-    p = np.ones(len(t))
+    raw, shares = [], []
     scopes = [(usable, 1 - EXPECTED_SHARE), (usable & expected, EXPECTED_SHARE)]
     for scope, share in scopes if (usable & expected).any() else [(usable, 1.0)]:
-        clipped_share = CLIPPED_SHARE * (scope & clipped).any()
-        for among, part, rotate in (
-            (scope & ~clipped, 1 - clipped_share, few),
-            (scope & clipped, clipped_share, False),
-        ):
-            if among.any():
-                p[among] = np.minimum(p[among], chance(among, rotate=rotate) / (share * part))
+        tiers = [(scope, 1.0, few)]
+        if (scope & clipped).any():
+            tiers = [
+                (scope & clipped, CLIPPED_SHARE, False),
+                (scope & whole, WHOLE_SHARE, True),
+                (scope & ~clipped, 1 - CLIPPED_SHARE - WHOLE_SHARE, False),
+            ]
+        for among, part, rotate in (tier for tier in tiers if tier[0].any()):
+            raw.append(np.ones(len(t)))
+            raw[-1][among] = chance(among, rotate=rotate)
+            shares.append(share * part)
     # What both sides show together counts for a side only if that side goes the same way.
-    p[t[:, -1] * t[windows.plain, -1] < 0] = 1
+    p = _combined(np.where(t[:, -1] * t[windows.plain, -1] < 0, 1, np.reshape(raw, (-1, len(t)))), shares, windows)
 
     note = f"with under {FEWEST_FOR_TAILS} controls, p assumes normal values" * few
     results = []
@@ -221,6 +268,18 @@ def _person(
             )
         )
     return results
+
+
+def _combined(raw: FloatArray, shares: Sequence[float], windows: _Windows) -> FloatArray:
+    """Each window's p from those of several tests (tests, windows), which have these shares of the error.
+
+    The tests look at the same values, so Bonferroni's bound would waste much of the error. By Simes's rule a p
+    is divided by the shares of all tests that find as much in the same bundle.
+    """
+    best = np.ones((windows.bundles.max() + 1, len(raw)))
+    np.minimum.at(best, windows.bundles, raw.T)
+    agreeing = (best[windows.bundles] <= raw[..., None]) @ np.array(shares, float)
+    return np.asarray((raw / agreeing).min(0, initial=1))
 
 
 def beyond_tame(score: FloatArray, controls: FloatArray) -> FloatArray:
