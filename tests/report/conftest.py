@@ -20,6 +20,18 @@ def browser():
 
 
 @pytest.fixture
+def saved():
+    """The file that a figure's button gives."""
+
+    def save(figure, kind):
+        with figure.page.expect_download() as download:
+            figure.get_by_role("button", name=f"Save {kind}").click()
+        return download.value.path()
+
+    return save
+
+
+@pytest.fixture
 def visit(browser):
     page, troubles = browser.new_page(), []
     page.on("console", lambda message: troubles.append(message.text))

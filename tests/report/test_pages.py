@@ -9,15 +9,18 @@ import pandas as pd
 import pytest
 from PIL import Image
 
+from tractlapse.bundles.change_report import headlines
 from tractlapse.cli.stats import _plain
+from tractlapse.core.geometry import Volume
 from tractlapse.differential.wording import format_fdr
 from tractlapse.profiles._painted import painted_blocks
 from tractlapse.profiles.inference import Comparison
 from tractlapse.report import _sheet
+from tractlapse.report._flow import flow_section
 from tractlapse.report._index import write_index
 from tractlapse.report._methods import _catalogue, cite, paragraph
-from tractlapse.report.blocks import Reference, Section, Table, Text, Widget
-from tractlapse.report.drawing import panels, picture
+from tractlapse.report.blocks import Heading, Reference, Section, Table, Text, Widget
+from tractlapse.report.drawing import AXIAL, draw_slice, panels, picture
 from tractlapse.report.layout import chapters
 from tractlapse.report.page import Page, render
 from tractlapse.report.wording import format_cell
@@ -61,11 +64,13 @@ def test_the_methods_say_each_thing_once_and_to_how_many_it_was_done():
 
 
 def test_references_are_whole_and_only_of_methods_that_ran(tmp_path):
-    assert all(cite(key).volume and cite(key).pages for key in _catalogue())
+    assert all(one.volume and one.pages and (one.doi or one.url) for one in map(cite, _catalogue()))
     released = Reference("yeh2010", "Yeh and others", 2010, "Generalized q-sampling imaging")
     sections = stored("a", methods="Done.", references=(released,)), stored("b", references=(cite("bell2002"),))
     page = written(tmp_path, *sections).read_text()
     assert "pages = {1626--1635}" in page and "doi = {10.1109/TMI.2010.2045126}" in page and "Bell" not in page
+    page = written(tmp_path, stored("b", methods="Done.", references=(cite("bell2002"),))).read_text()
+    assert f'href="{cite("bell2002").url}"' in page and "url = {https://" in page
 
 
 def test_small_numbers_have_no_exponent_and_a_rate_is_no_bound(tmp_path):
@@ -74,6 +79,15 @@ def test_small_numbers_have_no_exponent_and_a_rate_is_no_bound(tmp_path):
     assert cells == ["−0.0000025", "&lt;\xa00.0001", "0.0312"]
     assert not any("e" in format_cell(1.234 * 10.0**power) for power in range(-20, 20))
     assert [format_fdr(rate, True) for rate in (0, 0.031)] == ["near 0", "about 0.031"]
+    effect = {"term": "time", "bundle": "Fornix", "measure": "fa", "group": "", "per": "year", "subjects": 9}
+    effect |= {"estimate": -0.02, "low": -0.03, "high": -0.01, "p": 1e-7, "p_bonferroni": 1e-6}
+    assert headlines([effect], {})[0].text.endswith("corrected p < 0.0001).")
+
+
+def test_who_was_analysed_is_a_chapter_of_its_own():
+    flow = _plain(flow_section([], {"all": (2, 4)})) | {"analysis": "dispersion"}
+    found = chapters([flow, stored("dispersion", Text("Medians"))])
+    assert [one.title for one in found] == ["Dispersion", "Who was analysed"] and not found[1].parts[0].foldable
 
 
 @pytest.mark.parametrize("answer", ["change", "no-change"])
@@ -125,32 +139,43 @@ def test_the_index_links_only_to_what_exists_and_spares_the_users_own(tmp_path):
 def test_nothing_is_clipped_on_a_phone_or_on_a4(tmp_path, visit):
     row = ["Left inferior fronto-occipital fasciculus", "inconclusive", *[-0.000123] * 14, "A long remark. " * 9]
     table = Table("Wide", ["Bundle", "Verdict", *["Demyelination (µm²/ms)"] * 14, "Note"], [row] * 30)
-    page = visit(written(tmp_path, stored("differential", verdict("change"), table)))
+    page = visit(written(tmp_path, stored("differential", verdict("change"), Heading("Wide"), table)))
     page.set_viewport_size({"width": 360, "height": 700})
     assert page.evaluate(CLIPPED, 360) == []
     page.set_viewport_size({"width": 688, "height": 1000})  # A4 less its margins
     assert page.evaluate(CLIPPED, 688)
     page.emulate_media(media="print")
     assert page.evaluate(CLIPPED, 688) == []
+    breaks = "(one) => getComputedStyle(one).breakAfter"
+    assert {page.locator(heading).first.evaluate(breaks) for heading in ("h2", "h3", "caption")} == {"avoid"}
 
 
 @pytest.mark.slow
-def test_a_chart_is_saved_as_svg_as_a_large_png_and_as_its_numbers(tmp_path, visit):
+def test_a_chart_and_a_slice_are_saved_as_pictures_and_as_their_numbers(tmp_path, visit, saved):
     figure, axes = panels(1, 1)
     axes[0, 0].axhline(0)
     axes[0, 0].plot([1, 2, 3], [0.5, np.nan, 0.25], label="=patients")
     axes[0, 0].set_title("Fornix")
     axes[0, 0].legend()
-    page = visit(written(tmp_path, stored("profiles", picture(figure, "FA"))))
+    axes[0, 0].stairs([7], [0, 4], label="bin")
+    brain, slices = panels(1, 2, dark=True)
+    z = np.full((4, 5, 3), np.nan)
+    z[1, 3, 1], z[2, 0, 1] = -12.34, 0.5
+    for data in (np.ones(z.shape), z):
+        draw_slice(slices[0, 1], Volume(data, np.diag([2.0, 3, 4, 1])), AXIAL, 4, cmap="RdBu")
+    page = visit(written(tmp_path, stored("profiles", picture(figure, "FA"), picture(brain, "Z"))))
+    chart, still = page.locator("figure").all()
 
-    def saved(kind):
-        with page.expect_download() as download:
-            page.get_by_role("button", name=f"Save {kind}").click()
-        return download.value.path()
-
-    assert "<path" in saved("SVG").read_text() and Image.open(saved("PNG")).width == 3000
-    numbers = pd.read_csv(saved("data"), sep="\t")[["panel", "name", "x", "y"]]
-    assert numbers.to_numpy().tolist() == [["Fornix", "'=patients", 1, 0.5], ["Fornix", "'=patients", 3, 0.25]]
+    assert "<path" in saved(chart, "SVG").read_text() and Image.open(saved(chart, "PNG")).width == 3000
+    numbers = pd.read_csv(saved(chart, "data"), sep="\t")
+    assert set(numbers["panel"]) == {"Fornix"}
+    assert numbers[["name", "x", "y"]].to_numpy().tolist() == [
+        ["'=patients", 1, 0.5],
+        ["'=patients", 3, 0.25],
+        ["bin", 2, 7],
+    ]
+    assert Image.open(saved(still, "PNG")).width == 2000
+    assert pd.read_csv(saved(still, "data"), sep="\t").to_numpy().tolist() == [[2, 4, 0, 0.5], [2, 2, 9, -12.3]]
 
 
 @pytest.mark.slow

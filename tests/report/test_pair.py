@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import nibabel as nib
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.image import imread
 from playwright.sync_api import expect
@@ -106,7 +107,7 @@ def test_a_failed_check_stops_marks_or_is_repaired(data, tmp_path):
     assert repaired.verdict != "change"
 
 
-def test_the_report_opens_with_the_answer_and_its_controls_work(out, visit):
+def test_the_report_opens_with_the_answer_and_its_controls_work(out, visit, saved):
     page = visit(out / "report.html")
     assert (out / "report.html").stat().st_size < 15e6
     assert page.locator(".headline").first.inner_text() == "Pathways changed"
@@ -125,6 +126,11 @@ def test_the_report_opens_with_the_answer_and_its_controls_work(out, visit):
         f"{read_pair(out).summary['decrease']['count']:,} decreased"
         in page.locator('[data-widget="sweep"] .readout').inner_text()
     )
+    sweep = page.locator('[data-widget="sweep"]')
+    assert saved(sweep, "SVG").read_text().count("<rect") == 3 * 11 * 11
+    assert list(pd.read_csv(saved(sweep, "data"), sep="\t")["decrease"]) == list(
+        read_pair(out).table("sweep")["decrease"]
+    )
     page.get_by_role("button", name="Show the other scan").click()
     assert [page.get_by_alt_text(name, exact=True).is_visible() for name in ("Baseline", "Follow-up")] == [False, True]
     assert "1,000,000 seeds" in page.locator(".methods").inner_text()
@@ -132,11 +138,12 @@ def test_the_report_opens_with_the_answer_and_its_controls_work(out, visit):
 
 
 @pytest.mark.parametrize("widget", ["scene", "viewer"])
-def test_the_3d_views_show_a_left_sided_finding_on_the_subjects_left(out, visit, widget):
+def test_the_3d_views_show_a_left_sided_finding_on_the_subjects_left(out, visit, saved, widget):
     page = visit(out / "report.html")
     unfold(page, "Fixed thresholds")
     figure = page.locator(f'[data-widget="{widget}"]')
     assert [side_shown(figure, view) for view in ("Back", "Top", "Front")] == [-1, -1, 1]
+    assert pd.read_csv(saved(figure, "data"), sep="\t")["right_mm"].median() < -10
 
 
 def side_shown(figure, view):
@@ -173,7 +180,7 @@ def test_a_click_leads_to_the_region_and_the_key_flicks_between_the_visits(out, 
     assert page.locator("dl").bounding_box()["y"] < 500
     page.get_by_role("button", name="Detection limit").click()
     expect(page.locator(".bar")).to_contain_text("Detectable loss: 0 %")
-    assert page.locator(".bar .viridis").is_visible()
+    assert page.locator(".bar .limit").is_visible()
     page.locator(f"{SLICES} canvas").click(position={"x": 60, "y": 90})
     assert width < 640 or page.locator("nav").bounding_box()["y"] == 0
     for key in ("Tab", "Shift+Tab"):
@@ -189,8 +196,10 @@ def test_a_click_leads_to_the_region_and_the_key_flicks_between_the_visits(out, 
     assert inside == 1 and after < 0.8 * under_the_cross(page)[0]
 
 
-def test_the_slices_show_a_left_sided_region_on_the_left(out, visit):
+def test_the_slices_show_a_left_sided_region_on_the_left(out, visit, saved):
     page = ready(visit(out / "report.html"))
+    large = imread(io.BytesIO(saved(page.locator(SLICES), "PNG").read_bytes()))
+    assert large.shape[1] == 3000 and large[:, 2000:, :3].max() > 0.5
     shot = imread(io.BytesIO(page.locator(f"{SLICES} canvas").screenshot()))
     tiles = page.locator(SLICES).evaluate(
         "({viewer}) => viewer.screenSlices.map((one) => [one.axCorSag, ...one.leftTopWidthHeight])"
@@ -276,6 +285,21 @@ def test_the_group_page_serves_500_subjects(tmp_path, visit, width):
     assert not page.get_by_text("Filtered by").is_visible()
     page.emulate_media(media="print")
     assert page.get_by_text("Filtered by “outlier”: 2 of 500 rows").is_visible()
+
+
+def test_the_page_leads_with_one_figure_and_explains_the_others(out):
+    page, summary = (out / "report.html").read_text(), read_pair(out).summary
+    moved, limits = summary["test"]["displacement_mm"], summary["test"]["pathway_limits"]
+    for words in (
+        f"False discovery rate: {summary['fdr_low']:.2g} to {summary['fdr_high']:.2g} (95 % interval",
+        "count only the fibres beyond the threshold",
+        f"{moved['median']:.2g} mm<small>the median within the head, up to {moved['largest']:.2g} mm",
+        f"{sum(bool(one['untested']) for one in limits)} of {len(limits)} were not tested",
+        "Sensitivity, not findings",
+        "a coloured cell is no sign of injury",
+    ):
+        assert words in page
+    assert page.index("Change was tested in each") < page.index("Differential tractography (Yeh")
 
 
 def test_the_folder_opens_on_an_index_of_five_files(out):

@@ -77,7 +77,12 @@ def _sentence(row: Row) -> str:
     words |= {"what": f"{measure_label(str(row['measure']))} of {row['bundle']}", "size": format_cell(abs(estimate))}
     ends = " to ".join(map(format_cell, sorted((abs(low), abs(high)))))
     sentence = SENTENCES[str(row["term"])].format(**row, **words, among=f" of {row['group']}" * bool(row["group"]))
-    return f"{sentence} (95 % interval {ends}; {row['subjects']} subjects; corrected p = {row['p_bonferroni']:.2g})."
+    return f"{sentence} (95 % interval {ends}; {row['subjects']} subjects; {_corrected_p(row)})."
+
+
+def _corrected_p(row: Row) -> str:
+    p = float(row["p_bonferroni"] or 0)
+    return "corrected p < 0.0001" if p < 0.0001 else f"corrected p = {p:.2g}"
 
 
 def usual_measures(measures: Sequence[str]) -> list[str]:
@@ -158,7 +163,7 @@ def _against_score(series: Series, effects: Mapping[Cell, Row], design: Design, 
         panel.set_xlabel(literal(wording.format(score)), fontsize=9)
         panel.set_ylabel(literal(wording.format(label)), fontsize=9)
         between = "Between people" if term == "score" else "Within people"
-        panel.set_title(f"{between}: corrected p = {format_cell(effects[term]['p_bonferroni'])}", fontsize=9)
+        panel.set_title(f"{between}: {_corrected_p(effects[term])}", fontsize=9)
     caption = f"{label} against {score} in {title}, where their link has the smallest p."
     return picture(figure, f"{caption} Points are as measured; the line has the model's slope and its interval.")
 

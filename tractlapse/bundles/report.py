@@ -47,6 +47,12 @@ METHOD_STYLES = {
     "manual": (COLOURS[2], "s--"),
     "atlas": (COLOURS[1], "x:"),
 }
+METHOD_KEY = {
+    "template": "samples one set of streamlines at every visit",
+    "alisa": "tracks each visit anew, through the template's gates",
+    "manual": "tracks through your gates for that visit",
+    "atlas": "places the gates from MNI space at each visit",
+}
 AND_COLOUR, NOT_COLOUR = COLOURS[6], COLOURS[5]
 MOST_VISITS_DRAWN = 10
 OFF_MIDLINE_MM = 5.0
@@ -225,11 +231,8 @@ def _over_time(visits: Mapping[str, VisitBundles], days: Mapping[str, float | No
         if not dated:
             panel.set_xticks(times[:: math.ceil(len(times) / 6)])
     label_panels(figure, "Days since the first visit" if dated else "Visit", LABELS[measure], handles)
-    key = (
-        "template samples one set of streamlines at every visit. The others track each visit anew, through the "
-        "template's gates (alisa), MNI's for that visit alone (atlas), or yours (manual)."
-    )
-    return picture(figure, f"{LABELS[measure]} over time. The method {key}")
+    key = " ".join(f"“{method}” {meaning}." for method, meaning in METHOD_KEY.items() if method in handles)
+    return picture(figure, f"{LABELS[measure]} over time, by method. {key}")
 
 
 def _gates(template: TensorField, gatings: Sequence[Gating]) -> Picture:

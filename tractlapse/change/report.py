@@ -37,6 +37,7 @@ from tractlapse.report.drawing import (
 from tractlapse.report.slices import overlays
 
 MOST_PICTURED, MOST_PLOTTED = 3, 8
+LIMITS = "Blues"  # no bright colour, which would pass for a lesion
 METHODS = (
     "Change was tested in each fibre's anisotropy and each voxel's diffusivity, in both directions, after residual "
     "displacement was removed. Differences were weighted by a variance fitted to the scans and pooled in balls, in "
@@ -59,7 +60,9 @@ def banner(conclusion: Conclusion) -> Widget:
         loss, diffuse = f"{evidence.detectable_loss:.0f} %", evidence.diffuse
         missed = [f"under {loss}", f"loss of anisotropy over {stretch(evidence.scale)}"]
         if typical := typical_limit(evidence.pathways):
-            missed = [f"under {typical:.0f} %", "loss of a typical pathway's fibres; each has its own limit"]
+            untested = sum(bool(one.untested) for one in evidence.pathways)
+            rest = f"{untested} of {len(evidence.pathways)} were not tested" if untested else "each has its own limit"
+            missed = [f"under {typical:.0f} %", f"loss of a typical pathway's fibres; {rest}"]
         if conclusion.answer == "no-change":
             headline += f", down to a loss of about {f'{typical:.0f} % in a typical pathway' if typical else loss}"
         facts = [
@@ -73,7 +76,7 @@ def banner(conclusion: Conclusion) -> Widget:
             [
                 "Tissue moved locally",
                 f"{evidence.moved_mm['median']:.2g} mm",
-                f"at most {evidence.moved_mm['largest']:.2g} mm, beyond the alignment of the heads; allowed for",
+                f"the median within the head, up to {evidence.moved_mm['largest']:.2g} mm; the test allows for it",
             ],
         ]
     data = {"answer": conclusion.answer, "headline": headline, "reason": conclusion.reason, "facts": facts}
@@ -129,7 +132,7 @@ def _scalar_table(regions: Sequence[Region]) -> list[Block]:
     ]
     caption = (
         "The same regions in the tensor's measures, with diffusivities in µm²/ms. These take in crossing fibres too, "
-        "so FA changes less than the anisotropy above, and can rise where one of two pathways is lost."
+        "so FA usually changes less than the anisotropy above, and can rise where one of two pathways is lost."
     )
     return [Table(caption, ["Region and measure", "At each visit", "Change", "95 % interval"], rows)] if rows else []
 
@@ -189,7 +192,8 @@ def _region_views(region: Region, evidence: Evidence, space: SubjectSpace) -> Pi
         draw_slice(panel, shown, view, centre[view], cmap=DIVERGING, vmin=-top, vmax=top, interpolation="nearest")
         draw_outline(panel, inside, view, centre[view], "#F0E442")
     colour_bar(figure, colour_scale(-top, top, DIVERGING), f"Z of {region.measure}")
-    return picture(figure, f"Region {region.label}, outlined. Pooling spreads Z beyond it; the outline is trimmed.")
+    meaning = "The colour is the strength of the evidence (Z), which is smoothed and so spreads beyond the change."
+    return picture(figure, f"Region {region.label}, outlined. {meaning}")
 
 
 def _limit_map(evidence: Evidence, space: SubjectSpace) -> Picture:
@@ -199,13 +203,13 @@ def _limit_map(evidence: Evidence, space: SubjectSpace) -> Picture:
     heights = np.percentile(evidence.grid.points(evidence.mask)[:, 2], [15, 40, 62, 85])
     for panel, height in zip(axes[0], heights, strict=True):
         draw_slice(panel, anatomy_of(space), AXIAL, height, vmax=3.2)
-        scale = draw_slice(panel, shown, AXIAL, height, cmap="viridis", vmin=0, vmax=top, interpolation="nearest")
+        scale = draw_slice(panel, shown, AXIAL, height, cmap=LIMITS, vmin=0, vmax=top, interpolation="nearest")
     colour_bar(figure, scale, "Detectable loss (%)")
     return picture(
         figure,
-        f"What could have been missed: the loss of anisotropy over {stretch(evidence.scale)} that these scans would "
-        "show four times in five. "
-        f"Uncoloured tissue was not tested. For a rise of diffusivity the median is "
+        f"Sensitivity, not findings: the loss of anisotropy over {stretch(evidence.scale)} that these scans would show "
+        f"four times in five. The darkest blue is {top:.0f} % or more, and uncoloured tissue was not tested. "
+        "For a rise of diffusivity the median limit is "
         f"{evidence.detectable_diffusivity:.0f} %.",
     )
 
@@ -244,5 +248,5 @@ def answer_section(
     blocks += overlay(test, thresholds.pair_title(identity), (identity.baseline, identity.followup))
     named = ", ".join(one.pathway.lower() for one in (test.evidence.pathways if test.evidence else ()) if one.expected)
     expected = f" Half of the error went to the pathways named beforehand: {named}." if named else ""
-    methods = f"{thresholds._methods(result, identity)} {METHODS.format(expected)}"
+    methods = thresholds._methods(result, identity, METHODS.format(expected))
     return Section(thresholds.pair_title(identity), blocks, methods, thresholds.REFERENCES)

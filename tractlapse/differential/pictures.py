@@ -38,6 +38,7 @@ MOST_SHOWN = 700
 VIEWS = (SAGITTAL, CORONAL, AXIAL)
 SEVERITY, SEVERITY_RANGE = "plasma", (0.0, 100.0)
 VIEWER_STRIDE = 4
+TOP_ROW, BOTTOM_ROW = (0.58, 0.34), (0.08, 0.34)  # a colour bar's foot and height, beside the row that it explains
 DIRECTIONS = "red left–right, green front–back, blue up–down"
 
 
@@ -49,7 +50,7 @@ def three_views(streamlines: Streamlines, values: FloatArray, space: SubjectSpac
         for panel, view in zip(row, VIEWS, strict=True):
             draw_slice(panel, anatomy, view, centre[view], vmax=3.2)
             draw_streamlines(panel, streamlines, view, colours, 400)
-    colour_bar(figure, scale, f"Anisotropy {word} by (% of baseline)")
+    colour_bar(figure, scale, f"Anisotropy {word} by (% of baseline)", BOTTOM_ROW)
     caption = f"Findings with {word} anisotropy, projected onto slices through their middle."
     return picture(figure, f"{caption} Top: by direction ({DIRECTIONS}). Bottom: by severity.")
 
@@ -62,7 +63,7 @@ def comparison_views(change: FibreChange, space: SubjectSpace) -> Picture:
     for panel, height in zip(axes[0], np.percentile(white[:, 2], [30, 55, 80]), strict=True):
         draw_slice(panel, anatomy, AXIAL, height, vmax=3.2)
         scale = draw_slice(panel, percent, AXIAL, height, cmap=DIVERGING, vmin=-60, vmax=60, interpolation="nearest")
-    colour_bar(figure, scale, "Change of the first fibre (% of baseline)")
+    colour_bar(figure, scale, "Change of the first fibre (% of baseline)", TOP_ROW)
     streamlines = conventional(change, 1500)
     for panel, view in zip(axes[1], VIEWS, strict=True):
         draw_slice(panel, anatomy, view, white[:, view].mean(), vmax=6)
@@ -123,9 +124,11 @@ def _levelled(scan: AlignedScan) -> Volume:
     )
 
 
-def colour_bar(figure: "Figure", scale: "ScalarMappable", label: str) -> "Colorbar":
+def colour_bar(
+    figure: "Figure", scale: "ScalarMappable", label: str, beside: tuple[float, float] = (0.25, 0.5)
+) -> "Colorbar":
     figure.subplots_adjust(right=0.92)
-    bar = figure.colorbar(scale, cax=figure.add_axes((0.93, 0.25, 0.012, 0.5)))
+    bar = figure.colorbar(scale, cax=figure.add_axes((0.93, beside[0], 0.012, beside[1])))
     bar.ax.tick_params(colors="white", labelsize=8, length=2)
     bar.set_label(label, color="white", fontsize=9)
     return bar

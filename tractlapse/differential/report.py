@@ -29,6 +29,7 @@ PAPER_CAUTION = (
     "The paper's recipe gives false decreases on healthy rescans, and its false discovery rate understates them. "
     "Confirm this with the default recipe."
 )
+LOOSE_THRESHOLDS = "Loose thresholds give tracks in healthy rescans too, so a coloured cell is no sign of injury."
 REFERENCES = (
     cite("yeh2019"),
     cite("yeh2010"),
@@ -48,15 +49,15 @@ def pair_title(identity: PairIdentity) -> str:
 def _at_thresholds(result: Result, pathways: Sequence[Pathway]) -> list[Block]:
     cell, interval = result.cell, fdr_interval(result.cell, result.recipe)
     told = (
-        f"The published method, which tracks a fall of {-_plain(-cell.change_threshold):.0f} % from baseline over "
-        f"{cell.length_threshold:.3g} mm, says: "
+        f"The published method tracks fibres that fell by over {-_plain(-cell.change_threshold):.0f} % from baseline "
+        f"along at least {cell.length_threshold:.3g} mm. It says: "
         f"{HEADLINES[result.verdict.answer].lower()}. It has {cell.decrease.count:,} decreased findings "
         f"({millilitres(cell.decrease.volume_mm3)}) and {cell.increase.count:,} increased."
     )
     if interval:
-        told += f" False discovery rate: {format_fdr(cell.fdr, cell.sham is None)}, {_fdr_note(result)}."
+        told += " False discovery rate: {} ({}).".format(*_fdr_fact(result))
     if pathways:
-        told += " Its percentages count only the fibres beyond the threshold, so they run higher than a region's."
+        told += " Its percentages count only the fibres beyond the threshold, so they tend to exceed a region's."
     table = (
         [replace(_pathway_table(pathways), folded="Findings at the fixed thresholds, by pathway")] if pathways else []
     )
@@ -76,7 +77,7 @@ def verdict_section(result: Result, pathways: Sequence[Pathway], identity: PairI
             "n/a" if main.mean_change is None else percent(_plain(main.mean_change)),
             f"whole brain {percent(_plain(result.median_change), 1)}",
         ],
-        ["False discovery rate", format_fdr(cell.fdr, cell.sham is None), _fdr_note(result)],
+        ["False discovery rate", *_fdr_fact(result)],
     ]
     banner = {
         "answer": verdict.answer,
@@ -117,14 +118,17 @@ def _plain(change: float) -> float:
     return float(of_baseline(change / 100))
 
 
-def _fdr_note(result: Result) -> str:
-    if result.cell.fdr is not None and result.verdict.decrease.found < LEAST_SUPPORT_MM3:
-        return "too few decreases to mean anything"
-    source, interval = (
-        "from the sham scan" if result.cell.sham else "from the increases",
-        fdr_interval(result.cell, result.recipe),
+def _fdr_fact(result: Result) -> tuple[str, str]:
+    """A value and its note. The interval leads, since an estimate of 0 says little."""
+    cell, interval = result.cell, fdr_interval(result.cell, result.recipe)
+    source = "the sham scan" if cell.sham else "the increases"
+    if not interval:
+        return "n/a", f"from {source}"
+    note = (
+        f"95 % interval, from {source}, around an estimate of {format_fdr(cell.fdr, False).replace('near', 'nearly')}"
     )
-    return source + (f"; 95 % interval {interval[0]:.2g} to {interval[1]:.2g}" if interval else "")
+    few = result.verdict.decrease.found < LEAST_SUPPORT_MM3
+    return f"{interval[0]:.2g} to {interval[1]:.2g}", "too few decreases to mean anything" if few else note
 
 
 def _pathway_table(pathways: Sequence[Pathway]) -> Table:
@@ -161,26 +165,30 @@ def _name(pathway: Pathway) -> str:
     return (f"{name} (or {pathway.runner_up})" if pathway.runner_up else name).replace("_", " ")
 
 
-def _methods(result: Result, identity: PairIdentity) -> str:
+def _methods(result: Result, identity: PairIdentity, test: str = "") -> str:
+    """`test` holds the sentences on the test of change, which come first where it gives the verdict."""
     thresholds = result.decrease.thresholds
+    paper = identity.recipe == "paper"
     preparation = (
         "The follow-up was resampled onto the baseline's grid and matched to it by one gain."
-        if identity.recipe == "paper"
-        else "Both scans were resampled once into a subject space that favours neither, were matched by a smooth gain "
-        "field, and had any shells balanced through spherical harmonics."
+        if paper
+        else f"Both scans were resampled once into a subject space that favours neither. {test} For differential "
+        "tractography, the scans were matched by a smooth gain field, and any shells were balanced through spherical "
+        "harmonics."
     )
     sham = "a sham scan" if identity.sham else "the increased findings, in place of a sham scan"
     rule = (
         f" A change was declared when findings were seeded from at least {LEAST_SUPPORT_MM3:g} mm³ of deep white "
         f"matter, at a rate of at most {MAX_FDR:g}."
     )
-    return (
+    told = (
         f"{preparation} Spin distributions came from generalised q-sampling with a sampling length of 1.25 "
         f"(Yeh et al. 2010). Differential tractography (Yeh et al. 2019) used {thresholds.seeds:,} seeds, "
         "a change threshold of "
         f"{thresholds.percent:g} %, a length threshold of {thresholds.length_mm:g} mm and two rounds of "
         f"topology-informed pruning. The false discovery rate was estimated from {sham}."
-    ) + rule * (identity.recipe == "paper")
+    )
+    return " ".join((f"{told}{rule} {test}" if paper else told).split())
 
 
 def findings_section(
@@ -208,11 +216,13 @@ def findings_section(
         "bound": result.cell.sham is None,
     }
     caution = (
+        "Rows are the change threshold and columns the length threshold. "
         "Choose thresholds before you look: the best of a hundred cells flatters the false discovery rate, "
         "and a rate from a handful of tracks means nothing. The outlined cell is the one reported. "
         "As in the paper, thresholds are relative to the mean of both scans: 30 % is a fall of 26 % from baseline."
     )
-    blocks += [Heading("Other thresholds"), Widget("sweep", sweep, caution), Heading("For comparison")]
+    blocks += [Heading("Other thresholds"), Text(LOOSE_THRESHOLDS, "note"), Widget("sweep", sweep, caution)]
+    blocks.append(Heading("For comparison"))
     blocks.append(pictures.comparison_views(change, space))
     return Section(f"Fixed thresholds: {pair_title(identity)}", blocks)
 

@@ -54,6 +54,7 @@ HEADINGS = {
     "snr": "SNR",
     "crossed": "Share with a crossing",
 }
+INDICES = "NDI is neurite density, ODI orientation dispersion, and DAI its anisotropy"
 REFERENCES = (cite("tariq2016"),)
 
 
@@ -63,7 +64,7 @@ def refusal(visit: str, reason: str) -> Section:
 
 def course_section(rows: Mapping[str, Row]) -> Section:
     cells: list[list[Cell]] = [[label, *map(row.get, HEADINGS)] for label, row in rows.items()]
-    caption = "Medians in white matter, over the same voxels at every visit"
+    caption = f"Medians in white matter, over the same voxels at every visit. {INDICES}"
     return Section(TITLE, [Table(caption, ["Visit", *HEADINGS.values()], cells)])
 
 
@@ -100,7 +101,7 @@ def group_section(rows: Sequence[Row], effects: Sequence[Row] = (), design: Desi
     names = ["participant_id", "session_id", *HEADINGS, "note"]
     headings = ["Subject", "Visit", *HEADINGS.values(), "Note"]
     cells = [[*map(row.get, names[:-1]), row.get("note") or ""] for row in rows]
-    blocks: list[Block] = [Table("Medians in white matter", headings, cells)]
+    blocks: list[Block] = [Table(f"Medians in white matter. {INDICES}", headings, cells)]
     if not design:
         return Section(TITLE, blocks)
     blocks += [Text(warning, "warning")] if (warning := mixed_protocols(rows)) else []

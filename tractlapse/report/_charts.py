@@ -1,15 +1,19 @@
-"""What a reader can take away from a chart: its drawing as SVG, and the numbers that it plots."""
+"""What a reader can take away from a figure: a chart as SVG, and the numbers behind it or behind its slices."""
 
+import base64
 import io
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from tractlapse.io.storage.compression import compressed
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_POINTS = 30_000  # a chart of more is kept as a bitmap, and its numbers are left to the output tables
+NOT_SHOWN = -32768
 Series = tuple[str, str, str, Any]  # panel, name, kind, and points (n, 2)
 
 
@@ -36,9 +40,40 @@ def plotted(figure: "Figure") -> str | None:
     return "panel\tseries\tname\tkind\tx\ty\n" + "".join(rows) if rows else ""
 
 
+def planes(figure: "Figure") -> list[dict[str, Any]]:
+    """The topmost slice of each panel, to three digits of its largest value, with its extent in mm.
+
+    Colour images and the backdrops of streamlines are left out: they are drawn from files among the outputs.
+    """
+    from matplotlib.collections import LineCollection
+
+    found = []
+    for number, panel in enumerate(figure.axes, 1):
+        if not panel.images or any(isinstance(one, LineCollection) for one in panel.collections):
+            continue
+        image: Any = panel.images[-1]
+        values = np.ma.filled(image.get_array().astype(np.float32), np.nan)
+        shown = np.isfinite(values)
+        if values.ndim != 2 or not shown.any():
+            continue
+        exponent = int(np.floor(np.log10(np.abs(values[shown]).max() or 1))) - 2
+        steps = np.where(shown, np.rint(values / 10.0**exponent), NOT_SHOWN).astype("<i2")
+        found.append(
+            {
+                "panel": number,
+                "columns": values.shape[1],
+                "extent": [float(edge) for edge in image.get_extent()],
+                "exponent": exponent,
+                "steps": base64.b64encode(compressed(steps.tobytes())).decode(),
+            }
+        )
+    return found
+
+
 def _series(figure: "Figure") -> Iterator[Series]:
     from matplotlib.collections import LineCollection, PathCollection, PolyCollection
     from matplotlib.lines import Line2D
+    from matplotlib.patches import StepPatch
 
     legends = [*figure.legends, *filter(None, (panel.get_legend() for panel in figure.axes))]
     entries = [pair for legend in legends for pair in zip(legend.legend_handles, legend.texts, strict=True)]
@@ -57,6 +92,9 @@ def _series(figure: "Figure") -> Iterator[Series]:
         for cells in (np.ma.filled(one.get_array().astype(float), np.nan) for one in panel.images):  # type: ignore[union-attr]
             for index, row in enumerate(cells if cells.ndim == 2 else (), 1):
                 yield title, f"row {index}", "cells", np.c_[np.arange(1, len(row) + 1), row]
+        for steps in (one for one in panel.patches if isinstance(one, StepPatch)):
+            heights, edges, _ = steps.get_data()
+            yield title, str(steps.get_label()), "bins", np.c_[(edges[:-1] + edges[1:]) / 2, heights]
         for bars in (bars for bars in panel.containers if hasattr(bars, "datavalues")):
             tops = [(bar.get_center()[0], bar.get_y() + bar.get_height()) for bar in bars]
             yield title, "", "bars", np.reshape(tops, (-1, 2))

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from tractlapse.io.tabular.tables import Cell, Column, Row
 from tractlapse.report.blocks import Block, Picture, Section, Table, Text
 from tractlapse.report.drawing import literal, panels, picture
+from tractlapse.report.layout import FLOW
 
 MOST_REASONS = 4
 FLOW_COLUMNS = {
@@ -27,7 +28,7 @@ def flow_section(rows: Sequence[Row], analysed: Mapping[str, tuple[int, int]]) -
     if rows:
         cells: list[list[Cell]] = [[row[name] or "–" for name in FLOW_COLUMNS] for row in rows]
         blocks.append(Table("As in group/flow.tsv.", ["Subject", "Visit", "What", "Which", "Reason"], cells))
-    return Section("Who was analysed", blocks, layout="open" if rows else "")
+    return Section(FLOW, blocks, layout="open" if rows else "")
 
 
 def _counted(count: int, noun: str) -> str:

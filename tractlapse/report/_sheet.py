@@ -16,6 +16,7 @@ from tractlapse.report.wording import format_cell
 
 WIDTH, HEIGHT, MARGIN = 595.0, 842.0, 42.0  # points
 FOOT, TALLEST = HEIGHT - 72, 160
+LEAST_PIXELS = 1000  # across a picture; more would only take longer to write
 INK, SOFT, AMBER = "#1b2430", "#566070", "#8a6100"
 TONES = {"change": "#b84a00", "no-change": "#0067a3"}
 MOST_REGIONS, MOST_OTHERS = 5, 4
@@ -118,6 +119,7 @@ class _Pen:
         """The text, broken where it would pass `width`. A letter that the font lacks becomes a question mark."""
         self._font.set_size(size, 72)
         text = "".join(one if self._font.get_char_index(ord(one)) else "?" for one in re.sub("[\n\t\r]", " ", text))
+        text = re.sub(r"(?<=\d) (?=%|mm\b)", "\N{NO-BREAK SPACE}", text)
         advance = {letter: self._font.load_char(ord(letter)).linearHoriAdvance / 65536 for letter in {*text, " "}}
         lines, used = [""], 0.0
         for letter in text:
@@ -127,7 +129,7 @@ class _Pen:
                 used = sum(advance[one] for one in lines[-1])
             lines[-1] += letter
             used += advance[letter]
-        return [line.strip(" ") for line in lines]
+        return [line.strip(" ").replace("\N{NO-BREAK SPACE}", " ") for line in lines]
 
     def put(self, text: str, size: float, x: float, y: float, width: float, most: int = 3, **style: Any) -> float:
         """Returns the y below the text."""
@@ -146,7 +148,7 @@ class _Pen:
         x, top = MARGIN, self.y + gap
         for cell, share in zip(cells, shares, strict=True):
             width = (WIDTH - 2 * MARGIN) * share / sum(shares)
-            self.y = max(self.y, self.put(cell, size, x, top, width - 5, 3, **style))
+            self.y = max(self.y, self.put(cell, size, x, top, width - 5, 4, **style))
             x += width
 
     def image(self, address: str, caption: str) -> None:
@@ -157,7 +159,7 @@ class _Pen:
         height = width * pixels.height / pixels.width
         self.y += 10 + height
         panel = self.figure.add_axes((MARGIN / WIDTH, 1 - self.y / HEIGHT, width / WIDTH, height / HEIGHT))
-        panel.imshow(pixels, interpolation="none")
+        panel.imshow(pixels.reduce(max(pixels.width // LEAST_PIXELS, 1)), interpolation="none")
         panel.set_axis_off()
         self.say(caption, 7.5, 1, color=SOFT)
 
@@ -166,7 +168,7 @@ def _drawn(sheet: Sheet) -> Any:
     pen = _Pen()
     pen.say(": ".join(filter(None, (sheet.title, sheet.compared))), 11, 0, 1, color=SOFT)
     pen.say(sheet.headline, 16, 6, 2, weight="bold", color=TONES.get(sheet.answer, AMBER))
-    pen.say(sheet.reason, 9.5, most=5)
+    pen.say(sheet.reason, 9.5, most=9)
     if sheet.facts:
         names, values, notes = zip(*sheet.facts, strict=True)
         pen.row(names, [1] * len(names), 8, 10, color=SOFT)

@@ -37,6 +37,7 @@ class Picture:
     image: str  # a data: address
     caption: str
     data: str = ""  # the numbers that a chart plots, as a compressed table in base 64
+    planes: Sequence[dict[str, Any]] = ()  # the values that a picture of slices shows
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,7 @@ class Reference:
     doi: str = ""
     volume: str = ""
     pages: str = ""
+    url: str = ""  # of a work without a DOI
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from tractlapse.core.arrays import Array, FloatArray, IntArray, unit
 from tractlapse.core.geometry import Volume, grid_around, transform
 from tractlapse.core.streamlines import Streamlines
 from tractlapse.io.storage.compression import compressed
-from tractlapse.report._charts import as_svg, plotted
+from tractlapse.report._charts import as_svg, planes, plotted
 from tractlapse.report.blocks import Picture
 
 if TYPE_CHECKING:  # matplotlib is slow to import, and a cached run draws nothing
@@ -24,7 +24,7 @@ if TYPE_CHECKING:  # matplotlib is slow to import, and a cached run draws nothin
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#F0E442", "#555555")
 SEQUENTIAL, DIVERGING = "viridis", "RdBu"
 SHADES, LAYERS = 10, 6  # steps of each colour channel, and of depth, in which streamlines are drawn
-WIDTH_INCHES, DPI, BITMAP_DPI = 10.0, 100, 150
+WIDTH_INCHES, DPI, BITMAP_DPI = 10.0, 100, 200
 SAGITTAL, CORONAL, AXIAL = 0, 1, 2
 PLANES = {SAGITTAL: (1, 2), CORONAL: (0, 2), AXIAL: (0, 1)}
 SIDES = {SAGITTAL: ("P", "A"), CORONAL: ("L", "R"), AXIAL: ("L", "R")}
@@ -52,7 +52,7 @@ def panels(rows: int, columns: int, row_inches: float = 2.8, *, dark: bool = Fal
 
 
 def picture(figure: "Figure", caption: str) -> Picture:
-    """A chart becomes an SVG, with the numbers that it plots. A picture of the brain becomes a bitmap."""
+    """A chart becomes an SVG, and a picture of the brain a bitmap. Each keeps the numbers that it shows."""
     from PIL import Image, WebPImagePlugin  # noqa: F401  (or Pillow loads every plugin that it has)
 
     is_chart = any(panel.axison for panel in figure.axes) and figure.get_facecolor() == (1, 1, 1, 1)
@@ -63,8 +63,9 @@ def picture(figure: "Figure", caption: str) -> Picture:
     buffer, canvas = io.BytesIO(), cast(Any, figure.canvas)
     figure.set_dpi(BITMAP_DPI)
     canvas.draw()
-    Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB").save(buffer, "webp", quality=80, method=1)
-    return Picture("data:image/webp;base64," + base64.b64encode(buffer.getvalue()).decode(), caption)
+    Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB").save(buffer, "webp", quality=80, method=0)
+    address = "data:image/webp;base64," + base64.b64encode(buffer.getvalue()).decode()
+    return Picture(address, caption, planes=() if is_chart else planes(figure))
 
 
 def colour_scale(low: float, high: float, colours: str) -> "ScalarMappable":

@@ -7,6 +7,7 @@ from typing import Any
 
 PREPARATION = "preparation"
 TITLES = {PREPARATION: "Reading and correction"}
+FLOW = "Who was analysed"  # a section of no one analysis, although it is stored with the last
 LONG_TABLE = 10
 TROUBLES = ("warn", "fail")
 # How an analysis's figures relate to the verdict, on a page where something changed and on one where nothing did.
@@ -52,10 +53,11 @@ def chapters(sections: Sequence[Stored]) -> list[Chapter]:
     shown = [section for section in sections if section["blocks"] and section.get("layout") != "beside"]
     beside = {id(one): after["blocks"] for one, after in pairwise(sections) if after.get("layout") == "beside"}
     answers = {verdict["answer"] for section in shown for verdict in widgets(section, "verdict")}
+    shown.sort(key=lambda section: section["title"] == FLOW)
     found, quiet = [], answers == {"no-change"}
     # Only a subject's page has these sections, and only there is the reader after one answer.
     brief = any(section.get("analysis") == PREPARATION for section in shown)
-    for number, (analysis, own) in enumerate(groupby(shown, lambda section: section.get("analysis", "")), 1):
+    for number, (analysis, own) in enumerate(groupby(shown, _analysis), 1):
         # Under a verdict of no change, a table sorted by the largest fall would read as a finding.
         opens = not (quiet and analysis == "bundles")
         parts = [_part(f"section-{number}-{n}", one, first=opens and not n, brief=brief) for n, one in enumerate(own)]
@@ -64,6 +66,10 @@ def chapters(sections: Sequence[Stored]) -> list[Chapter]:
         preface = PREFACES.get(analysis, ("", ""))[quiet] if quiet or "change" in answers else ""
         found.append(Chapter(f"section-{number}", title, parts, preface))
     return found
+
+
+def _analysis(section: Stored) -> str:
+    return "" if section["title"] == FLOW else str(section.get("analysis", ""))
 
 
 def _with_beside(part: Part, blocks: Sequence[Stored]) -> Part:

@@ -16,6 +16,8 @@ from tractlapse.report._methods import paragraph, references
 from tractlapse.report.layout import chapters, leading, widgets
 from tractlapse.report.wording import _in_column
 
+LONGEST_WORD, LONGEST_PHRASE = 12, 20  # letters
+
 
 @dataclass(frozen=True)
 class Page:
@@ -38,7 +40,7 @@ def render(page: Page) -> str:
         lists_subjects=any(block.get("widget") == "subjects" for one in page.sections for block in one["blocks"]),
         methods=paragraph(page.record, page.sections, page.members),
         references=references(chain(page.sections, *page.members.values())),
-        script=_asset("widgets.js") + _asset("viewer.js") + _asset("slices.js"),
+        script="".join(map(_asset, ("widgets.js", "saving.js", "sweep.js", "viewer.js", "slices.js"))),
     )
 
 
@@ -46,23 +48,40 @@ def _filled(template: str, **values: Any) -> str:
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.filters.update(cell=_in_column, bibtex=bibtex, authors=_listed_authors, address=quote)
     return environment.from_string(_asset(template)).render(
-        style=_asset("page.css"), printed_size=_printed_size, **values
+        style=_asset("page.css"), printed_size=_printed_size, column_kinds=_column_kinds, **values
     )
+
+
+def _column_kinds(columns: Sequence[str], rows: Sequence[Sequence[object]]) -> list[str]:
+    """A number, a word that is never broken, or prose that gets a line of its own on a phone. All rows agree."""
+    kinds = []
+    for _, *cells in zip(columns, *rows, strict=False):
+        texts = [cell for cell in cells if isinstance(cell, str)]
+        longest = max(map(len, texts), default=0)
+        if not texts or any(isinstance(cell, int | float) for cell in cells):
+            kinds.append("number")
+        elif longest <= LONGEST_WORD and not any(" " in text for text in texts):
+            kinds.append("word")
+        else:
+            kinds.append("prose" if longest > LONGEST_PHRASE else "")
+    return kinds
 
 
 def _printed_size(columns: Sequence[str], rows: Sequence[Sequence[object]]) -> float:
     """The size of letters, in px, at which the longest words of all columns fit side by side on A4."""
     width_px, em_a_letter, em_of_padding, largest, longest_word = 680, 0.68, 0.9, 10, 32
     ems = 0.0
-    for heading, *cells in zip(columns, *rows, strict=False):
+    for kind, heading, *cells in zip(_column_kinds(columns, rows), columns, *rows, strict=False):
         words = (word for cell in (heading, *cells) for word in _in_column(cell, heading).split(" "))
-        ems += em_a_letter * min(max(map(len, words)), longest_word) + em_of_padding
+        letters = max(*map(len, words), LONGEST_WORD * (kind == "prose"))
+        ems += em_a_letter * min(letters, longest_word) + em_of_padding
     return round(min(width_px / max(ems, 1), largest), 1)
 
 
 def bibtex(reference: Mapping[str, Any]) -> str:
     fields = {"author": reference["authors"], "title": f"{{{reference['title']}}}"}
-    fields |= {name: reference[name] for name in ("journal", "year", "volume", "pages", "doi") if reference.get(name)}
+    optional = ("journal", "year", "volume", "pages", "doi", "url")
+    fields |= {name: reference[name] for name in optional if reference.get(name)}
     lines = "".join(f"  {name} = {{{value}}},\n" for name, value in fields.items()).replace("–", "--")
     return f"@{'article' if reference['journal'] else 'misc'}{{{reference['key']},\n{lines}}}\n"
 

@@ -32,6 +32,7 @@ widgets("slices", async (figure, data) => {
   });
   await viewer.attachToCanvas(canvas);
   viewer.addColormap("region", { R: [0, 230, 230], G: [0, 80, 80], B: [0, 0, 0], A: [0, 255, 255], I: [0, 1, 255] });
+  viewer.addColormap("limit", { R: [0, 222, 107, 8], G: [0, 235, 174, 48], B: [0, 247, 214, 107], A: [0, 255, 255, 255], I: [0, 1, 128, 255] });
 
   const opened = new Map();
   function volume(base64, style) {
@@ -47,7 +48,7 @@ widgets("slices", async (figure, data) => {
     const layers = [volume(images[name], { colormap: "gray", cal_min: 0, cal_max: data.white })];
     const limited = state.overlay === "Detection limit";
     if (state.overlay === "Regions") layers.push(volume(comparison.regions, { colormap: "region", cal_min: 0, cal_max: 1, opacity: 0.3 }));
-    if (limited) layers.push(volume(comparison.limit, { colormap: "viridis", cal_min: 0, cal_max: comparison.top, opacity: 0.7 }));
+    if (limited) layers.push(volume(comparison.limit, { colormap: "limit", cal_min: 0, cal_max: comparison.top, opacity: 0.7 }));
     const loaded = await Promise.all(layers);
     if (turn !== latest) return;
     [viewer.volumes, viewer.back, viewer.overlays] = [loaded, loaded[0], loaded.slice(1)];
@@ -58,7 +59,7 @@ widgets("slices", async (figure, data) => {
     status.textContent = `Showing ${named(state.visit)}: ${name}${missing}.`;
     badge.textContent = named(state.visit);
     const swatch = (className) => element("span", { className });
-    const keys = { Regions: [swatch("region"), "Changed region"], "Detection limit": ["Detectable loss: 0 %", swatch("viridis"), `${Math.round(comparison?.top)} % or more`] };
+    const keys = { Regions: [swatch("region"), "Changed region"], "Detection limit": ["Detectable loss: 0 %", swatch("limit"), `${Math.round(comparison?.top)} % or more`] };
     bar.replaceChildren(...keys[state.overlay] ?? []);
     controls.querySelectorAll("span button").forEach((one) => one.setAttribute("aria-pressed", one.value === state[one.parentNode.sets]));
     picker.selectedIndex = comparisons.indexOf(comparison);
@@ -85,7 +86,15 @@ widgets("slices", async (figure, data) => {
       Object.assign(row, { className: "jump", tabIndex: 0, title: "Show this region", onclick: go, onkeydown: (event) => event.key === "Enter" && go() });
     }
   }
-  offer(figure, { PNG: () => { viewer.drawScene(); return canvas.toDataURL(); } });
+  function largePng() {
+    Object.assign(canvas, { height: Math.round(SAVED_WIDTH * canvas.height / canvas.width), width: SAVED_WIDTH });
+    viewer.gl.viewport(0, 0, canvas.width, canvas.height);
+    viewer.drawScene();
+    const address = canvas.toDataURL();
+    viewer.resizeListener();
+    return address;
+  }
+  offer(figure, { PNG: largePng });
   await show({}, state.comparison?.places[0]);
   figure.viewer = viewer;
 });

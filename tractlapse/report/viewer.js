@@ -19,9 +19,9 @@ function unpackSegments({ rows, counts }) {
 }
 
 // Adds the canvas and its buttons to the figure, and returns the function that draws it again.
-// `look()` gives the segments to show, their width, a function for their colour, and one that draws their legend.
+// `look()` gives the segments to show, their width, functions for their colour and its meaning, and one that draws their legend.
 function brainView(figure, outline, [WIDTH, HEIGHT], controls, look, turn = 0.9) {
-  const [QUARTER, PIXELS_PER_MM, MIDDLE, SAVED_WIDTH] = [Math.PI / 2, 4.2, 410, 3000];
+  const [QUARTER, PIXELS_PER_MM, MIDDLE] = [Math.PI / 2, 4.2, 410];
   // Turn about the vertical, then tilt. With both zero the view is from behind: left is on the left.
   const VIEWS = { Left: [QUARTER, 0], Right: [-QUARTER, 0], Front: [Math.PI, 0], Back: [0, 0], Top: [0, QUARTER] };
   const SIDES = { L: [-88, 0, 0], R: [88, 0, 0], A: [0, 104, 0], P: [0, -104, 0], S: [0, 0, 84] };
@@ -75,7 +75,20 @@ function brainView(figure, outline, [WIDTH, HEIGHT], controls, look, turn = 0.9)
   });
   const views = choice(Object.keys(VIEWS), null, (view) => lookFrom(...VIEWS[view]));
   figure.prepend(element("div", { className: "controls" }, [...controls, views]), canvas);
-  offer(figure, { PNG: () => draw(element("canvas", { width: SAVED_WIDTH, height: Math.floor(SAVED_WIDTH * HEIGHT / WIDTH) })).toDataURL() });
+  // Points are about the brain's centre, in a brain of an adult's size.
+  function points() {
+    const { segments, meaning } = look();
+    const lines = new Map([...new Set(segments.map((one) => one.first))].map((first, index) => [first, index + 1]));
+    const rows = segments.flatMap((one, index) => {
+      const ends = segments[index + 1]?.first === one.first ? [one.from] : [one.from, one.to];
+      return ends.map((point) => [lines.get(one.first), ...point, meaning(one)]);
+    });
+    return asTable(["line", "right_mm", "front_mm", "up_mm", "value"], rows);
+  }
+  offer(figure, {
+    PNG: () => draw(element("canvas", { width: SAVED_WIDTH, height: Math.floor(SAVED_WIDTH * HEIGHT / WIDTH) })).toDataURL(),
+    TSV: points,
+  });
   draw();
   return () => draw();
 }
@@ -97,7 +110,7 @@ widgets("viewer", (figure, data) => {
 
   const setting = (name, labels) => choice(labels, state[name], (label) => { state[name] = label; draw(); });
   const controls = [setting("sign", Object.keys(sets)), setting("colour", ["Severity", "Direction"])];
-  const look = () => ({ segments: sets[state.sign], width: 2, colour: state.colour === "Direction" ? (one) => one.direction : shade, legend });
+  const look = () => ({ segments: sets[state.sign], width: 2, colour: state.colour === "Direction" ? (one) => one.direction : shade, meaning: (one) => one.value, legend });
   const draw = brainView(figure, data.brain, [1500, HEIGHT], controls, look);
 });
 
@@ -122,7 +135,8 @@ widgets("scene", (figure, data) => {
     // Thin lines each get a shade of their own, or a bundle would be one flat patch.
     const shade = (one) => width > 2 ? 1 : 0.45 + 0.55 * (one.first * 0.618034 % 1);
     const channels = key.map(([, colour]) => [1, 3, 5].map((at) => parseInt(colour.slice(at, at + 2), 16)));
-    return { segments, width, colour: (one) => `rgb(${channels[one.value].map((full) => Math.round(full * shade(one)))})`, legend };
+    const colour = (one) => `rgb(${channels[one.value].map((full) => Math.round(full * shade(one)))})`;
+    return { segments, width, colour, meaning: (one) => key[one.value][0], legend };
   }
 
   // It opens on the side where most of the lines lie.
