@@ -1,18 +1,26 @@
 """Corrections of distortion without a reversed image, against a known field: `python -m validation.distortion`.
 
-The known field is the one that distorted_AP and distorted_PA give as a reversed pair.
+The known field is the one that distorted_AP and distorted_PA give as a reversed pair. The part `unchanged` asks
+whether a correction creates a finding between real scans of one sitting. Give names to run only those parts.
 """
 
+import json
 import sys
 from dataclasses import replace
 
+import disease
+import nibabel as nib
 import numpy as np
+import scans as plain
 
+import tractlapse
 from tractlapse.core.geometry import Volume, grid_around, inverse, transform
 from tractlapse.core.masking import find_head, shrunk
 from tractlapse.core.scan import FieldMap
+from tractlapse.io.imaging.gradients import bvec_to_world
 from tractlapse.io.imaging.images import read_volume
 from tractlapse.preprocess import splines
+from tractlapse.preprocess._field_maps import off_resonance
 from tractlapse.preprocess.correction import Correction
 from tractlapse.preprocess.estimation import estimate_correction
 from tractlapse.preprocess.resample import correct_head
@@ -62,7 +70,79 @@ def row(name, found, true, points, less=None):
     print(*found.notes, found.distortion and found.distortion.agreement, file=sys.stderr)
 
 
-def main():
+def reversed_field(forward, backward):
+    """The scan's corrected head, and the field in Hz that its reverse gives."""
+    b0s = np.flatnonzero(~backward.gradients.weighted)
+    known = moved(forward, [replace(backward, data=backward.data[b0s], gradients=backward.gradients.select(b0s))])
+    field = known.correction.distortion.field
+    return known.head, Volume(field.data / ((known.sign or 1) * known.mm_per_hz), field.affine)
+
+
+def held(path, **added):
+    """A real scan, with keys added to its sidecar."""
+    bval, bvec, sidecar = (path.with_name(path.name.replace("nii.gz", end)) for end in ("bval", "bvec", "json"))
+    keys = json.loads(sidecar.read_text()) | added
+    return tractlapse.DWI(nib.load(path), np.loadtxt(bval), np.loadtxt(bvec), sidecar=keys)
+
+
+def with_simulated_maps(scans, true, hertz):
+    """Each scan gets its own map, with other noise and another pose."""
+    for seed, (scan, move) in enumerate(zip(scans, (None, pose((-3, 2, 1), (-2, 2, -3))), strict=True)):
+        found = gradient_echo(true, hertz, seed, move)
+        images = (nib.Nifti1Image(one.data, one.affine) for one in (off_resonance(found), found.magnitude))
+        yield tractlapse.correct(scan, field_map=tuple(images), threads=1)
+
+
+def show(name, *scans):
+    result = tractlapse.detect_change(*scans, qc_policy="warn", threads=1)
+    used = ["distortion" in scan.applied for scan in scans if hasattr(scan, "applied")]
+    print(f"| {name} | {result.verdict} | {result.p:.2g} | {len(result.regions)} |", flush=True)
+    print(used, result.reason, *result.warnings, file=sys.stderr)
+
+
+def unchanged():
+    heading("Pair and correction", "Verdict", "p", "Regions")
+    paths = [awkward(f"distorted_{way}") for way in ("AP", "PA")]
+    show("distorted_AP and _PA, by each other", *map(held, paths))
+    show("The same, by field maps", *with_simulated_maps(map(held, paths), *reversed_field(*map(real_scan, paths))))
+
+    first, again, opposite = (DATA / f"clinical/uih_{name}.nii.gz" for name in ("PA", "PA_again", "AP"))
+    show(
+        "uih_PA and _AP, by each other",
+        held(first, PhaseEncodingDirection="j"),
+        held(opposite, PhaseEncodingDirection="j-"),
+    )
+    maps = reversed_field(real_scan(first), real_scan(opposite))
+    show("uih_PA and _PA_again, by field maps", *with_simulated_maps(map(held, (first, again)), *maps))
+
+
+def unchanged_by_t1w():
+    """Halves of one scan have real noise but are insensitive, so two noisier copies of it are compared too.
+
+    The second visit's T1w is the first's, moved and with more noise.
+    """
+    scan, t1w = plain.read(DATA / "clinical/elition_dwi.nii.gz"), read_volume(DATA / "clinical/elition_T1w.nii.gz")
+    random, other = np.random.default_rng(0), t1w.resampled(t1w.grid, pose((3, -2, 2), (1.5, -2.5, 3.5))).data
+    other = other + random.normal(0, 0.02 * np.percentile(other, 99), other.shape).astype(np.float32)
+    images, noise = (
+        [nib.Nifti1Image(data, t1w.affine) for data in (t1w.data, other)],
+        0.05 * np.percentile(scan.data[..., 1], 90),
+    )
+    copies = [
+        replace(scan, data=np.abs(scan.data + noise * random.standard_normal(scan.data.shape, np.float32)))
+        for _ in images
+    ]
+    heading("Pair and correction", "Verdict", "p", "Regions")
+    for name, pair in (("Noisier copies", copies), ("Halves", disease.halves(scan))):
+        scans = [
+            tractlapse.DWI(nib.Nifti1Image(one.data, one.affine), one.bvals, one.gradients @ bvec_to_world(one.affine))
+            for one in pair
+        ]
+        corrected = (tractlapse.correct(one, t1w=image, threads=1) for one, image in zip(scans, images, strict=True))
+        show(f"{name} of elition_dwi, by T1w images", *corrected)
+
+
+def fields():
     forward, backward = (real_scan(awkward(f"distorted_{way}")) for way in ("AP", "PA"))
     b0s = np.flatnonzero(~backward.gradients.weighted)
     known = moved(forward, [replace(backward, data=backward.data[b0s], gradients=backward.gradients.select(b0s))])
@@ -89,4 +169,6 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    for part in (fields, unchanged, unchanged_by_t1w):
+        if part.__name__ in (sys.argv[1:] or [part.__name__]):
+            part()

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from tests.io.test_other_tools import BACKWARD, FORWARD
+from tractlapse.core.errors import InputError
 from tractlapse.core.geometry import Grid, Volume
 from tractlapse.core.masking import find_head, shrunk
 from tractlapse.core.scan import Scan
@@ -114,6 +115,26 @@ def test_field_maps_are_used_only_if_every_visit_is_then_corrected(tmp_path):
     assert sources() == ["map", "map"]
 
 
+def test_a_datasets_grad_dev_is_found_by_its_name_and_used_only_if_every_visit_has_one(tmp_path):
+    def add(session, name, data=None):
+        folder = tmp_path / "sub-1" / session / "dwi"
+        return write_run(folder / f"{name}grad_dev.nii.gz", None, data=0 * voxels(9) if data is None else data)
+
+    def planned():
+        subject = plan_subject(find_study(tmp_path, Settings()).subjects[0], Settings()).subject
+        return [one.grad_dev and one.grad_dev.path for one in subject.visits], [note.what for note in subject.skipped]
+
+    for session in ("ses-1", "ses-2"):
+        add_scan(tmp_path, "sub-1", session)
+    first, another = add("ses-1", "sub-1_ses-1_"), add("ses-2", "sub-1_ses-2_acq-other_")
+    assert planned() == ([None, None], [another.name, "grad_dev"])
+    assert [first, add("ses-2", "")] == planned()[0]
+    masked = np.zeros(voxels(9).shape, np.float32)
+    masked[0, 0] = np.eye(3).ravel()
+    with pytest.raises(InputError, match="without the identity"):
+        read_deviation(add("ses-1", "masked_", masked))
+
+
 @pytest.mark.parametrize("affine", [np.diag([-2.0, 2, 2, 1]), pose((20, 0, 30))])
 def test_grad_dev_gives_the_signal_of_the_nominal_gradients(tmp_path, affine):
     """The truth follows the HCP's manual: L is stored by columns, and acts on the vectors of the bvec."""
@@ -132,7 +153,7 @@ def test_grad_dev_gives_the_signal_of_the_nominal_gradients(tmp_path, affine):
         signal(gradients.directions),
     )
     scan = Scan(np.tile(true[:, None, None, None], (1, *grid.shape)).astype(np.float32), affine, gradients)
-    image = write_run(tmp_path / "data.nii.gz")
+    image = write_run(tmp_path / "data.nii.gz", affine=affine)
     found = read_deviation(find_pair(image, image, None, Settings()).visits[0].grad_dev.path)
     error = np.abs(with_nominal_gradients(scan, found).data[:, 1, 1, 1] - wanted)
     assert error.max() < 0.1 * np.abs(true - wanted).max()

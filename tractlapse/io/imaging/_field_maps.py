@@ -8,7 +8,7 @@ import numpy as np
 
 from tractlapse.core.arrays import Array, FloatArray
 from tractlapse.core.errors import bad_file
-from tractlapse.core.geometry import Volume
+from tractlapse.core.geometry import Volume, transform
 from tractlapse.core.scan import FieldMap
 from tractlapse.core.subjects import FieldMapFiles, Source
 from tractlapse.io.imaging.gradients import bvec_to_world
@@ -71,9 +71,22 @@ def _radians(values: Array) -> FloatArray:
     return np.asarray(2 * np.pi * (values - values.min()) / (np.ptp(values) + 1) - np.pi)
 
 
+def is_deviation(path: Path) -> bool:
+    return f"_{path.name}".endswith(("_grad_dev.nii.gz", "_grad_dev.nii"))
+
+
 def deviation_beside(image: Path) -> Source | None:
-    paths = (image.with_name(f"grad_dev{end}") for end in (".nii.gz", ".nii"))
-    return next((Source(path) for path in paths if path.exists()), None)
+    """`grad_dev`, or one with parts of the scan's name in front, as `sub-1_ses-2_grad_dev`. The most exact wins."""
+    own = set(image_stem(image).split("_"))
+    named = {path: set(path.name.split("_")[:-2]) for path in sorted(image.parent.glob("[!.]*")) if is_deviation(path)}
+    if not (fitting := [path for path, parts in named.items() if parts <= own]):
+        return None
+    path = max(fitting, key=lambda path: (len(named[path]), path.suffix == ".gz"))
+    scan = read_header(image).grid
+    centre = transform(scan.affine, (np.array([scan.shape]) - 1) / 2)
+    if not read_header(path).grid.contains(centre).all():
+        raise bad_file(path, f"does not cover {image.name}", "Give the grad_dev of that scan, or remove it")
+    return Source(path)
 
 
 def read_deviation(path: Path) -> Volume:
@@ -82,7 +95,8 @@ def read_deviation(path: Path) -> Volume:
     if header.volumes != 9:
         raise bad_file(path, f"holds {header.volumes} volumes, and not a grad_dev's 9", "Remove or rename it")
     stored = np.nan_to_num(np.stack(list(read_volumes(header)), -1, dtype=np.float32))
-    if np.median(np.abs(stored).max(-1)) > LARGEST_DEVIATION:
+    largest = np.abs(stored).max(-1)  # zero outside the brain, if the image was masked
+    if largest.any() and np.median(largest[largest > 0]) > LARGEST_DEVIATION:
         raise bad_file(path, "holds deviations of over 50 %", "Give fractions, without the identity, as the HCP does")
     axes = bvec_to_world(header.grid.affine).astype(np.float32)
     matrices = axes @ stored.reshape(*header.grid.shape, 3, 3).swapaxes(-1, -2) @ axes.T

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from tractlapse.core.errors import InputError, bad_file
 from tractlapse.core.subjects import VISIT_ORDER, Skipped, Subject, Visit
-from tractlapse.io.imaging._field_maps import describe_field_map, deviation_beside
+from tractlapse.io.imaging._field_maps import describe_field_map, deviation_beside, is_deviation
 from tractlapse.io.imaging.images import image_stem, read_header
 from tractlapse.io.imaging.polarity import PARALLEL_COSINE, Series, phase_cosine
 from tractlapse.io.imaging.scans import inspect_b0s, inspect_scan
@@ -97,7 +97,7 @@ def _image_in(folder: Path) -> Path | None:
     rotated = [image for image in own if "rotated" in table_beside(image, shared=False)[-1].name]
     scans = rotated or [image for image in images if image_stem(image).lower() == "data"] or own
     if not scans and (folder / "bvals").exists():
-        scans = [image for image in images if read_header(image).volumes > 1 and image_stem(image) != "grad_dev"]
+        scans = [image for image in images if read_header(image).volumes > 1 and not is_deviation(image)]
     if len(scans) > 1:
         raise bad_file(folder, f"holds several scans: {', '.join(scan.name for scan in scans)}", "Name one of them")
     return scans[0] if scans else None

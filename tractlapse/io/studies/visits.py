@@ -7,6 +7,7 @@ from pathlib import Path
 
 from tractlapse.core.errors import InputError, bad_file
 from tractlapse.core.subjects import Skipped, Source, Visit
+from tractlapse.io.imaging._field_maps import deviation_beside, is_deviation
 from tractlapse.io.imaging._own import find_outlines
 from tractlapse.io.imaging.polarity import Series, why_opposed
 from tractlapse.io.imaging.scans import MIN_DIRECTIONS, inspect_scan
@@ -94,7 +95,7 @@ def _diffusion_series(layout: Layout, folder: Path, settings: Settings) -> tuple
     """A run that cannot be read costs the visit only if no usable one is left."""
     skipped, found, errors = [], [], []
     for image in sorted(layout.images(folder / "dwi"), key=lambda image: natural_key(image.path.name)):
-        if image.entities.get("suffix") == "mask":
+        if image.entities.get("suffix") == "mask" or is_deviation(image.path):
             continue
         try:
             if reason := _why_not_diffusion(layout, image):
@@ -131,10 +132,12 @@ def _assemble(
     subject = folder.parent if label else folder
     folders = [folder, *([masks / subject.name / label] if masks else [])]
     visit = dataclasses.replace(visit, outlines=find_outlines(folders, visit))
+    grad_dev, left = _deviation(layout, main, realigned=visit.realigned)
+    visit, left = dataclasses.replace(visit, grad_dev=grad_dev), runs.left + left
     if visit.realigned:
         visit = dataclasses.replace(visit, segmentation=_segmentation(layout, homes))
     if correcting.preprocessed or "fieldmaps" in correcting.ignore:
-        return visit, runs.merged, runs.left
+        return visit, runs.merged, left
     maps, unused = field_maps(layout, folder, runs.merged, fields, partial(_describe, layout, settings))
     reverse, broken = with_b0s(runs.reverse + maps, settings.reading)
     field_map, others = gradient_echo_map(layout, folder, runs.merged, fields)
@@ -142,7 +145,15 @@ def _assemble(
         others += [Skipped(name, "not used: the reversed phase encoding gives the field") for name in field_map.names]
         field_map = None
     visit = dataclasses.replace(visit, reversed_runs=reverse, field_map=field_map)
-    return visit, runs.merged, runs.left + unused + broken + others
+    return visit, runs.merged, left + unused + broken + others
+
+
+def _deviation(layout: Layout, main: Series, *, realigned: bool) -> tuple[Source | None, list[Skipped]]:
+    """The scan's grad_dev, and the others in its folder. One from the scanner no longer fits a realigned scan."""
+    found = None if realigned else deviation_beside(main.header.path)
+    why = "the scan was realigned since" if realigned else f"its name is not that of {main.name}"
+    every = [image.path for image in layout.images(main.header.path.parent) if is_deviation(image.path)]
+    return found, [Skipped(path.name, f"not used: {why}") for path in every if not found or path != found.path]
 
 
 def _segmentation(layout: Layout, homes: list[Path]) -> Source | None:
