@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from tractlapse.settings.analysis import Grouping
 from tractlapse.simulate.block import Block, patient
 from tractlapse.simulate.lesions import Plaque
 from tractlapse.stats.cohort import resolve_design
+from validation.common.lesion_rims import Host, real_shapes
 from validation.common.lesion_shapes import DAMAGE, balls, fitted_scan, shapes_in, sites, view_of
 from validation.common.measuring import DATA
 
@@ -92,6 +94,42 @@ def cases() -> None:
         core = covered(cores, {"axonal_loss": 100 * LOSS, "delta_rd_myelin": MODEL.demyelinated_rd * (1 - LOSS)})
         rim, myelin = covered(rims, {"axonal_loss": 100 * LOSS * blocks[0].rim_share}), column(cores, "delta_rd_myelin")
         line(name, *means, f"{myelin.mean():.2f}", core, rim, sum("crossing" in row["note"] for row in cores))
+
+
+def rims() -> None:
+    """The rim's constants were set at 2 mm with a T1w of 1 mm. These shapes, sites and other voxels set none."""
+
+    def show(name: str, truth: float, views: Sequence[View]) -> None:
+        sharp, plain = ([measured(replace(one, t1w=one.t1w if own else None))[0] for one in views] for own in (1, 0))
+        cores, with_t1w, without = [rows[0] for rows in sharp], [rows[1] for rows in sharp], [rows[1] for rows in plain]
+        means = [column(rows, "axonal_loss").mean() for rows in (cores, with_t1w, without)]
+        means += [column(without, "axonal_loss_outlined").mean(), 100 * column(with_t1w, "rim_by_t1w").mean()]
+        held = (covered(rows, {"axonal_loss": 100 * LOSS * truth}) for rows in (with_t1w, without))
+        line(name, f"{100 * LOSS * truth:.0f}", *(f"{mean:.0f}" for mean in means), *held)
+
+    def stepped(share: float) -> Any:
+        return lambda depth: np.where(depth > 1, 1, share) * (depth > 0)
+
+    head(
+        "Case", "True rim", "Core", "Rim", "Without the T1w", "If outlined exactly", "By the T1w", "Covered", "Without"
+    )
+    host, shapes, pale = Host.load(SITES, seed=2), real_shapes(SITES), 0.19 / LOSS
+    for name, truth, damage, options in (
+        ("Real shapes, even", 1, stepped(1), {}),
+        ("Pale rim", pale, stepped(pale), {}),
+        ("Paler rim", 0.4, stepped(0.4), {}),
+        ("Fading over 1.25 mm", 0.4, lambda depth: np.clip(depth / 1.25, 0, 1), {}),
+        ("Pale, rough outline", pale, stepped(pale), {"rough_mm": 0.4}),
+        ("Even, outline 0.5 mm generous", 1, stepped(1), {"generous_mm": 0.5}),
+        ("Pale, T1w of 1.3 mm", pale, stepped(pale), {"t1_mm": 1.3}),
+        ("Even, T1w of 1.3 mm", 1, stepped(1), {"t1_mm": 1.3}),
+        ("Even, blurred T1w", 1, stepped(1), {"t1_blur": 0.6}),
+    ):
+        show(name, truth, [host.view(shapes, LOSS, damage, **options)])
+    for voxel_mm in (1.5, 3.0):
+        plaques = [Plaque(tuple(np.random.default_rng(radius).uniform(-1, 1, 3)), radius, LOSS) for radius in (4, 5, 8)]
+        blocks = [Block([plaque], voxel_mm, seed=seed, rim_share=pale) for seed, plaque in enumerate(plaques)]
+        show(f"Pale, simulated at {voxel_mm:g} mm", pale, [block.view() for block in blocks])
 
 
 def outlines() -> None:
@@ -199,6 +237,6 @@ def growth_test() -> None:
 
 
 if __name__ == "__main__":
-    for part in (cohorts, cases, outlines, load, rescans, growth_test):
+    for part in (cohorts, cases, rims, outlines, load, rescans, growth_test):
         if part.__name__ in (sys.argv[1:] or [part.__name__]):
             part()

@@ -63,6 +63,7 @@ def _profile(graph: SubjectGraph, root: Path, files: dict[str, MaskFile | None])
         random_seed=graph.settings.general.random_seed,
         outlines=outlines(graph),
         files=files,
+        drawn_on={one.label: masks.anatomy(graph, one, file.drawn_on) for one in visits if (file := files[one.label])},
     )
 
 

@@ -13,6 +13,7 @@ from tractlapse.io.results.derivatives import write_volume
 from tractlapse.io.results.naming import Naming
 from tractlapse.io.tabular.tables import read_table, write_table
 from tractlapse.lesions import statistics, tables
+from tractlapse.lesions._drawn import DrawnParts
 from tractlapse.lesions._subject import profile_visits
 from tractlapse.lesions.analysis import Findings
 from tractlapse.lesions.cohort_model import COURSE_COLUMNS, course
@@ -42,14 +43,14 @@ def profile_lesions(
     threads: int,
     outlines: Sequence[Drawn] = (),
     files: dict[str, MaskFile | None] | None = None,
+    drawn_on: dict[str, Anatomy | None] | None = None,
 ) -> dict[str, Findings]:
     """Every visit's lesions, on fibres that the visits share. `tracts` names the visit whose world they lie in."""
     given = {label: Masks(own["lesion"], own["enhancing"], own["grey"], own["csf"]) for label, own in masks.items()}
     for label, file in (files or {}).items():
-        drawn = read_mask(file) if file else None
-        volume = float(drawn.data.sum()) * drawn.grid.voxel_volume if drawn else None
+        drawn = DrawnParts.of(read_mask(file), (drawn_on or {}).get(label)) if file else None
         cavities = tuple(one.image for one in outlines if one.visit == label)
-        given[label] = replace(given[label], excluded=cavities, drawn_mm3=volume)
+        given[label] = replace(given[label], excluded=cavities, drawn=drawn)
     paths = (tracts[0], [file.path for file in tracts[1]]) if tracts else None
     return profile_visits(tensors, given, t1w, objections, space, paths, random_seed, threads)
 

@@ -61,6 +61,10 @@ def test_the_group_table_shows_loss_remyelination_and_a_subject_without_masks(st
 def test_lesions_keep_their_numbers_and_lie_where_they_were_planted(study):
     rows = table(study / "out/group/lesions_each.tsv")
     assert len(rows) == 4
+    for visit in POSES:
+        drawn = np.count_nonzero(read_volume(study / MASK.format(visit)).data)
+        assert sum(float(row["drawn_mm3"]) for row in rows if row["session_id"] == visit) == drawn
+        assert f"{drawn:,} mm³ as drawn" in (study / "out/sub-01.html").read_text()
     for row in rows:
         visit, centre = row["session_id"], np.array([[float(row[axis]) for axis in "xyz"]])
         assert np.linalg.norm(centre - transform(POSES[visit], np.array(PLAQUE_SITES[int(row["lesion"]) - 1]))) < 2

@@ -12,11 +12,15 @@ from tractlapse.core.masking import find_head
 from tractlapse.io.imaging.images import read_volume
 from tractlapse.io.imaging.scans import read_scan
 from tractlapse.io.imaging.sidecars import run_beside
+from tractlapse.lesions import report
+from tractlapse.lesions._drawn import DrawnParts
+from tractlapse.lesions._rim import fit_rims
 from tractlapse.lesions.analysis import measure_lesions
 from tractlapse.lesions.cohort_model import course, followed_rows
 from tractlapse.lesions.crossings import planarity
 from tractlapse.lesions.model import DamageModel
 from tractlapse.lesions.outline_shift import settled
+from tractlapse.lesions.outlines import find_outlines
 from tractlapse.lesions.tables import tabulate
 from tractlapse.lesions.visit import Masks, View, fine_mask, lookup
 from tractlapse.models.tensor import TensorField
@@ -55,6 +59,33 @@ def test_growth_is_its_own_measure_and_never_reads_as_repair(grown, drawn, demye
     assert (found.lesions[0]["growth_mm3"] > 300) == bool(drawn)
 
 
+class Squeezed:
+    """A space that is a tenth shorter than the scan, as a nonlinear registration can leave it."""
+
+    def to_scan(self, points):
+        return points * (1, 1.1, 1)
+
+    def from_scan(self, points):
+        return points / (1, 1.1, 1)
+
+
+def test_a_mask_keeps_its_volume_as_drawn_and_every_other_figure_says_what_it_is():
+    """The scan's distortion stretches the mask by a quarter."""
+    view, drawn = Block([PLAQUE]).view(), PLAQUE.mask(np.eye(4), 0.8)
+    grid = Grid((3, 3, 3), pose(shift_mm=(-30, -30, -30)) @ np.diag([30.0, 30, 30, 1]))
+    stretch = Shifts(Volume(-0.2 * grid.points()[:, 1].reshape(3, 3, 3, 1), grid.affine), np.array([0.0, 1, 0]))
+    drawn_on = Anatomy(drawn, np.eye(4), 0.9, stretch)
+    masks = Masks(drawn_on.carried(drawn), drawn=DrawnParts.of(drawn, drawn_on))
+    findings = measure_lesions({"": View.of(view.tensors, masks, Squeezed())})
+    found, true = tabulate(findings, "", MODEL), round(drawn.data.sum() * 0.8**3)
+    (core, *_), (lesion,) = found.patient, found.lesions
+    assert core["drawn_mm3"] == lesion["drawn_mm3"] == true
+    assert (core["load_mm3"], lesion["volume_mm3"]) == pytest.approx((1.25 * true, 1.25 * true), rel=0.06)
+    assert lesion["volume_mm3"] == pytest.approx(core["load_mm3"], rel=0.03)
+    said = str(report._volume(core, left_out=False))
+    assert f"{true:,} mm³ as drawn. It covers {core['load_mm3']:,} mm³ of the scan" in said
+
+
 def test_a_scanner_that_drifts_is_no_change():
     view = Block([PLAQUE]).view()
     drifted = replace(view.tensors, components=view.tensors.components + np.float32([0.1, 0.1, 0.1, 0, 0, 0]))
@@ -70,9 +101,20 @@ def test_an_outline_that_is_off_is_measured_and_moves_neither_core_nor_rim(error
         assert row["axonal_loss"] == pytest.approx(30, abs=4) and covers(row, "axonal_loss", 30)
 
 
-def test_the_interval_of_a_graded_rim_holds_its_truth():
-    core, rim = tables(Block([PLAQUE], snr=100, rim_share=0.55).view()).patient[:2]
-    assert core["axonal_loss"] == pytest.approx(30, abs=3) and covers(rim, "axonal_loss", 16.5)
+def test_a_pale_rim_is_read_with_a_t1w_and_is_said_to_lean_without_one():
+    view = Block([PLAQUE], snr=100, rim_share=0.55).view()
+    (core, rim), (plain_core, plain) = (tables(one).patient[:2] for one in (view, replace(view, t1w=None)))
+    assert (core["axonal_loss"], plain_core["axonal_loss"]) == pytest.approx((30, 30), abs=3)
+    assert covers(rim, "axonal_loss", 16.5) and covers(plain, "axonal_loss", 16.5)
+    assert rim["axonal_loss"] == pytest.approx(16.5, abs=3) and rim["rim_by_t1w"] == 1
+    assert plain["axonal_loss_outlined"] == pytest.approx(16.5, abs=4) and "leans to the core" in plain["note"]
+
+
+@pytest.mark.parametrize(("blur_mm", "outline_mm"), [(0.6, 0), (0, 0.5)])
+def test_neither_a_blurred_t1w_nor_a_generous_outline_makes_a_rim_pale(blur_mm, outline_mm):
+    view = Block([PLAQUE], outline_mm=outline_mm).view()
+    view = replace(view, t1w=view.t1w.smoothed(blur_mm)) if blur_mm else view
+    assert fit_rims(view, find_outlines({"": view}))[1].share > 0.9
 
 
 @pytest.mark.parametrize("shell", [(0, 6), (7, 10)])

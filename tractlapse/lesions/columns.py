@@ -80,6 +80,8 @@ PATIENT_COLUMNS = {
     **PUBLISHED,
     **INTERVALS,
     "drawn_mm3": Column("Volume of this visit's whole mask as drawn, in its own file", "mm³"),
+    "rim_by_t1w": Column("In the rim's row: the share of the fibres whose lesion's edge a T1w showed"),
+    "axonal_loss_outlined": Column("In the rim's row: its loss by the scan alone, if the outlines are exact", "%"),
 }
 LESION_COLUMNS = {
     **VISIT_COLUMNS,
@@ -92,12 +94,13 @@ LESION_COLUMNS = {
     **{f"excluded_{fate.name.lower()}": Column(f"Fibres left out as they {why}") for fate, why in EXCLUSIONS.items()},
     **NOTE,
     **GROWTH,
-    "growth_mm3": Column("Its volume in this visit's mask less that in its first", "mm³"),
+    "growth_mm3": Column("Its drawn_mm3 less that at its first visit; without those, by volume_mm3", "mm³"),
     "edge_mm": Column("How far the damage reaches beyond this visit's outline; negative if that is generous", "mm"),
     "moved_mm": Column("How far this visit's outline was shifted, onto the damage that the scan shows", "mm"),
     "crossing_ad": Column("What a suspected local crossing takes from delta_ad; the note says if it is undone", UNITS),
     **PUBLISHED,
     **INTERVALS,
+    "drawn_mm3": Column("Volume of this one lesion as drawn, in this visit's own file", "mm³"),
 }
 POINT_COLUMNS = {
     **VISIT_COLUMNS,

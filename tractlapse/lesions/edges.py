@@ -6,8 +6,8 @@ spread is what remains unknown.
 """
 
 import itertools
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage, special
@@ -25,11 +25,20 @@ WIDENINGS_MM, RIM_SHARES, BLURS_MM = np.arange(-2, 3.6, 0.125), (0.4, 0.55, 0.7,
 USUAL_ERROR_MM, OWN_ERROR_MM = 0.8, 0.3  # of a visit's outlines, and of each about the others
 USUAL_BLUR_MM = 0.6  # beyond the voxel itself
 EVEN_ODDS = 4.0  # an even rim is as likely as all the graded ones together
+GIVEN_RIM = 0.1  # σ of the shapes' rims about one that a sharper image gave
 ROUNDS, OUTLIER = 3, 3.0  # times the median residual
 MOST_INDEPENDENT = 200  # voxels: no lesion follows one shape so well that more would tell more
 LEAST_VOXELS = 20
 LEAST_NOISE = 0.02  # µm²/ms
 CLEAR_RISE = 0.1  # µm²/ms of MD; a fainter lesion has no edge to follow
+
+
+@dataclass(frozen=True)
+class Rim:
+    """The outermost millimetre's share of the core's damage, as a sharper image shows it."""
+
+    share: float
+    sd: float
 
 
 @dataclass(frozen=True)
@@ -41,6 +50,7 @@ class Edge:
     rim: float  # the damage of the outermost millimetre, as a share of the core's
     rim_sd: float
     clear: bool  # whether the scan shows the lesion well enough to tell
+    rim_by_t1w: bool = False  # whether a T1w's sharper edge had a say in `rim`
 
 
 @dataclass(frozen=True)
@@ -63,21 +73,26 @@ class _Shapes:
         )
         self.log_prior = np.log(self.usual[:, None] * self.rim_prior).ravel()
 
-    def weights(self, evidence: FloatArray) -> FloatArray:
+    def weights(self, evidence: FloatArray, rims: Sequence[Rim | None]) -> FloatArray:
         """From log likelihoods (lesions, visits, shapes), each shape's probability.
 
         A visit's lesions share a rater and a scanner, and so a blur and roughly a widening: clear lesions inform
         faint ones. A lesion's visits share its rim, as a scan cannot tell the rim's change from growth.
         """
         shape = (*evidence.shape[:2], len(WIDENINGS_MM), len(RIM_SHARES), len(BLURS_MM))
-        fits = (special.softmax(evidence, -1).reshape(shape) + 1e-30) * self.rim_prior
+        priors = np.array([_about(rim) if rim else self.rim_prior for rim in rims])[:, None, None]
+        fits = (special.softmax(evidence, -1).reshape(shape) + 1e-30) * priors
         about = _heavy(WIDENINGS_MM[:, None] - WIDENINGS_MM, OWN_ERROR_MM)
         votes = np.log(about @ fits.sum(3))
         from_others = special.softmax(np.log(self.usual) + votes.sum(0) - votes, (2, 3))
         joint = fits * (about.T @ from_others + 1e-30)[:, :, :, None]
         by_rim = joint.sum((2, 4), keepdims=True)
-        rims = special.softmax(np.log(by_rim).mean(1, keepdims=True), 3)
-        return np.asarray(joint / by_rim * rims).reshape(evidence.shape)
+        shared = special.softmax(np.log(by_rim).mean(1, keepdims=True), 3)
+        return np.asarray(joint / by_rim * shared).reshape(evidence.shape)
+
+
+def _about(rim: Rim) -> FloatArray:
+    return np.asarray(np.exp(-0.5 * ((np.array(RIM_SHARES) - rim.share) / GIVEN_RIM) ** 2)[:, None])
 
 
 def _heavy(errors: FloatArray, scale: float) -> FloatArray:
@@ -97,7 +112,8 @@ class _Patch:
     bval: float  # ms/µm²
 
 
-def fit_edges(views: Mapping[str, View], outlines: Outlines) -> dict[str, Edges]:
+def fit_edges(views: Mapping[str, View], outlines: Outlines, rims: Mapping[int, Rim] | None = None) -> dict[str, Edges]:
+    """`rims` are those that a sharper image gave, by the lesion's number."""
     shapes, firsts = _Shapes(), {lesion.first for lesion in outlines.lesions}
     depths = {label: _depth(mask) for label in firsts if (mask := views[label].masks.lesion)}
     scans = {label: _Surroundings(view, outlines) for label, view in views.items()}
@@ -107,10 +123,16 @@ def fit_edges(views: Mapping[str, View], outlines: Outlines) -> dict[str, Edges]
         for lesion in outlines.lesions
     ]
     evidence, rises = np.moveaxis(np.array([[_evidence(patch, shapes) for patch in own] for own in patches]), 2, 0)
-    for lesion, *visits in zip(outlines.lesions, patches, shapes.weights(evidence), rises, strict=True):
+    given = [(rims or {}).get(lesion.number) for lesion in outlines.lesions]
+    for lesion, rim, *visits in zip(
+        outlines.lesions, given, patches, shapes.weights(evidence, given), rises, strict=True
+    ):
         for edges, patch, weights, rise in zip(found.values(), *visits, strict=True):
             clear = bool(weights @ rise > CLEAR_RISE)
-            edges.lesions[lesion.number] = Edge(*_spread(shapes.beyond, weights), *_spread(shapes.rim, weights), clear)
+            edge = Edge(*_spread(shapes.beyond, weights), *_spread(shapes.rim, weights), clear)
+            if rim:
+                edge = replace(edge, rim_sd=max(edge.rim_sd, rim.sd), rim_by_t1w=True)
+            edges.lesions[lesion.number] = edge
             mean = shapes.damage @ _likeliest(weights)
             apart = shapes.damage - mean[:, None]
             variance = ((patch.depths @ (apart * weights @ apart.T)) * patch.depths).sum(1)

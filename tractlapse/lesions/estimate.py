@@ -28,6 +28,7 @@ class Profile:
     errors: Errors = field(default_factory=lambda: Errors(ANATOMY, ANATOMY[:0]))  # of `delta`
     crossing: float = 0.0  # what the core's ΔAD may have lost to a crossing that the outer points do not predict
     uncrossed: float = 0.0  # the share of that which was given back
+    rim: float = 1.0  # the rim's share of the core's damage, with which `delta` was corrected
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ def estimate(pairs: VisitPairs, edge: Edge, t1_loss: tuple[float, float]) -> Pro
     )
     lesional, reference = own[..., :SHARE].mean(0), other[..., :SHARE].mean(0)
     crossing = float(suspected[CORE, 0] * gain[CORE, 0])
-    return Profile(lesional, reference, delta, float(contrast[CORE]), t1_loss, errors, crossing, credence)
+    return Profile(lesional, reference, delta, float(contrast[CORE]), t1_loss, errors, crossing, credence, edge.rim)
 
 
 def published(pairs: VisitPairs) -> Published | None:

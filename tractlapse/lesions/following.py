@@ -73,8 +73,8 @@ class Follower:
         before, after = then[..., OUTLINE].mean(0), now[..., OUTLINE].mean(0)
         if not (edge.clear and self.edge(number, label).clear):
             after = before
-        gain, grown = unblurring(after, edge.rim)[:, None], (after - before)[:, None]
-        damage = profile.delta * INNER[:, None] / np.where(np.arange(len(INNER)) == CORE, 1, edge.rim)[:, None]
+        gain, grown = unblurring(after, profile.rim)[:, None], (after - before)[:, None]
+        damage = profile.delta * INNER[:, None] / np.where(np.arange(len(INNER)) == CORE, 1, profile.rim)[:, None]
         change = (each.mean(0) - SURE_GROWTH * grown * damage) * gain
         doubt = np.hypot(then[..., DOUBT].mean(0), now[..., DOUBT].mean(0))[:, None] * EDGE_CHANGE
         errors = Errors(np.concatenate([scatter(each, pairs.fibres), RESCAN]) * gain, (doubt * damage * gain)[None])

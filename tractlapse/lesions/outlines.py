@@ -23,8 +23,9 @@ TOUCHING = np.ones((3, 3, 3), bool)
 class Lesion:
     number: int
     first: str  # the visit whose outline gives its core and rim
-    volumes: dict[str, int] = field(default_factory=dict)  # mm³ at each visit where it is outlined
+    volumes: dict[str, int] = field(default_factory=dict)  # mm³ in the scan, at each visit where it is outlined
     enhancing: list[str] = field(default_factory=list)  # the visits at which it enhances
+    drawn: dict[str, float] = field(default_factory=dict)  # mm³ in the user's file, at each visit that has one
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,9 @@ def find_outlines(views: Mapping[str, View]) -> Outlines:
             for volume in (view.masks.lesion, view.masks.enhancing)
         )
         anything |= mask | enhancing
-        small[label], active[label] = _match(label, mask, enhancing, lesions, numbers, core)
+        components = ndimage.label(mask, TOUCHING)[0]
+        volumes = _volumes(components, grid, view)
+        small[label], active[label] = _match(label, components, volumes, enhancing, lesions, numbers, core)
     territories = ndimage.label(anything, TOUCHING)[0]
     return Outlines(grid, lesions, numbers, core, territories, _distance(numbers)[0], small, active)
 
@@ -122,11 +125,28 @@ def _around(grid: Grid, marked: list[FloatArray], views: Mapping[str, View]) -> 
     return np.asarray(ndimage.maximum_filter(near, 2 * int(diagonal / 2 + 1.5) + 1))
 
 
+def _volumes(components: IntArray, grid: Grid, view: View) -> tuple[FloatArray, FloatArray | None]:
+    """Each component's mm³ in the visit's scan, and as drawn. A nonlinear registration evens volumes out on `grid`."""
+    points, own, to_scan = grid.points(components > 0), components[components > 0], view.placement.to_scan
+    if not len(points):
+        return np.zeros(1), None
+    edges = [to_scan(points + half) - to_scan(points - half) for half in np.eye(3) / 2]
+    in_scan = np.bincount(own, np.abs((np.cross(edges[0], edges[1]) * edges[2]).sum(1))).astype(float)
+    drawn = view.masks.drawn
+    return in_scan, drawn.volumes(view.as_drawn(to_scan(points)), own) if drawn else None
+
+
 def _match(
-    label: str, mask: BoolArray, enhancing: BoolArray, lesions: list[Lesion], numbers: IntArray, core: BoolArray
+    label: str,
+    components: IntArray,
+    volumes: tuple[FloatArray, FloatArray | None],
+    enhancing: BoolArray,
+    lesions: list[Lesion],
+    numbers: IntArray,
+    core: BoolArray,
 ) -> tuple[int, int]:
     """Add one visit's components to `lesions`, `numbers` and `core`; count the small and the enhancing ones."""
-    components, small, active = ndimage.label(mask, TOUCHING)[0], 0, 0
+    (in_scan, drawn), small, active = volumes, 0, 0
     for index, box in enumerate(ndimage.find_objects(components), 1):
         here = components[box] == index
         size, enhances = int(here.sum()), bool(enhancing[box][here].any())
@@ -139,7 +159,9 @@ def _match(
             numbers[box][here] = len(lesions)
             core[box] |= ndimage.binary_erosion(here)
         for lesion in known:
-            lesion.volumes[label] = lesion.volumes.get(label, 0) + size
+            lesion.volumes[label] = lesion.volumes.get(label, 0) + round(in_scan[index])
+            if drawn is not None and drawn[index]:
+                lesion.drawn[label] = lesion.drawn.get(label, 0) + float(drawn[index])
             if enhances:
                 lesion.enhancing.append(label)
     return small, active

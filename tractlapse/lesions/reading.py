@@ -9,6 +9,7 @@ import numpy as np
 from tractlapse.core.arrays import BoolArray, FloatArray, IntArray
 from tractlapse.core.geometry import Volume
 from tractlapse.core.streamlines import Streamlines
+from tractlapse.lesions._rim import fit_rims
 from tractlapse.lesions.crossings import planarity
 from tractlapse.lesions.cutting import Cut, Fate, cut, evenly_stepped
 from tractlapse.lesions.edges import Edge, fit_edges
@@ -69,11 +70,8 @@ class Reader:
         """Each lesion of the visit's own `outlines`, and the pairs that its profile rests on."""
         if not outlines.lesions:
             return []
-        edges, centres, found = (
-            fit_edges({outlines.lesions[0].first: view}, outlines).popitem()[1],
-            outlines.centres(),
-            [],
-        )
+        edges = fit_edges({outlines.lesions[0].first: view}, outlines, fit_rims(view, outlines)).popitem()[1]
+        centres, found = outlines.centres(), []
         channels = np.concatenate([view.measures.data, edges.share, planarity(view.tensors)[..., None]], -1)
         sampled = replace(view, measures=Volume(channels.astype(np.float32), view.brain.affine))
         choices = [self._pairs(sampled, outlines, strict=True)]

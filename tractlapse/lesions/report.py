@@ -61,13 +61,12 @@ def subject_section(
             "values “as in the paper”, which are not corrected for partial volume, compare with the literature.",
             "note",
         ),
+        *_rims({label: table.patient[1] for label, table in tables.items()}),
     ]
     for number, (label, found) in enumerate(findings.items()):
         blocks += [Heading(label)] if label else []
         blocks += _warnings(found, label)
-        if (drawn := found.masks.drawn_mm3) and found.masks.carried_from is None:
-            other = "The lesions' own volumes below are as carried to the scan, whose distortion can change them."
-            blocks.append(Text(f"The mask holds {drawn:,.0f} mm³ as drawn. {other * bool(found.readings)}".strip()))
+        blocks += _volume(tables[label].patient[0], left_out=bool(found.masks.left_out))
         pictured = number < PICTURED_VISITS - 1 or number == len(findings) - 1
         if pictured and found.readings and found.numbers:
             blocks.append(_over_anatomy(found.readings, found.masks.lesion or found.numbers, images[label]))
@@ -80,11 +79,13 @@ def subject_section(
     change = "Change was measured on each lesion's first fibres, against tissue clear of every visit's lesions. " * (
         profiled > 1
     )
+    by_t1w = any(table.patient[1].get("rim_by_t1w") for table in tables.values())
+    rim = "The rim's share of the damage was fitted to the lesions' edges in the T1w. " * by_t1w
     source = "dense tensor tracking around each lesion" if tracked else "the given bundles"
     methods = (
         f"Lesions over {LEAST_MM3} mm³ were profiled along single streamlines from {source}, each against at least "
         "five lesion-free neighbours within a 5 mm tube (Klistorner et al. 2021), with corrections for partial "
-        f"volume, from the edge that mean diffusivity showed, and for crossing fibres. {change}"
+        f"volume, from the edge that mean diffusivity showed, and for crossing fibres. {rim}{change}"
         f"The model took AD from {model.normal_ad:g} to {model.lost_ad:g} and "
         f"RD from {model.normal_rd:g} to {model.lost_rd:g} µm²/ms with axonal loss, and "
         f"{model.demyelinated_rd:g} µm²/ms for demyelination."
@@ -105,7 +106,30 @@ def _cell(row: Row, name: str) -> Cell:
     if isinstance(value, float) and isinstance(high, float):
         digits = 0 if name == "axonal_loss" else 2
         return f"{round(value, digits) + 0:.{digits}f}\u00a0±\u00a0{high - value:.{digits}f}"
+    if name == "axonal_loss_outlined" and isinstance(value, float):
+        return round(value)
     return value or "" if name == "note" else value
+
+
+def _rims(rims: Mapping[str, Row]) -> list[Table]:
+    """Each visit's rim, with what remains of its bias beside it."""
+    headings = {"axonal_loss": HEADINGS["axonal_loss"], "axonal_loss_outlined": "If the outlines are exact (%)"}
+    headings |= {"delta_ad": "ΔAD", "delta_rd": "ΔRD", "note": "What remains"}
+    cells = [[label, *(_cell(row, name) for name in headings)] for label, row in rims.items() if row["fibres"]]
+    return (
+        [Table("The lesions' rim: their outermost millimetre", ["Visit", *headings.values()], cells)] if cells else []
+    )
+
+
+def _volume(core: Row, *, left_out: bool) -> list[Text]:
+    """The volume as drawn, and what the tables' other figure is."""
+    if not (drawn := core.get("drawn_mm3")):
+        return []
+    text, load = f"The mask holds {drawn:,} mm³ as drawn.", core["load_mm3"]
+    if load and load != drawn:
+        which = "What is left of it without the tumour or cavity" if left_out else "It"
+        text += f" {which} covers {load:,} mm³ of the scan (load_mm3), whose distortion stretches or squeezes it."
+    return [Text(text)]
 
 
 def _warnings(found: Findings, label: str) -> list[Text]:
@@ -126,7 +150,7 @@ def _lesion_tables(found: Findings, rows: Sequence[Row]) -> list[Table]:
     most = sorted(rows, key=lambda row: -int(row["fibres"] or 0))[:LISTED_LESIONS]
     caption = "Each lesion's core" if len(most) == len(rows) else f"The {len(most)} lesions with the most fibres"
     return [
-        listing(f"{caption}, in µm²/ms", {"lesion": "Lesion", "volume_mm3": "mm³"}, most),
+        listing(f"{caption}, in µm²/ms", {"lesion": "Lesion", "drawn_mm3": "As drawn (mm³)"}, most),
         Table(
             f"Exclusions, which leave {fates[Fate.USED]} of {sum(fates)} lesional fibres", ["Left out", "Count"], counts
         ),

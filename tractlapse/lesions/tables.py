@@ -10,6 +10,7 @@ from tractlapse.io.tabular.tables import Cell
 from tractlapse.lesions.analysis import Findings, Reading
 from tractlapse.lesions.columns import EXCLUSIONS
 from tractlapse.lesions.cutting import Fate
+from tractlapse.lesions.edges import RIM_MM
 from tractlapse.lesions.estimate import Profile
 from tractlapse.lesions.following import Change
 from tractlapse.lesions.model import DamageModel
@@ -22,6 +23,16 @@ Rows = list[dict[str, Cell]]
 LEAST_CROSSING = 0.05  # µm²/ms of ΔAD: less is not worth a note
 MOST_CROSSED = 1 / 3  # of the fibres
 INSIDE = 2  # positions: the core and the rim
+MOST_BY_T1W = 0.8  # of the fibres
+# From `python -m validation.lesions rims`.
+RIM_BY_T1W = (
+    "The T1w showed the lesions' edges. Planted rims with a step then read within 6 points of their loss, but damage "
+    "that fades out gradually read 10 points too high, so the rim may be paler still."
+)
+RIM_BY_SCAN = (
+    "No T1w showed the edges of some or all lesions, and the scan cannot tell a pale rim from a generous outline. The "
+    "value leans to the core's: planted rims with 19 % loss read up to 29 %. See the figure for exact outlines."
+)
 
 
 @dataclass(frozen=True)
@@ -166,11 +177,13 @@ def _published(readings: Sequence[Reading], position: int, model: DamageModel) -
 def _outline(findings: Findings, reading: Reading, label: str) -> dict[str, Cell]:
     lesion, growth = reading.lesion, reading.growth
     row: dict[str, Cell] = {"volume_mm3": lesion.volumes.get(label)}
+    row["drawn_mm3"] = round(lesion.drawn[label]) if label in lesion.drawn else None
     row |= dict(zip("xyz", reading.centre.round(1).tolist(), strict=True))
     if reading.edge:
         row |= {"edge_mm": reading.edge.beyond_mm if reading.edge.clear else None, "moved_mm": reading.moved_mm}
     if label in lesion.volumes and label != lesion.first and findings.masks.carried_from is None:
-        row["growth_mm3"] = lesion.volumes[label] - lesion.volumes[lesion.first]
+        volumes = lesion.drawn if {label, lesion.first} <= set(lesion.drawn) else lesion.volumes
+        row["growth_mm3"] = round(volumes[label]) - round(volumes[lesion.first])
     return row | (_ranged("growth_mm", growth.mm, Z_95 * growth.sd) if growth else {})
 
 
@@ -211,7 +224,7 @@ def _patient_growth(findings: Findings, label: str) -> dict[str, Cell]:
     mask, row = findings.masks.lesion, dict[str, Cell]()
     if mask and findings.masks.carried_from is None:
         row["load_mm3"] = round(np.count_nonzero(mask.data) * mask.grid.voxel_volume)
-        row["drawn_mm3"] = None if findings.masks.drawn_mm3 is None else round(findings.masks.drawn_mm3)
+        row["drawn_mm3"] = round(findings.masks.drawn.total_mm3) if findings.masks.drawn else None
     grown = [(r.growth, r.lesion.volumes[r.lesion.first] ** (2 / 3)) for r in findings.readings if r.growth]
     if not grown:
         return row
@@ -237,4 +250,16 @@ def _patient_rows(findings: Findings, label: str, model: DamageModel) -> Rows:
             row |= _damage(values[0], errors.at(index, fold=True), float(t1_loss[index]), model)
         rows.append(row | (_changed(change, index, model) if change else {}))
     rows[0] |= {"contrast": _contrast(readings), "note": " ".join(cautions(findings, label))}
+    rows[1] |= _rim_cells(readings, float(rows[0]["axonal_loss"] or 0))
     return rows
+
+
+def _rim_cells(readings: Sequence[Reading], core_loss: float) -> dict[str, Cell]:
+    """What the rim's value rests on. Within an exact outline, damage that falls b mm short is a rim of 1 − b."""
+    edges = [(r.edge, r.fates[Fate.USED]) for r in readings if r.edge]
+    by_t1w = sum(fibres for edge, fibres in edges if edge.rim_by_t1w) / max(sum(fibres for _, fibres in edges), 1)
+    row: dict[str, Cell] = {"rim_by_t1w": by_t1w, "note": RIM_BY_T1W if by_t1w >= MOST_BY_T1W else RIM_BY_SCAN}
+    if clear := [(edge.beyond_mm, fibres) for edge, fibres in edges if edge.clear]:
+        beyond, weights = np.array(clear).T
+        row["axonal_loss_outlined"] = core_loss * float(np.clip(1 + np.average(beyond, weights=weights) / RIM_MM, 0, 1))
+    return row

@@ -10,6 +10,7 @@ import scipy
 from tractlapse.core.arrays import Array, BoolArray, FloatArray, unmask
 from tractlapse.core.geometry import Grid, Volume, grid_around, transform
 from tractlapse.io.imaging.masks import cropped
+from tractlapse.lesions._drawn import DrawnParts
 from tractlapse.models.tensor import TensorField
 from tractlapse.models.tissue import fluid_from_tensors, grey_from_tensors
 
@@ -46,7 +47,7 @@ class Masks:
     carried_from: str | None = None  # the visit that lent its lesion mask, when this one has none
     excluded: tuple[Volume, ...] = ()  # tumours and cavities, which fibres must avoid as they do CSF
     left_out: str = ""  # why a part of the lesion mask counts as one of those
-    drawn_mm3: float | None = None  # the lesion mask's volume in its file
+    drawn: DrawnParts | None = None  # the lesion mask as its file has it
 
 
 @dataclass(frozen=True)

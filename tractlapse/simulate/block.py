@@ -70,6 +70,9 @@ class Block:
         for plaque in self.plaques:
             share = occupancy(plaque.mask(np.eye(4), 0.5), grid)
             drawn = occupancy(_ball(plaque, plaque.radius_mm + self.outline_mm), grid) if self.outline_mm else share
+            if self.rim_share != 1:
+                inner = occupancy(_ball(plaque, plaque.radius_mm - 1), grid)
+                share = self.rim_share * share + (1 - self.rim_share) * inner
             lost, mask = np.maximum(lost, share * plaque.loss), mask | (drawn >= 0.5)
         shading = 1 + T1_SHADING * grid.points()[:, 0].reshape(grid.shape)
         image = shading * (T1_WHITE + lost * (T1_CSF - T1_WHITE)) + random.normal(0, T1_NOISE, grid.shape)
