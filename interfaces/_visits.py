@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from tractlapse.core.errors import InputError
-from tractlapse.core.subjects import Source, Subject, Visit
+from tractlapse.core.subjects import Outline, Source, Subject, Visit
 from tractlapse.interfaces._graph_interface import LOG
 from tractlapse.interfaces.ports import AnyFile, JsonFile, PublicInputs, settings_of, takes, with_settings
 from tractlapse.interfaces.steps.exchange import load_space
@@ -31,6 +31,10 @@ ScanSettings = with_settings(PublicInputs, "reading", "correcting", "quality")
 
 def space_files() -> Any:
     return takes(list[AnyFile], "the space_files of RegisterVisits, which must have been given these scans")
+
+
+def in_maps() -> Any:
+    return takes(list[list[AnyFile]], "for each visit, the images that `maps` names by their suffixes")
 
 
 def tract_format() -> Any:
@@ -93,6 +97,19 @@ def named_subject(given: Given) -> Subject:
         if not all(earlier <= later for earlier, later in pairwise(days)):
             raise InputError(f"days is {days}, which does not rise. Give the visits in order of time, earliest first.")
         visits = [replace(visit, days=day - days[0]) for visit, day in zip(visits, days, strict=True)]
+    if given.get("in_cavities"):
+        visits = [
+            replace(one, outlines=_outlines(own or ()))
+            for one, own in zip(visits, each_visit(given, "in_cavities"), strict=True)
+        ]
+    return Subject(bids_label(given["subject_id"], "sub"), tuple(with_maps(visits, given)), visits[0].label)
+
+
+def _outlines(files: Sequence[str]) -> tuple[Outline, ...]:
+    return tuple(Outline(Source(Path(file).absolute()), f"mask{n}", None) for n, file in enumerate(files, 1))
+
+
+def with_maps(visits: list[Visit], given: Given) -> list[Visit]:
     if given.get("in_maps"):
         visits = [
             replace(one, maps=_named_maps(own or ()))
@@ -102,7 +119,7 @@ def named_subject(given: Given) -> Subject:
         n for n in given.get("maps", ()) if n not in FITTED_MAPS and not any(n in one.maps for one in visits)
     ]:
         raise InputError(f"maps has {absent[0]}, but no file of in_maps is named like *_{absent[0]}.nii.gz.")
-    return Subject(bids_label(given["subject_id"], "sub"), tuple(visits), visits[0].label)
+    return visits
 
 
 def _named_maps(files: Sequence[str]) -> dict[str, Source]:

@@ -45,7 +45,8 @@ class SubjectInputs(with_settings(NamedScans, "registration", "random_seed")):  
 
 
 class _MapInputs(with_settings(SubjectInputs, "maps")):  # type: ignore[misc]
-    in_maps = takes(list[list[AnyFile]], "for each visit, the images that `maps` names by their suffixes")
+    in_maps = visits.in_maps()
+    in_cavities = takes(list[list[AnyFile]], "for each visit, any masks of a tumour or a cavity, in its scan's world")
 
 
 class AlisaTemplateInputSpec(with_settings(_MapInputs, "protocols", "own_bundles")):  # type: ignore[misc]

@@ -35,7 +35,7 @@ def pair_graph(given: Given, folders: Folders) -> SubjectGraph:
         raise InputError("sham_reconstruction goes with in_reconstructions. Beside in_files, give sham_file.")
     if len(given["in_files"]) != 2:
         raise InputError(f"in_files holds {len(given['in_files'])} scans. Give the baseline, and then one follow-up.")
-    found = visits.several_visits(given, ("baseline", "followup"))
+    found = visits.with_maps(visits.several_visits(given, ("baseline", "followup")), given)
     if sham := any(given.get(f"sham_{part}") for part in visits.PARTS):
         found.append(visits.one_visit(given, "sham", "sham"))
     subject = Subject("", tuple(found), "baseline", "sham" if sham else None)
@@ -50,7 +50,7 @@ def _reconstructed_graph(given: Given, folders: Folders) -> SubjectGraph:
         raise InputError(f"in_reconstructions holds {count} files. Give the baseline's, and then one follow-up's.")
     if given.get("sham_file"):
         raise InputError("sham_file goes with in_files. Beside in_reconstructions, give sham_reconstruction.")
-    if asked := [name for name in (*SURGERY, "regions", "own_bundles") if given.get(name)]:
+    if asked := [name for name in (*SURGERY, "regions", "own_bundles", "maps") if given.get(name)]:
         raise InputError(f"{asked[0]} is placed by the scans themselves, so it needs them as in_files.")
     if given["recipe"] == "paper":
         raise InputError("recipe='paper' resamples onto the baseline's own grid, so it needs the scans as in_files.")
@@ -111,7 +111,8 @@ class ShamFDR(GraphInterface):
         return {name: chosen[name] for name in ("fdr", "fdr_is_upper_bound")}
 
 
-class TrackDifferenceInputSpec(with_settings(ShamFDRInputSpec, "differential", "regions", "own_bundles")):  # type: ignore[misc]
+class TrackDifferenceInputSpec(with_settings(ShamFDRInputSpec, "differential", "regions", "own_bundles", "maps")):  # type: ignore[misc]
+    in_maps = visits.in_maps()
     in_t1ws = takes(list[AnyFile], "a T1w, or one for each of the two scans, to write the findings on")
     baseline_mask = takes(AnyFile, "a tumour or a cavity to leave out, drawn on the baseline's scan or T1w")
     followup_mask = takes(AnyFile, "likewise, on the follow-up's")

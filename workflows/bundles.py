@@ -18,7 +18,7 @@ from tractlapse.workflows.dispersion import ndtrack_field, noddi_in_space, noddi
 from tractlapse.workflows.engine._stage import Stage
 from tractlapse.workflows.engine.graph import Graph, GroupGraph, SubjectGraph
 from tractlapse.workflows.engine.node import StepNode
-from tractlapse.workflows.space import objection, space
+from tractlapse.workflows.space import excluded, objection, space
 from tractlapse.workflows.visit import quality
 
 
@@ -30,7 +30,7 @@ def init_bundles_wf(graph: SubjectGraph) -> None:
     if on_template := [gate for gate in drawn if gate.visit is None]:
         gates = graph.add(steps.redraw_gates, placed=gates, drawn=on_template, space=space(graph))
     manual = [gate for gate in drawn if gate.visit is not None]
-    whole = {"template": shared.template(graph), "coverage": _coverage(graph), "peaks": _peaks(graph)}
+    whole = {"template": _tracked_template(graph), "coverage": _coverage(graph), "peaks": _peaks(graph)}
     formats = graph.settings.general.tract_format
     if _has_own_bundles(graph):
         gates = graph.add(steps.choose_tracking, gatings=gates, **whole)
@@ -110,10 +110,21 @@ def _add_visit(
     return found
 
 
+def _tracked_template(graph: SubjectGraph) -> StepNode:
+    if not (tissue := excluded(graph)):
+        return shared.template(graph)
+    visits = {
+        "fields": [shared.tensors(graph, one) for one in graph.subject.visits],
+        "objections": shared.objections(graph),
+    }
+    return graph.add(steps.bridge_template, template=shared.template(graph), **visits, excluded=tissue)
+
+
 def _coverage(graph: SubjectGraph) -> StepNode:
     visits = graph.subject.visits
     fields, seen = [shared.tensors(graph, one) for one in visits], [shared.field_of_view(graph, one) for one in visits]
-    return graph.add(steps.find_coverage, fields=fields, seen=seen, objections=shared.objections(graph))
+    left_out = {"objections": shared.objections(graph), "excluded": excluded(graph)}
+    return graph.add(steps.find_coverage, fields=fields, seen=seen, **left_out)
 
 
 def _tracking(graph: SubjectGraph, visit: Visit) -> dict[str, Any]:

@@ -5,9 +5,10 @@ from tractlapse.interfaces.steps import profiles as steps
 from tractlapse.interfaces.steps import profiles_report as report
 from tractlapse.interfaces.steps.bundles import export_visit_table
 from tractlapse.interfaces.steps.flow import compare_tract_tests
-from tractlapse.interfaces.steps.own import OWN_TRACTS
+from tractlapse.interfaces.steps.own import OWN_TRACTS, export_excluded
 from tractlapse.io.results.naming import Naming
 from tractlapse.io.studies.layout import name_keys
+from tractlapse.own._profiles import EXCLUDED
 from tractlapse.profiles.atlas_subjects import choose_founders, kept_note
 from tractlapse.profiles.files import NODDI, VISITS, BrainFiles, SubjectFiles, find_atlas, map_file
 from tractlapse.registration.tensor_files import FIELD_OF_VIEW, MNI_MAP, SUBJECT_SPACE, TEMPLATE, map_ending
@@ -19,7 +20,7 @@ from tractlapse.workflows.engine._stage import Stage
 from tractlapse.workflows.engine.graph import GroupGraph, Member, SubjectGraph
 from tractlapse.workflows.engine.node import StepNode
 from tractlapse.workflows.maps import export_maps
-from tractlapse.workflows.space import objection
+from tractlapse.workflows.space import excluded, objection, space
 from tractlapse.workflows.tensors import export_tensor_files, tensors
 from tractlapse.workflows.visit import quality
 
@@ -30,6 +31,8 @@ MOST_LENDERS = 12  # subjects whose own bundles together give a tract its course
 def init_profiles_wf(graph: SubjectGraph) -> None:
     protocols(graph)  # a mistake in them should not wait for the group level
     export_tensor_files(graph)
+    if tissue := excluded(graph):
+        graph.add(export_excluded, excluded=tissue, space=space(graph), naming=graph.naming())
     visits = {}
     for visit in graph.subject.visits:
         known = {"field": tensors(graph, visit), "quality": quality(graph, visit), "objection": objection(graph, visit)}
@@ -100,14 +103,23 @@ def _atlas(
 def _subject(graph: GroupGraph, label: str, files: SubjectFiles, atlas: StepNode, tracts: StepNode) -> StepNode:
     warp = _warp(graph, label, files, atlas)
     common = {"tracts": tracts, "matching": not graph.settings.profiles.no_kernel_matching}
-    profiles = graph.add(steps.profile_subject, label, atlas=atlas, warp=warp, files=files, **common)
+    profiles = graph.add(
+        steps.profile_subject, label, atlas=atlas, warp=warp, files=files, excluded=_excluded(graph, label), **common
+    )
     if not any(one.covers(label, one.visit) for one in graph.left_out):
         return profiles
     return graph.add(steps.keep_profiles, label, subject=profiles, label=label, choice=bundle_choice(graph))
 
 
 def _warp(graph: GroupGraph, label: str, files: SubjectFiles, atlas: StepNode) -> StepNode | None:
-    return graph.add(steps.warp_atlas, label, atlas=atlas, template=files.template) if files.tensors else None
+    if not files.tensors:
+        return None
+    return graph.add(steps.warp_atlas, label, atlas=atlas, template=files.template, excluded=_excluded(graph, label))
+
+
+def _excluded(graph: GroupGraph, label: str) -> Source | None:
+    """The tissue that a subject's tumour or cavity rules out."""
+    return next((file for one in graph.members if one.label == label for file in one.find(f"*_{EXCLUDED}")), None)
 
 
 def _files(member: Member) -> SubjectFiles | None:

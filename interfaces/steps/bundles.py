@@ -16,7 +16,7 @@ from tractlapse.bundles.measures import Coverage, VisitBundles, VisitView, unmea
 from tractlapse.bundles.protocols import Protocol
 from tractlapse.bundles.rois import DrawnGate, gate_ending, manual_gatings, redrawn
 from tractlapse.bundles.tables import DEFORMATION_COLUMNS, bundle_columns, bundle_rows, deformation_rows
-from tractlapse.bundles.template import METHOD, TemplateBundle, template_bundles
+from tractlapse.bundles.template import METHOD, TemplateBundle, bridged, template_bundles
 from tractlapse.bundles.tracking import _choose_tracking
 from tractlapse.core.arrays import BoolArray
 from tractlapse.core.geometry import Volume
@@ -72,10 +72,20 @@ def read_manual_gates(known: list[Gating], drawn: list[DrawnGate], space: Subjec
 
 
 @step(base_gb=0.4)
-def find_coverage(fields: list[TensorField], seen: list[BoolArray], objections: list[str]) -> Coverage:
+def find_coverage(
+    fields: list[TensorField], seen: list[BoolArray], objections: list[str], excluded: BoolArray | None = None
+) -> Coverage:
     """The part of the brain that is tracked at every visit."""
     chosen = usable(objections)
-    return Coverage.of([fields[index].mask for index in chosen], [seen[index] for index in chosen])
+    return Coverage.of([fields[index].mask for index in chosen], [seen[index] for index in chosen], excluded)
+
+
+@step(base_gb=0.4)
+def bridge_template(
+    template: TensorField, fields: list[TensorField], objections: list[str], excluded: BoolArray
+) -> TensorField:
+    """The template with the tissue that a visit still shows in place of a tumour or a cavity."""
+    return bridged(template, [fields[index] for index in usable(objections)], excluded)
 
 
 @step(base_gb=0.5)

@@ -62,10 +62,8 @@ def join_maps(names: tuple[str, ...], own: Maps, fitted: Maps, objection: str) -
 @step(base_gb=0.4)
 def measure_in_regions(evidence: Evidence | None, maps: dict[str, Maps]) -> list[Row]:
     """Each visit's means in the regions that the test found."""
-    if evidence is None or not (labels := evidence.labels()).data.any():
-        return []
-    numbers, points = labels.data[labels.data > 0], labels.grid.points(labels.data > 0)
-    return [row for visit, own in maps.items() for row in measures.means_by_label(numbers, points, own, "label", visit)]
+    labels = evidence.labels() if evidence else None
+    return [row for visit, own in maps.items() for row in measures.means_in(labels, own, "label", visit)]
 
 
 @step(base_gb=0.4)
@@ -73,9 +71,7 @@ def measure_in_lesions(findings: dict[str, Findings], maps: dict[str, Maps], spa
     """Each visit's means in the lesions."""
     rows = []
     for visit, found in findings.items():
-        if found.numbers and (inside := found.numbers.data > 0).any():
-            points = space.placements[visit].from_scan(found.numbers.grid.points(inside))
-            rows += measures.means_by_label(found.numbers.data[inside], points, maps[visit], "lesion", visit)
+        rows += measures.means_in(found.numbers, maps[visit], "lesion", visit, space.placements[visit].from_scan)
     return rows
 
 

@@ -10,6 +10,7 @@ from tractlapse.anatomy._pathways import Anatomy
 from tractlapse.anatomy._peaks import Peaks
 from tractlapse.core.arrays import BoolArray
 from tractlapse.core.errors import bad_file
+from tractlapse.core.geometry import Volume
 from tractlapse.core.scan import Head
 from tractlapse.core.subjects import Outline, Source
 from tractlapse.interfaces.steps.base import export, step
@@ -17,8 +18,9 @@ from tractlapse.io.imaging._own import OwnFile
 from tractlapse.io.imaging.images import read_volume
 from tractlapse.io.imaging.masks import MaskFile, read_mask
 from tractlapse.io.imaging.tracts import read_tracts
-from tractlapse.io.results.derivatives import BUNDLE_GAP, write_tracts
+from tractlapse.io.results.derivatives import BUNDLE_GAP, write_tracts, write_volume
 from tractlapse.io.results.naming import Naming
+from tractlapse.own._profiles import EXCLUDED
 from tractlapse.registration._masked import Drawn, excluded_tissue, misplacement, space_without
 from tractlapse.registration.multimodal import Anatomy as Registered
 from tractlapse.registration.space import SubjectSpace
@@ -52,6 +54,12 @@ def build_masked_space(heads: dict[str, Head], masks: list[Drawn], nonlinear: bo
 def exclude_masks(masks: list[Drawn], space: SubjectSpace) -> BoolArray:
     """The voxels that are left out of registration and of the test."""
     return excluded_tissue(masks, space)
+
+
+@export
+def export_excluded(folder: Path, excluded: BoolArray, space: SubjectSpace, naming: Naming) -> None:
+    """For the group level, which samples the profiles."""
+    write_volume(naming.path(folder, EXCLUDED), Volume(excluded, space.grid.affine))
 
 
 @step(base_gb=0.7)

@@ -5,18 +5,21 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
+from tractlapse.bundles.measures import joined
 from tractlapse.bundles.protocols import Protocol
 from tractlapse.core.errors import InputError
 from tractlapse.core.geometry import Volume
 from tractlapse.core.streamlines import Streamlines
 from tractlapse.core.subjects import Source
 from tractlapse.interfaces.steps.base import export, step
+from tractlapse.io.imaging.images import read_volume
 from tractlapse.io.imaging.tracts import read_tracts
 from tractlapse.io.results.derivatives import write_tracts
 from tractlapse.io.results.naming import Naming
 from tractlapse.io.studies._exclusions import Choice
 from tractlapse.io.tabular.tables import write_table
 from tractlapse.models.tensor import TensorField
+from tractlapse.own._profiles import MASKED_NODES, for_registration, for_sampling
 from tractlapse.profiles import tables
 from tractlapse.profiles.atlas import Brain, build_atlas, register_to_atlas
 from tractlapse.profiles.atlas_subjects import write_founders
@@ -96,23 +99,31 @@ def add_own_tracts(tracts: list[Tract], files: list[list[Source]], warps: list[W
 
 
 @step(base_gb=0.5)
-def warp_atlas(atlas: Brain, template: BrainFiles, threads: int) -> Warp:
+def warp_atlas(atlas: Brain, template: BrainFiles, threads: int, excluded: Source | None = None) -> Warp:
     """Register the atlas to a subject's template."""
-    return register_to_atlas(atlas, template.read(), threads)
+    tissue = read_volume(excluded.path).data > 0 if excluded else None
+    return register_to_atlas(atlas, for_registration(template.read(), tissue), threads)
 
 
 @step(base_gb=0.5)
 def profile_subject(
-    atlas: Brain, tracts: list[Tract], warp: Warp | None, files: SubjectFiles, matching: bool, threads: int
+    atlas: Brain,
+    tracts: list[Tract],
+    warp: Warp | None,
+    files: SubjectFiles,
+    matching: bool,
+    threads: int,
+    excluded: Source | None = None,
 ) -> SubjectProfiles:
     """Place the tracts in one subject, and sample each visit."""
     if warp is None:
         return SubjectProfiles(files.records(), {})
-    subject = files.template.read()
+    tissue = read_volume(excluded.path).data > 0 if excluded else None
+    subject, visits = for_sampling(files.template.read(), files.maps(), tissue)
     profiles = sample_profiles(
-        tracts, atlas, subject, warp, files.maps(), matching=matching, threads=threads, others=files.other_maps
+        tracts, atlas, subject, warp, visits, matching=matching, threads=threads, others=files.other_maps
     )
-    return SubjectProfiles(files.records(), profiles, subject.mni.doubt)
+    return SubjectProfiles(files.records(), profiles, joined(subject.mni.doubt, MASKED_NODES * bool(excluded)))
 
 
 @step(base_gb=0.3)

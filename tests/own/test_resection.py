@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import tractlapse
-from tractlapse.core.geometry import Volume, inverse, transform
+from tractlapse.core.geometry import Grid, Volume, inverse, transform
 from tractlapse.io.imaging.scans import write_scan
 from tractlapse.io.imaging.tracts import read_tracts
 from tractlapse.io.results.derivatives import write_volume
@@ -89,10 +89,30 @@ def test_findings_and_pathways_lie_on_the_t1w(command, files):
     assert tract.mean(0) == pytest.approx(in_scan.mean(0), abs=1.5)
 
 
+def with_map(path, factor):
+    """The b = 0 image stands for another sequence's. The injury leaves it alone."""
+    image = nib.load(path)
+    found = nib.Nifti1Image(factor * np.asarray(image.dataobj[..., 0], np.float32), image.affine)
+    return tractlapse.DWI.load(path, preprocessed=True).with_maps(PDmap=found)
+
+
+def test_in_memory_a_lesion_has_its_map_and_a_cavity_is_no_lesion(files):
+    cavity = nib.load(files / "cavity.nii.gz")
+    spared = near(Grid(cavity.shape, cavity.affine), LYING, SPARED, 6)
+    marked = nib.Nifti1Image(np.uint8(spared | (cavity.get_fdata() > 0)), cavity.affine)
+    found = tractlapse.profile_lesions(with_map(files / "after.nii.gz", 2.0), marked, maps=["PDmap"], cavities=cavity)
+    true = 2 * nib.load(files / "after.nii.gz").dataobj[..., 0][spared].mean()
+    assert list(found.other_maps.PDmap) == pytest.approx([true], rel=0.03)
+    assert list(found.lesions.drawn_mm3) == [round(spared.sum() * 3.5**3)]
+    assert "meets the mask of a tumour or a cavity" in found.patient.note[0]
+
+
 def test_the_function_gives_the_commands_tables(command, files):
-    scans = (tractlapse.DWI.load(files / f"{name}.nii.gz", preprocessed=True) for name in ("before", "after"))
+    scans = (with_map(files / "before.nii.gz", 1.0), with_map(files / "after.nii.gz", 0.9))
     own = {"followup_mask": nib.load(files / "cavity.nii.gz"), "regions": nib.load(files / "rois_baseline.nii.gz")}
-    result = tractlapse.detect_change(*scans, **own, own_space="baseline")
+    result = tractlapse.detect_change(*scans, **own, own_space="baseline", maps=["PDmap"])
+    before, after = result.other_maps.query("label == 1").PDmap
+    assert after / before == pytest.approx(0.9, abs=0.03)
     assert result.p == pytest.approx(command.p, rel=1e-4)
     for name in ("own", "near_mask"):
         numbers = [one.select_dtypes("number").dropna(axis=1) for one in (getattr(result, name), command.table(name))]

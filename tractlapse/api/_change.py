@@ -9,6 +9,7 @@ from tractlapse.api._dwi import DWI
 from tractlapse.api._own import drawn_masks, own_places
 from tractlapse.api._values import frame_of, image_of, tractogram_of
 from tractlapse.api._visits import Alignment, Policy, Visits, computing, listed
+from tractlapse.bundles._maps import means_in
 from tractlapse.change._entry import examine_visits
 from tractlapse.change.conclusion import Conclusion, conclude
 from tractlapse.change.evidence import Evidence
@@ -52,6 +53,8 @@ class ChangeResult:
         What `summary.json` holds under `test`, such as `detectable_loss`.
     own, masks, near_mask : DataFrame
         Like the tables of these names: your regions and bundles, your masks, and each pathway beside those.
+    other_maps : DataFrame
+        Like `regions_maps.tsv`: the mean of each of the argument `maps` in each region, at both visits.
     """
 
     verdict: str
@@ -66,6 +69,7 @@ class ChangeResult:
     own: Any = field(repr=False)
     masks: Any = field(repr=False)
     near_mask: Any = field(repr=False)
+    other_maps: Any = field(repr=False)
 
 
 def detect_change(
@@ -79,6 +83,7 @@ def detect_change(
     regions: Any = None,
     own_bundles: Mapping[str, Any] | None = None,
     own_space: str | None = None,
+    maps: Sequence[str] = (),
     registration: Alignment = "rigid",
     qc_policy: Policy = "stop",
     threads: int | None = None,
@@ -103,6 +108,8 @@ def detect_change(
         By name, a StatefulTractogram or a list of arrays (points, 3) in RAS mm.
     own_space : {"mni", "baseline", "followup"}, optional
         Where `regions` and `own_bundles` lie. Needed with either.
+    maps : list of str
+        Further measures to average in the changed regions, as for `track_bundles`. They have no say in the verdict.
     registration : {"rigid", "nonlinear"}
         Nonlinear is for brains that shifted, as after surgery or with growth.
     qc_policy : {"stop", "warn"}
@@ -132,13 +139,16 @@ def detect_change(
         visits = Visits.of_pair(baseline, followup, sham, cores, registration, qc_policy)
         visits.masks = drawn_masks({"baseline": baseline_mask, "followup": followup_mask}, visits)
         visits.places = own_places(regions, own_bundles, own_space, visits)
+        others = {label: visits.maps(label, listed(maps)) for label in ("baseline", "followup") if maps}
         comparison, null = visits.comparison("followup"), None if sham is None else visits.comparison("sham")
         test = _test(visits, comparison, null, listed(expect))
         own, masks, near = _own_tables(visits, comparison)
         placement, grid = visits.space.placements["baseline"], comparison.grids[0]
         images = _images(test.evidence, placement, grid)
         lines, labels = _tracts(test.evidence, placement)
-    maps = {name.removesuffix(".nii.gz"): image_of(image) for name, image in images.items()}
+        found = test.evidence.labels() if test.evidence and others else None
+        means = [row for label, placed in others.items() for row in means_in(found, placed, "label", label)]
+    named = {name.removesuffix(".nii.gz"): image_of(image) for name, image in images.items()}
     doubts = [str(check) for check in all_checks(comparison, null) if check.status != "pass"]
     scanner = scanner_warning({"baseline": baseline._acquired.scanner, "followup": followup._acquired.scanner})
     summary = summary_of(test)
@@ -148,13 +158,14 @@ def detect_change(
         p=summary["p"],
         warnings=tuple(filter(None, (*doubts, *test.warnings, scanner, MASK_NOTE * bool(masks)))),
         regions=frame_of(_region_rows(test.names), REGION_COLUMNS),
-        region_map=maps["regions"],
-        maps=maps,
+        region_map=named["regions"],
+        maps=named,
         streamlines=tractogram_of(lines, grid, label=labels),
         summary=summary,
         own=frame_of(own, OWN_COLUMNS),
         masks=frame_of(masks, MASK_COLUMNS),
         near_mask=frame_of(near, NEAR_COLUMNS),
+        other_maps=frame_of(means, ["session_id", "label", *listed(maps)]),
     )
 
 

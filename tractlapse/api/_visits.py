@@ -19,7 +19,6 @@ from tractlapse.api._dwi import DWI, Acquired
 from tractlapse.bundles._maps import fitted_maps
 from tractlapse.core.arrays import BoolArray
 from tractlapse.core.errors import InputError, QualityStop
-from tractlapse.core.geometry import Volume
 from tractlapse.core.masking import find_head
 from tractlapse.core.scan import AlignedScan, Head, Scan
 from tractlapse.core.subjects import Matching
@@ -267,8 +266,10 @@ class Visits:
     def template(self) -> Brain:
         return Brain(mean_field(self.tensors.values()), self.seen_by_any, self.mni)
 
-    def maps(self, label: str, names: Sequence[str]) -> dict[str, Volume | None]:
+    def maps(self, label: str, names: Sequence[str]) -> dict[str, PlacedMap]:
         """A visit's further measures in the space. One that it lacks gives a warning."""
+        if not names:
+            return {}
         General(maps=tuple(names))  # checks the names
         visit, found = self.each[label], fitted_maps(self.aligned(label), names)
         for name in (name for name in names if name not in found):
@@ -281,7 +282,7 @@ class Visits:
                 found[name] = place_map(image, *scan, axis, undistorted=undistorted)
         for name in (name for name in names if not found[name].values):
             warnings.warn(f"{label}: {name} {found[name].note}, so its values are NaN.", stacklevel=3)
-        return {name: found[name].values for name in names}
+        return {name: found[name] for name in names}
 
     def comparison(self, label: str) -> Comparison:
         """One visit against the baseline."""

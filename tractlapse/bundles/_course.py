@@ -72,6 +72,8 @@ def change_rows(
             np.array([visit_times(list(visits), days)[n] for n in labels]),
         )
         brain = coverage.shared & np.all([field.mask for field in fields], 0)
+        if coverage.excluded is not None:
+            brain &= ~coverage.excluded
         white = brain & (np.mean([field.fa.data for field in fields], 0) > WHITE_FA)
         for measure in TENSOR_MEASURES if white.sum() >= FEWEST_VOXELS else ():
             noise = _noise_of([getattr(field, measure).data for field in fields], times, brain, white, fields[0])

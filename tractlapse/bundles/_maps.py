@@ -1,6 +1,6 @@
 """Further measures, from the user's maps or from several shells: their means in places, and their report sections."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -58,6 +58,20 @@ def means_by_label(labels: IntArray, points: FloatArray, maps: Maps, place: str,
             enough = weight[label] >= LEAST_MEASURED * (labels == label).sum()
             row[name] = float(total[label] / weight[label]) if enough else None
     return list(rows.values())
+
+
+def means_in(
+    labels: Volume | None,
+    maps: Maps,
+    place: str,
+    visit: str,
+    to_space: Callable[[FloatArray], FloatArray] | None = None,
+) -> list[Row]:
+    """The same from a label image, which lies in the subject space unless `to_space` leads there."""
+    if labels is None or not (inside := labels.data > 0).any():
+        return []
+    points = labels.grid.points(inside)
+    return means_by_label(labels.data[inside], to_space(points) if to_space else points, maps, place, visit)
 
 
 def bundle_means(visits: Mapping[str, VisitBundles]) -> list[Row]:

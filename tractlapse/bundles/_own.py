@@ -7,7 +7,7 @@ import numpy as np
 from tractlapse.anatomy._own import Place
 from tractlapse.bundles.gates import Gating
 from tractlapse.bundles.measures import TENSOR_MEASURES, Coverage, Measured, Sampler, unmeasured
-from tractlapse.bundles.template import METHOD, TemplateBundle
+from tractlapse.bundles.template import METHOD, TemplateBundle, without_masks
 from tractlapse.core.geometry import transform
 from tractlapse.core.streamlines import Streamlines
 from tractlapse.io.tabular.tables import Cell
@@ -29,5 +29,6 @@ def as_template_bundles(places: Sequence[Place], template: TensorField, coverage
             }
             values["streamlines"] = len(one.lines) if one.lines else None
             found = Measured(one.name, one.title, METHOD, values, "", np.empty(0, np.int32), Streamlines.joined([]))
-        bundles.append(TemplateBundle(gating, found, points, weights.astype(np.float32), voxels.astype(np.int16)))
+        whole = TemplateBundle(gating, found, points, weights.astype(np.float32), voxels.astype(np.int16))
+        bundles.append(without_masks(whole, coverage, grid))
     return bundles

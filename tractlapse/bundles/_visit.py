@@ -6,7 +6,15 @@ from dataclasses import replace
 from tractlapse.anatomy._peaks import Peaks
 from tractlapse.bundles._crossing import peaks_within
 from tractlapse.bundles.gates import Gating
-from tractlapse.bundles.measures import Coverage, Measured, VisitBundles, VisitView, measure_bundles
+from tractlapse.bundles.measures import (
+    LEAST_MASKED,
+    Coverage,
+    Measured,
+    VisitBundles,
+    VisitView,
+    joined,
+    measure_bundles,
+)
 from tractlapse.bundles.template import TemplateBundle, sample_template
 from tractlapse.bundles.tracking import Tracker
 from tractlapse.core.streamlines import Streamlines
@@ -14,6 +22,7 @@ from tractlapse.models.tensor import TensorField
 from tractlapse.tracking.ndtrack import BinghamField
 
 Gatings = Mapping[str, Sequence[Gating]]  # by method
+MEETS_MASK = "a tumour or a cavity can change which streamlines are found, so compare visits by the method template"
 
 
 def tracker_for(
@@ -35,7 +44,10 @@ def measure_visit(
 ) -> VisitBundles:
     """Track the whole brain and measure what passes each method's gates, and sample the template's bundles."""
     tracked = measure_bundles(view, tracker, gatings, threads)
-    return VisitBundles(tracked.bval, tracked.bundles + sample_template(view, fixed), shells)
+    # Streamlines that a cavity cuts are not found at all, so only the template's tell which bundles it meets.
+    met = {one.gating.name for one in fixed if one.masked >= LEAST_MASKED}
+    bundles = [replace(one, note=joined(one.note, MEETS_MASK)) if one.bundle in met else one for one in tracked.bundles]
+    return VisitBundles(tracked.bval, bundles + sample_template(view, fixed), shells)
 
 
 def visit_streamlines(tracker: Tracker, gatings: Gatings, found: VisitBundles) -> list[tuple[Measured, Streamlines]]:

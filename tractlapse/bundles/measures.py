@@ -20,6 +20,8 @@ FEWEST_STREAMLINES = 5
 WHOLE_SHARE = 0.85  # of the largest visit's brain: a visit with less, such as a slab, does not limit the others
 CUT_SHARE = 0.1  # of the streamlines: when more end at the edge of the field of view, the bundle is cut
 LEAST_MEASURED = 0.9  # of a place: a map's mean over less is one over another place
+MOST_MASKED = 0.8  # of a bundle: the rest is then its fringe, and no longer stands for it
+LEAST_MASKED = 0.005  # less is not worth a note
 EDGE_VOXELS = 2
 SHOWN_STREAMLINES = 40
 BY_PEAKS = "tracked along the fibre peaks, since the tensor stops short of its gates"
@@ -32,12 +34,20 @@ class Coverage:
 
     shared: BoolArray  # the brain that every whole visit covers
     seen: BoolArray  # likewise, their field of view
+    excluded: BoolArray | None = None  # any visit's tumour or cavity, with its margin: tracked through, never measured
 
     @classmethod
-    def of(cls, masks: Sequence[BoolArray], seen: Sequence[BoolArray]) -> "Coverage":
+    def of(cls, masks: Sequence[BoolArray], seen: Sequence[BoolArray], excluded: BoolArray | None = None) -> "Coverage":
         largest = max(mask.sum() for mask in masks)
         whole = [index for index, mask in enumerate(masks) if mask.sum() >= WHOLE_SHARE * largest]
-        return cls(*(np.asarray(np.all([parts[index] for index in whole], 0)) for parts in (masks, seen)))
+        brain, view = (np.asarray(np.all([parts[index] for index in whole], 0)) for parts in (masks, seen))
+        return cls(brain, view, excluded)
+
+    def masked(self, points: FloatArray, grid: Grid) -> BoolArray:
+        """Which points of the space lie in the excluded tissue."""
+        if self.excluded is None:
+            return np.zeros(len(points), bool)
+        return np.asarray(Volume(self.excluded, grid.affine).sample(points, order=0) > 0)
 
 
 @dataclass(frozen=True)
@@ -140,13 +150,16 @@ def measure_selections(
             bundles.append(unmeasured(gating, method, joined(why, gating.note), len(lines)))
         elif _is_cut(lines, own_edge):
             bundles.append(unmeasured(gating, method, "cut by a field of view that is smaller than at other visits"))
+        elif (masked := view.coverage.masked(lines.points, grid)).mean() > MOST_MASKED:
+            bundles.append(unmeasured(gating, method, masked_note(float(masked.mean())), len(lines)))
         else:
-            means = sampler.means(lines.points, np.ones((1, len(lines.points))))[0]
+            means = sampler.means(lines.points, 1.0 - masked[None])[0]
             values: dict[str, Cell] = {name: float(mean[0]) for name, mean in means.items()}
             values |= {"streamlines": len(lines), "volume_mm3": bundle_volume(lines, grid, view.to_scan)}
             cut = "ends at the edge of the field of view" if _is_cut(lines, shared_edge) else ""
             how = BY_PEAKS if gating.crossing and not gating.course and found.seeds[0] == NO_SEED else ""
-            note, shown = joined(view.caveat, gating.note, cut, how), lines.keep(lines.spread(SHOWN_STREAMLINES))
+            note = joined(view.caveat, gating.note, cut, how, masked_note(float(masked.mean())))
+            shown = lines.keep(lines.spread(SHOWN_STREAMLINES))
             shown = Streamlines(np.round(4 * shown.points) / 4, shown.offsets)
             bundles.append(Measured(gating.name, gating.title, method, values, note, found.seeds, shown))
     return bundles
@@ -155,6 +168,14 @@ def measure_selections(
 def unmeasured(gating: Gating, method: str, why: str, streamlines: int | None = None) -> Measured:
     none = Streamlines.from_list([])
     return Measured(gating.name, gating.title, method, {"streamlines": streamlines}, why, np.empty(0, np.int32), none)
+
+
+def masked_note(share: float) -> str:
+    """What a reader must know of a bundle that has this share in or beside a tumour or a cavity."""
+    if share < LEAST_MASKED:
+        return ""
+    where = f"{max(share, 0.01):.0%} of it lies in or beside the mask of a tumour or a cavity"
+    return where if share > MOST_MASKED else f"{where}, and is left out of its means"
 
 
 def bundle_volume(lines: Streamlines, grid: Grid, to_scan: Callable[[FloatArray], FloatArray]) -> float:
