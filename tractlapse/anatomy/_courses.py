@@ -30,6 +30,7 @@ class Course:
     start: str  # where it begins, in words
     curves: FloatArray  # (curves, points, 3), MNI mm
     radii: FloatArray  # (points,): its half width around each curve, mm
+    loose: bool = False  # a scan cannot pin down where it runs
 
     @property
     def name(self) -> str:
@@ -74,12 +75,12 @@ def sheaf(lines: FloatArray, radii: FloatArray) -> tuple[FloatArray, FloatArray]
 
 def _courses(family: str, table: Mapping[str, Any]) -> list[Course]:
     lines, title, start = np.array(table["lines"], float), table["title"], table["start"]
-    radii = np.broadcast_to(np.array(table["radius"], float), lines.shape[1])
+    radii, loose = np.broadcast_to(np.array(table["radius"], float), lines.shape[1]), table.get("loose", False)
     if table.get("commissure"):
         whole = np.concatenate([lines[:, :0:-1] * MIRROR, lines], axis=1)
-        return [Course(family, "both", title.capitalize(), start, *sheaf(whole, np.r_[radii[:0:-1], radii]))]
+        return [Course(family, "both", title.capitalize(), start, *sheaf(whole, np.r_[radii[:0:-1], radii]), loose)]
     curves, widths = sheaf(lines, radii)
     return [
-        Course(family, "left", f"Left {title}", start, curves * MIRROR, widths),
-        Course(family, "right", f"Right {title}", start, curves, widths),
+        Course(family, "left", f"Left {title}", start, curves * MIRROR, widths, loose),
+        Course(family, "right", f"Right {title}", start, curves, widths, loose),
     ]

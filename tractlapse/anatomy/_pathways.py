@@ -41,6 +41,7 @@ class Pathway:
     fibres: IntArray  # 3 × the row of its voxel in the `Peaks`, plus its rank there
     shares: FloatArray  # how much of each of those fibres is this pathway's, from 0 to 1
     along: FloatArray  # where each lies, from 0 at the pathway's start to 1 at its end
+    loose: bool = False  # its true fibres may well lie beside these
 
 
 @dataclass(frozen=True)
@@ -82,11 +83,13 @@ def find_pathways(peaks: Peaks, mni: MniMap, courses: Sequence[Course] | None = 
         presence = corridor.nearness**2
         lines = trace_corridor(corridor, peaks, voxels)
         if len(lines) < FEWEST_STREAMLINES:
-            return Pathway(*identity, "expected", corridor.covered, expected, *fibre_shares(corridor, presence, peaks))
+            shares = fibre_shares(corridor, presence, peaks)
+            return Pathway(*identity, "expected", corridor.covered, expected, *shares, loose=True)
         tracked = saturated(visits(lines, corridor, peaks.grid, rows))
         presence = EXPECTED_SHARE * presence + (1 - EXPECTED_SHARE) * tracked * np.sqrt(corridor.nearness)
         kept = lines.keep(lines.spread(KEPT_STREAMLINES))
-        return Pathway(*identity, "tracked", corridor.covered, kept, *fibre_shares(corridor, presence, peaks))
+        shares = fibre_shares(corridor, presence, peaks)
+        return Pathway(*identity, "tracked", corridor.covered, kept, *shares, loose=course.loose)
 
     return Anatomy(peaks, mni, tuple(map_threads(find, built_in_courses() if courses is None else courses, threads)))
 

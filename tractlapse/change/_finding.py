@@ -1,6 +1,5 @@
 """Step 5: from the significant pools of one measure to the regions that they point to."""
 
-import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,7 +10,8 @@ import scipy
 
 from tractlapse.change._families import VARIANTS, Family
 from tractlapse.change._measures import Measure
-from tractlapse.change._null import ALPHA, KINDS, Null, Pooled, kind_of, p_of
+from tractlapse.change._null import KINDS, Null, Pooled, kind_of, p_of
+from tractlapse.change._roughness import roughness_of
 from tractlapse.change._sites import Sites
 from tractlapse.core.arrays import BoolArray, FloatArray, IntArray, ratio, unmask
 
@@ -21,7 +21,6 @@ TOUCHED, LEAST_CALM = 0.02, 0.25  # of a pool's information; of a family's pools
 LEAST_LEFT = 0.2  # of a pool's information; with less, it is the fringe of a region that was set aside
 SUGGESTIVE = 0.55  # of the critical Z; a region grows only into pools that reach this
 OWN_SIDE = 2.0  # the Z that each side of a pair of pathways needs to be reported
-USUAL_CRITICAL = 5.5
 GAP = 3  # voxels between the patches of one region
 LEANING, LIKELY_LOCALLY, CLEAR_LOCALLY = 1.5, 2.3, 3.5  # Z
 LOCAL = 0.65  # voxels: the σ within which diffusivity is read at a region's edge
@@ -71,21 +70,15 @@ class Survey:
             for key, family in self.families.items():
                 share = ratio(family.shares @ information, self.pooled[key].information)
                 calm[key] &= share <= max(TOUCHED, float(np.quantile(share[calm[key]], LEAST_CALM)))
-        self.null = Null.of(name, self.pooled, calm)
+        null = Null.of(name, self.pooled, calm)
+        self.null = replace(null, roughness=roughness_of(null, self.pooled, calm, self.families, sites))
         self.standing = {key: self.null.standing(key, one) for key, one in self.pooled.items()}
 
-    def with_caution(self, factor: float) -> "Survey":
-        """The same survey, with all errors taken to be this much larger."""
-        other = copy.copy(self)
-        other.null = replace(self.null, caution=factor)
-        other.standing = {key: one / factor for key, one in self.standing.items()}
-        return other
-
-    def significant_sites(self, times: float = 1.0) -> BoolArray:
-        """Those in any ball or tube of the smaller kinds that reaches so many times its critical Z."""
+    def significant_sites(self) -> BoolArray:
+        """Those in any ball or tube of the smaller kinds that is significant."""
         held = np.zeros(len(self.sites), bool)
         for key in {"spot", "ball", "short", "thin"} & set(self.families):
-            held |= self.families[key].held_by(np.flatnonzero(np.abs(self.standing[key]) > times), HELD)
+            held |= self.families[key].held_by(np.flatnonzero(np.abs(self.standing[key]) > 1), HELD)
         return held
 
     @cached_property
@@ -144,11 +137,11 @@ class Survey:
         tests = KINDS["pathway"].independent * len(pools)
         while len(pools):
             z = self.null.z("pathway", Pooled.of(family.subset(pools), self.measure, self.hazard, kept))
-            peak, freedom = int(z.argmin()), self.null.freedom[0]
-            p = p_of(tests * float(scipy.special.stdtr(freedom, z[peak])))
-            if p >= ALPHA:
+            peak = int(z.argmin())
+            standing = -float(z[peak]) / self.null.critical("pathway", False, tests)
+            if standing <= 1:
                 break
-            standing = float(z[peak] / scipy.special.stdtrit(freedom, -np.log1p(-ALPHA) / tests))
+            p = p_of(tests * float(self.null.chance("pathway", z[peak])))
             finding = self._finding("pathway", int(pools[peak]), float(z[peak]), standing, p, kept)
             if finding.members.any():
                 found.append(replace(finding, among="beyond"))
@@ -184,8 +177,7 @@ class Survey:
         A pool is significant well beyond an injury's edge, and holds healthy tissue too. Weighting each site's
         change by itself gives the height of the part that changed, and half of that height finds the edge.
         """
-        # Where the tails are heavy, a Z says less.
-        size, z = sign * self._local[0], sign * self._local[1] * min(1, (USUAL_CRITICAL / self.null.scale) ** 2)
+        size, z = sign * self._local[0], sign * self._local[1] / max(1, self.null.roughness[sign > 0])
         evidence = self.measure.weight * self.measure.level**2 * np.maximum(size, 0) * np.clip(z, 0, CLEAR_LOCALLY)
         if not evidence[seed].any():
             return np.float32(1e-3) * seed

@@ -15,10 +15,9 @@ from tractlapse.differential.change import of_baseline
 
 FOUR_IN_FIVE = 0.84  # the normal quantile
 STRETCH_FILLS = 0.8  # of the weight of a wide tube, by an injury of 40 mm
-# Of a pathway's pool, by that pathway's true fibres. The pool also holds those of others that run beside and with them.
-PATHWAY_FILLS = 0.2
-WELL_PLACED, NOISE_POWER = 25.0, 0.8  # a limit in percent, beyond which it grows faster than the noise
-THICK = 6.0  # voxels in cross-section
+# Of a pathway's pool, by that pathway's true fibres. The pool also holds those of others that run beside and with them,
+# and the more so the less sure its place is.
+PATHWAY_FILLS, LOOSE_FILLS = 0.22, 0.11
 LEAST_TESTED = 0.4  # of a pathway's course
 BLIND_PERCENT = 80.0  # of its fibres; scans that could miss this loss say nothing about a pathway
 
@@ -48,7 +47,7 @@ def pathway_limits(survey: Survey, anatomy: Anatomy, fa: FloatArray) -> tuple[Pa
     """From the anisotropy's `survey`, and the first visit's `fa` at each voxel of the lattice.
 
     A pool of SD σ is significant four times in five when it changes by (Z* + 0.84) σ. A loss of the share f of the
-    pathway's fibres changes it by only about `PATHWAY_FILLS` × f.
+    pathway's fibres changes it by only about `PATHWAY_FILLS` × f, or `LOOSE_FILLS` × f.
     """
     needed: dict[int, float] = {}
     for key in ("pathway", "expected"):
@@ -62,28 +61,19 @@ def pathway_limits(survey: Survey, anatomy: Anatomy, fa: FloatArray) -> tuple[Pa
                     needed[number] = min(needed.get(number, np.inf), float(errors[pool : pool + 2].min()))
     expected = {number for owners in getattr(survey.families.get("expected"), "pathways", ()) for number in owners}
 
-    limits = []
+    sites, limits = survey.sites, []
+    at_sites, patterns = anatomy.shares[:, sites.sources], fibre_patterns(sites.directions)
     for number, pathway in enumerate(anatomy.pathways):
-        shares = anatomy.shares[[number]].toarray()[0]
-        tested = (shares[survey.sites.sources] * (survey.measure.level > 0)).sum() / max(shares.sum(), 1e-30)
-        loss = -float(of_baseline(-needed.get(number, 2))) / _filled(pathway, survey.sites.lattice.voxel_mm)
-        # Where noise is high the fibres are also poorly placed, so the pool fits the pathway less well.
-        loss *= max(1, loss / WELL_PLACED) ** NOISE_POWER
+        shares = at_sites[[number]].toarray()[0]
+        tested = shares @ (survey.measure.level > 0) / max(pathway.shares.sum(), 1e-30)
+        loss = -float(of_baseline(-needed.get(number, 2))) / (LOOSE_FILLS if pathway.loose else PATHWAY_FILLS)
         if why := _why_untested(pathway, tested, loss):
             limits.append(PathwayLimit(pathway.title, None, None, None, pathway.basis, number in expected, why))
         else:
-            before, after = _fa_with_loss(survey, shares[survey.sites.sources], loss / 100, fa)
+            before, after = _fa_with_loss(survey, patterns, shares, loss / 100, fa)
             figures = float(np.ceil(loss)), round(after - before, 3), round(before, 3)
             limits.append(PathwayLimit(pathway.title, *figures, pathway.basis, number in expected))
     return tuple(limits)
-
-
-def _filled(pathway: Pathway, voxel_mm: float) -> float:
-    """A thin pathway shares its voxels with fluid and with its neighbours, and so fills less of its pool."""
-    if not len(pathway.fibres):
-        return PATHWAY_FILLS
-    length = np.median([np.linalg.norm(np.diff(line, axis=0), axis=1).sum() for line in pathway.lines]) / voxel_mm
-    return PATHWAY_FILLS * float(np.clip(pathway.shares.sum() / max(length, 1) / THICK, 0.5, 1))
 
 
 def typical_limit(limits: Sequence[PathwayLimit]) -> float | None:
@@ -98,15 +88,19 @@ def _why_untested(pathway: Pathway, tested: float, loss: float) -> str:
     return "the scans are too noisy there" if loss > BLIND_PERCENT else ""
 
 
-def _fa_with_loss(survey: Survey, shares: FloatArray, loss: float, fa: FloatArray) -> tuple[float, float]:
-    """The pathway's mean FA, and what it would be if its own fibres gave way to isotropic tissue by this share."""
+def _fa_with_loss(
+    survey: Survey, patterns: FloatArray, shares: FloatArray, loss: float, fa: FloatArray
+) -> tuple[float, float]:
+    """The pathway's mean FA, and what it would be if its own fibres gave way to isotropic tissue by this share.
+
+    `patterns` (sites, 5) are the fibres' harmonics, and `shares` (sites,) the pathway's.
+    """
     sites = survey.sites
-    near = np.flatnonzero(sites.sums(shares)[sites.homes] > 0)
-    voxels, rows = np.unique(sites.homes[near], return_inverse=True)
-    fibres = survey.measure.level[near, None] * fibre_patterns(sites.directions[near])
-    whole, lost = np.zeros((2, len(voxels), fibres.shape[1]))
-    np.add.at(whole, rows, fibres)
-    np.add.at(lost, rows, loss * np.minimum(2 * shares[near, None], 1) * fibres)
+    near = np.flatnonzero(sites.voxels_of(shares > 0)[sites.homes])
+    voxels, starts, rows = np.unique(sites.homes[near], return_index=True, return_inverse=True)
+    fibres = survey.measure.level[near, None] * patterns[near]
+    whole = np.add.reduceat(fibres, starts)
+    lost = np.add.reduceat(loss * np.minimum(2 * shares[near, None], 1) * fibres, starts)
     factor = ratio(np.linalg.norm(whole - lost, axis=1), np.linalg.norm(whole, axis=1))
     weights, own = np.bincount(rows, shares[near] ** 2 * sites.amounts[near]), fa[voxels].astype(float)
     return float(np.average(own, weights=weights)), float(

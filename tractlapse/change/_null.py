@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import scipy
@@ -17,7 +16,7 @@ HEALTHY_SHIFT = 0.05  # of the whole brain; see docs/validation.md
 ONE_SD = 0.6827  # the share of a normal error's sizes that are under its SD
 LEAST_SLACK = {"anisotropy": 0.008, "diffusivity": 0.012}
 FEWEST_OPPOSITE = 10  # pools
-LIGHTEST_TAIL, HEAVIEST_TAIL, TAIL_A_SPREAD = 1 / 80, 1 / 12, 0.022  # as 1 / ν
+FREEDOM = {"anisotropy": 20, "diffusivity": 8}  # Student's ν; diffusivity rests on few b = 0 volumes, and errs wildly
 
 
 @dataclass(frozen=True)
@@ -25,19 +24,25 @@ class Kind:
     """How a family of pools enters the test."""
 
     alpha: Mapping[str, float]  # for each measure, its share of the family-wise error; together they make 1
+    width: Mapping[str, float]  # for each measure, the scale of the t that its largest Z follow in unchanged brains
     independent: float  # tests for each pool; under 1, since pools overlap
     slack: float  # the share of a small pool's slack that one of these keeps
     spread_from: str = ""  # a family with too few pools to measure its own spread takes another's
 
 
+def _each(*values: float) -> dict[str, float]:
+    """For anisotropy, and for diffusivity if the family pools that too."""
+    return dict(zip(FREEDOM, values, strict=False))
+
+
 KINDS = {
-    "spot": Kind({"anisotropy": 0.04, "diffusivity": 0.08}, 1.0, 1.0),
-    "ball": Kind({"anisotropy": 0.04, "diffusivity": 0.06}, 0.6, 1.0),
-    "lobe": Kind({"anisotropy": 0.02, "diffusivity": 0.02}, 0.3, 0.6),
-    "short": Kind({"anisotropy": 0.12}, 0.3, 1.0),
-    "thin": Kind({"anisotropy": 0.10}, 0.4, 0.7),
-    "wide": Kind({"anisotropy": 0.12, "diffusivity": 0.04}, 0.2, 0.7),
-    "pathway": Kind({"anisotropy": 0.30, "diffusivity": 0.06}, 0.4, 0.5, "wide"),
+    "spot": Kind(_each(0.04, 0.08), _each(0.87, 0.41), 1.0, 1.0),
+    "ball": Kind(_each(0.04, 0.06), _each(0.73, 0.39), 0.6, 1.0),
+    "lobe": Kind(_each(0.02, 0.02), _each(0.55, 0.38), 0.3, 0.6),
+    "short": Kind(_each(0.12), _each(0.73), 0.3, 1.0),
+    "thin": Kind(_each(0.10), _each(0.77), 0.4, 0.7),
+    "wide": Kind(_each(0.12, 0.04), _each(0.72, 0.44), 0.2, 0.7),
+    "pathway": Kind(_each(0.30, 0.06), _each(0.78, 0.55), 0.4, 0.5, "wide"),
 }
 EXPECTED_ALPHA = {"anisotropy": 0.4, "diffusivity": 0.1}  # for pathways named beforehand; the others share the rest
 
@@ -81,7 +86,7 @@ class Null:
     spreads: dict[str, tuple[float, float]]  # how far each family's errors exceed those of independent sites
     slack: tuple[float, float]  # the SD of the relative error that no averaging removes
     tests: dict[str, float]  # for each family, its independent tests, both ways, over its share of the error
-    caution: float = 1.0  # a factor on all errors
+    roughness: tuple[float, float] = (1.0, 1.0)  # how high Z peaks in these scans, over how high it usually does
 
     @classmethod
     def of(cls, measure: str, pooled: Mapping[str, Pooled], calm: Mapping[str, BoolArray]) -> "Null":
@@ -111,26 +116,26 @@ class Null:
         spread, slack = (np.where(rise, pair[1], pair[0]) for pair in (self.spreads[family], self.slack))
         share = kind_of(family).slack
         variance = (spread * pooled.error) ** 2 + (share * slack) ** 2 + share * pooled.hazard**2
-        return np.asarray(self.caution * np.sqrt(variance))
+        return np.asarray(np.sqrt(variance))
 
     def z(self, family: str, pooled: Pooled) -> FloatArray:
         departure = self.departure(pooled.estimate)
         return np.asarray(departure / self.errors(family, pooled, departure > 0))
 
-    @cached_property
-    def freedom(self) -> tuple[float, float]:
-        """Student's ν. Thermal noise is normal; what neighbours share comes in clumps, and makes the tails heavy."""
-        fall, rise = 1 / np.clip(TAIL_A_SPREAD * (np.array(self.spreads["wide"]) - 1), LIGHTEST_TAIL, HEAVIEST_TAIL)
-        return float(fall), float(rise)
+    def chance(self, family: str, z: Array) -> FloatArray:
+        """That one pool of an unchanged brain lies so far out on that side: P(t > |Z| / (width × roughness))."""
+        width = kind_of(family).width[self.measure] * np.where(z > 0, self.roughness[1], self.roughness[0])
+        return np.asarray(scipy.special.stdtr(FREEDOM[self.measure], -np.abs(z).astype(float) / width))
 
     def expected_count(self, family: str, z: Array) -> FloatArray:
         """Of pools that far out in an unchanged brain, over the family's share. The family-wise p is 1 − e^(−count)."""
-        freedom = np.where(z > 0, self.freedom[1], self.freedom[0])
-        return np.asarray(self.tests[family] * scipy.special.stdtr(freedom, -np.abs(z).astype(float)))
+        return self.tests[family] * self.chance(family, z)
 
-    def critical(self, family: str, rise: bool) -> float:
-        """The least |Z| that is significant."""
-        return -float(scipy.special.stdtrit(self.freedom[rise], -np.log1p(-ALPHA) / self.tests[family]))
+    def critical(self, family: str, rise: bool, tests: float | None = None) -> float:
+        """The least |Z| that is significant, among the family's tests or among so many `tests`."""
+        chance = -np.log1p(-ALPHA) / (tests or self.tests[family])
+        t = -float(scipy.special.stdtrit(FREEDOM[self.measure], chance))
+        return t * kind_of(family).width[self.measure] * self.roughness[rise]
 
     @property
     def scale(self) -> float:

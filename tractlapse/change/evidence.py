@@ -9,7 +9,6 @@ from tractlapse.anatomy._courses import names_matching
 from tractlapse.anatomy._pathways import Anatomy
 from tractlapse.anatomy._peaks import find_fibre_peaks
 from tractlapse.anatomy._places import place_of
-from tractlapse.change._clumps import caution_for
 from tractlapse.change._describing import Scene, describe
 from tractlapse.change._families import pool_families
 from tractlapse.change._finding import Finding, Survey
@@ -123,8 +122,7 @@ def examine(
         made = map_threads(
             lambda name: Survey(name, measures[name], hazards.slack(name), sites, families, suspect), MEASURES, threads
         )
-        caution = caution_for(made)
-        return {one.name: one.with_caution(caution) for one in made}, hazards
+        return {one.name: one for one in made}, hazards
 
     surveys, hazards = surveyed(np.zeros(len(sites), bool))
     # Widespread disease leaks into the fits and the null. Once it is seen, all are made again without it.
