@@ -7,7 +7,7 @@ import numpy as np
 
 from tractlapse.core._gathering import gathered, rows_of
 from tractlapse.core.arrays import BoolArray, FloatArray, ratio, unmask
-from tractlapse.core.compiled import chunks, map_threads
+from tractlapse.core.compiled import bare_kernel, chunks, map_threads
 from tractlapse.core.geometry import Grid, Volume, grid_around
 from tractlapse.core.scan import AlignedScan, Gradients
 from tractlapse.models.gqi import find_peaks
@@ -21,7 +21,7 @@ WEAK_CHANNEL = 0.3  # of the strongest; weaker ones are mostly noise, and are no
 SPARSITY, ITERATIONS = 0.06, 30
 LOBE = 22.0  # Watson concentration with which atoms are gathered into peaks, about 10° in SD
 LEAST_AMOUNT, LEAST_OF_FIRST = 0.09, 0.2  # of a pure bundle in white matter; of the voxel's strongest fibre
-VOXELS_A_BLOCK = 1024
+VOXELS_A_BLOCK = 512
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,7 @@ def _channels(scan: AlignedScan, reader: FloatArray) -> FloatArray:
     """(voxels, channels + 3): W y, the mean weighted and b = 0 signals, each 1 in typical tissue, and a count of 1."""
     weighted = scan.gradients.weighted
     matrix = np.c_[reader, weighted / weighted.sum(), ~weighted / (~weighted).sum()].astype(np.float32)
-    values = np.concatenate([scan.signal(part) @ matrix for part in chunks(len(scan.packed), 16 * VOXELS_A_BLOCK)])
+    values = np.concatenate([scan.signal(part) @ matrix for part in chunks(len(scan.packed), 32 * VOXELS_A_BLOCK)])
     levels = np.maximum(np.median(values[::7, -2:], axis=0), 1e-30)
     return np.column_stack([values[:, :-1] / levels[0], values[:, -1] / levels[1], np.ones(len(values), np.float32)])
 
@@ -96,17 +96,17 @@ def _deconvolved(shapes: FloatArray, design: FloatArray, threads: int) -> tuple[
     sphere = half_sphere()
     lobes = np.exp(LOBE * ((sphere.axes @ sphere.axes[:ATOMS].T) ** 2 - 1) / 2).astype(np.float32)
     step = np.float32(1 / np.linalg.norm(design, 2) ** 2)
-    keep = np.eye(ATOMS, dtype=np.float32) - step * design.T @ design
+    back = np.ascontiguousarray(step * design.T)
     lengths = np.linalg.norm(shapes, axis=1) / np.linalg.norm(design, axis=0).mean()
     worthwhile = lengths > 0.8 * LEAST_AMOUNT
 
     def solve(block: FloatArray) -> tuple[FloatArray, FloatArray]:
         pull = design.T @ block.T
         pull = step * (pull - SPARSITY * pull.max(0))
-        amounts = ahead = np.zeros_like(pull)
+        amounts, ahead = np.zeros((2, *pull.shape), np.float32)
         for iteration in range(ITERATIONS):
-            before, amounts = amounts, np.maximum(keep @ ahead + pull, 0)
-            ahead = amounts + np.float32(iteration / (iteration + 3)) * (amounts - before)
+            momentum = np.float32(iteration / (iteration + 3))
+            _descend((back @ (design @ ahead)).ravel(), pull.ravel(), momentum, amounts.ravel(), ahead.ravel())
         heights = lobes @ amounts
         peaks, directions = find_peaks(heights, sphere)
         return directions, heights[peaks, np.arange(len(block))[:, None]] * (peaks >= 0)
@@ -115,3 +115,11 @@ def _deconvolved(shapes: FloatArray, design: FloatArray, threads: int) -> tuple[
     parts = map_threads(solve, [chosen[part] for part in chunks(max(len(chosen), 1), VOXELS_A_BLOCK)], threads)
     directions, amounts = (unmask(np.concatenate(one), worthwhile) for one in zip(*parts, strict=True))
     return directions, amounts
+
+
+@bare_kernel
+def _descend(push: FloatArray, pull: FloatArray, momentum: np.float32, amounts: FloatArray, ahead: FloatArray) -> None:
+    """One step of FISTA, in place: down the gradient `push` − `pull` from `ahead`, to amounts that are not negative."""
+    for n in range(len(amounts)):
+        amount = max(ahead[n] - push[n] + pull[n], np.float32(0))
+        ahead[n], amounts[n] = amount + momentum * (amount - amounts[n]), amount

@@ -92,7 +92,9 @@ def _size(finding: Finding, core: BoolArray, survey: Survey) -> tuple[float, flo
     size = max(sign * float(measure.change[core].sum() / level), 1e-4)
     independent = np.sqrt((1 / measure.weight[core]).sum()) / level
     spread = null.spreads["wide" if core.sum() > 30 else "ball"][rise]
-    error = null.roughness[rise] * math.hypot(spread * independent, null.slack[rise], float(np.median(survey.hazard[core])))
+    error = null.roughness[rise] * math.hypot(
+        spread * independent, null.slack[rise], float(np.median(survey.hazard[core]))
+    )
     # Selection pulls the peak's Z up, and the estimate with it. Its truncated distribution says by how much.
     z = abs(finding.z)
     near = min(size - 1.96 * error, size * least_mean(z, z / max(finding.standing, 1)) / z)

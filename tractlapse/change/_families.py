@@ -30,7 +30,8 @@ class Family:
 
     @cached_property
     def squares(self) -> "scipy.sparse.csr_array":
-        return self.shares.power(2)
+        # `power` would first sort each row.
+        return scipy.sparse.csr_array((self.shares.data**2, self.shares.indices, self.shares.indptr), self.shares.shape)
 
     def __len__(self) -> int:
         return int(self.shares.shape[0])

@@ -25,7 +25,11 @@ MOST_FOR_CLUMPS = 1.8
 
 
 def roughness_of(
-    null: Null, pooled: Mapping[str, Pooled], calm: Mapping[str, BoolArray], families: Mapping[str, Family], sites: Sites
+    null: Null,
+    pooled: Mapping[str, Pooled],
+    calm: Mapping[str, BoolArray],
+    families: Mapping[str, Family],
+    sites: Sites,
 ) -> tuple[float, float]:
     """For a fall and for a rise: the median block's highest Z of the other sign, over its usual value.
 

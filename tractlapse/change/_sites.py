@@ -11,7 +11,6 @@ from tractlapse.change.channels import Look
 from tractlapse.change.fibres import FibreSet, require_enough
 from tractlapse.change.lattice import Lattice
 from tractlapse.core.arrays import BoolArray, FloatArray, IntArray, unmask
-from tractlapse.models.sphere import even_harmonics
 
 RIM = 1.5  # voxels below the surface, where a little movement reads as change
 LEAST_SIGNAL = 0.45  # of the median; a voxel that is darker at every visit is fluid
@@ -79,11 +78,11 @@ def find_sites(peaks: Peaks, lattice: Lattice, looks: Sequence[Look]) -> Sites:
 
 def fibre_patterns(directions: FloatArray) -> FloatArray:
     """(..., 5): the order-2 harmonics of a fibre along each direction, of length 1, or 0 for a zero direction."""
-    flat = directions.reshape(-1, 3)
-    present = flat.any(1)
-    patterns = np.zeros((len(flat), 5), np.float32)
-    patterns[present] = even_harmonics(flat[present], 2)[0][:, 1:] * np.sqrt(4 * np.pi / 5)
-    return patterns.reshape(*directions.shape[:-1], 5)
+    x, y, z = np.moveaxis(directions.astype(np.float32), -1, 0)
+    root = np.float32(np.sqrt(3))  # in the order and with the signs of `even_harmonics`
+    return np.stack(
+        [root * x * y, -root * y * z, z * z - (x * x + y * y) / 2, -root * x * z, root / 2 * (x * x - y * y)], -1
+    )
 
 
 def unmixing_readers(directions: FloatArray) -> FloatArray:

@@ -11,7 +11,7 @@ from tractlapse.change.lattice import Lattice
 from tractlapse.core._gathering import gathered, rows_of
 from tractlapse.core.arrays import Array, BoolArray, FloatArray, ratio
 from tractlapse.core.scan import AlignedScan
-from tractlapse.models.tensor import anisotropy, eigen
+from tractlapse.models.tensor import anisotropy, eigenvalues
 
 SCALARS = ("FA", "MD", "AD", "RD")
 SIGMAS = (0.5, 1.0, 2.0, 4.0)  # voxels: the sizes of ball in which the noise is measured
@@ -79,7 +79,7 @@ class Scalars:
 def scalars_at(scan: AlignedScan, points: FloatArray) -> Array:
     """(points, 4): FA, MD, AD and RD of least-squares tensors."""
     components = plain_tensors(scan).components
-    largest, middle, least = eigen(components)[0].T
+    largest, middle, least = eigenvalues(components)
     maps = np.stack([anisotropy(components), (largest + middle + least) / 3, largest, (middle + least) / 2], 1)
     return gathered(maps, rows_of(scan.mask), scan.grid, points, 0.0).astype(np.float16)
 

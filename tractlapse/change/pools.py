@@ -11,6 +11,7 @@ from tractlapse.core.compiled import kernel
 
 SHARPEST_TURN = 0.6  # cosine, over one voxel
 LEAST_SHARE = 0.15
+COSINES = 2048  # steps in the table of shares by angle
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,9 @@ def pools_of(fibres: FibreSet, tube: Tube) -> Pools:
     ends = np.zeros(len(centres) + 1, np.int32)
     field = (table, np.ascontiguousarray(voxels + margin), fibres.directions)
     offsets = ball @ (np.array(table.strides) // table.itemsize)
-    _fill(field, centres, tube.reach, tube.focus * tube.selective, offsets, falloff, members, shares, ends)
+    cosines = np.arange(COSINES + 8, dtype=np.float32) / COSINES  # rounding may take one a little beyond 1
+    by_cosine = np.minimum(1, 1.5 * cosines ** (2 * tube.focus * tube.selective))
+    _fill(field, centres, tube.reach, by_cosine, offsets, falloff, members, shares, ends)
     members, shares = members[: ends[-1]].copy(), shares[: ends[-1]].copy()
     size = (len(centres), len(fibres))
     return Pools(tube, centres, *(scipy.sparse.csr_array((one, members, ends), size) for one in (shares, shares**2)))
@@ -71,7 +74,7 @@ def _fill(
     field: tuple[IntArray, IntArray, FloatArray],
     centres: IntArray,
     reach: int,
-    focus: int,
+    by_cosine: FloatArray,
     offsets: IntArray,
     falloff: FloatArray,
     members: IntArray,
@@ -98,8 +101,10 @@ def _fill(
                 for near in range(len(offsets) if step > 0 or way > 0 else 0):
                     entry = flat[place + offsets[near]]
                     for fibre in range(entry >> 2, (entry >> 2) + (entry & 3)):
+                        if falloff[near] <= best[fibre]:
+                            continue
                         cosine = directions[fibre, 0] * x + directions[fibre, 1] * y + directions[fibre, 2] * z
-                        share = falloff[near] * min(1.0, 1.5 * (cosine * cosine) ** focus)
+                        share = falloff[near] * by_cosine[np.uint32(abs(cosine) * COSINES + 0.5)]
                         if share > max(best[fibre], LEAST_SHARE):
                             if best[fibre] == 0:
                                 members[used] = fibre

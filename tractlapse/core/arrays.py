@@ -13,8 +13,12 @@ BoolArray = NDArray[np.bool_]
 
 def ratio(top: Array, bottom: Array) -> FloatArray:
     """`top / bottom`, and zero where `bottom` is not positive."""
-    out = np.zeros(np.broadcast_shapes(top.shape, bottom.shape), np.result_type(top, bottom, np.float32))
-    np.divide(top, bottom, out=out, where=bottom > 0)
+    out = np.empty(np.broadcast_shapes(top.shape, bottom.shape), np.result_type(top, bottom, np.float32))
+    # numpy's masked division takes several times as long as mending a plain one.
+    with np.errstate(divide="ignore", invalid="ignore"):
+        np.divide(top, bottom, out=out)
+    if not (positive := bottom > 0).all():
+        np.copyto(out, 0, where=~positive)
     return out
 
 

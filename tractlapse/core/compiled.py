@@ -44,6 +44,7 @@ def _compile(function: Function, **options: object) -> Function:
     sources = sorted(_callee_files(function.__module__, set()))
     function.__qualname__ += "_" + hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:8]
     options |= {"cache": True, "nogil": True, "fastmath": set(FAST_MATH), "error_model": "numpy"}
+    options["no_cfunc_wrapper"] = True  # no kernel is called from C, and each wrapper takes time to compile
     return cast(Function, _Deferred(function, lambda: importlib.import_module("numba").njit(**options)(function)))
 
 

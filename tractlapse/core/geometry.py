@@ -80,8 +80,8 @@ class Grid:
 
     def contains(self, points: Array, margin: float = 0.5) -> BoolArray:
         """Whether each point is at most `margin` voxels beyond the outermost voxel centres."""
-        voxels = self.to_voxel(points)
-        return np.asarray(((voxels >= -margin) & (voxels <= np.array(self.shape) - 1 + margin)).all(-1))
+        axes = zip(np.moveaxis(self.to_voxel(points), -1, 0), self.shape, strict=True)
+        return np.asarray(np.all([(along >= -margin) & (along <= size - 1 + margin) for along, size in axes], 0))
 
 
 def grid_around(points: FloatArray, voxel_mm: float, margin_mm: float) -> Grid:

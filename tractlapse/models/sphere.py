@@ -1,6 +1,7 @@
 """The 321 axes on which spin distributions are sampled, and even spherical harmonics."""
 
 from dataclasses import dataclass
+from functools import cache
 from itertools import combinations
 
 import numpy as np
@@ -15,6 +16,7 @@ class HalfSphere:
     neighbours: IntArray  # (321, 6); the icosahedron's own corners have five, and repeat one
 
 
+@cache
 def half_sphere() -> HalfSphere:
     """Half of an icosahedron whose edges are halved three times."""
     golden = (1 + np.sqrt(5)) / 2

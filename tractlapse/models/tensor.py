@@ -104,6 +104,19 @@ def eigen(components: FloatArray) -> tuple[FloatArray, FloatArray]:
     return values, vectors
 
 
+def eigenvalues(components: FloatArray) -> FloatArray:
+    """(3, n), the largest first. Cardano's formula (Smith 1961), which is quicker than `eigen`."""
+    entry = dict(zip(zip(ROWS, COLUMNS, strict=True), np.ascontiguousarray(components.T, float), strict=True))
+    mean = (entry[0, 0] + entry[1, 1] + entry[2, 2]) / 3
+    xx, yy, zz = (entry[axis, axis] - mean for axis in range(3))
+    xy, xz, yz = entry[0, 1], entry[0, 2], entry[1, 2]
+    radius = np.sqrt((xx * xx + yy * yy + zz * zz + 2 * (xy * xy + xz * xz + yz * yz)) / 6)
+    determinant = xx * (yy * zz - yz * yz) - xy * (xy * zz - yz * xz) + xz * (xy * yz - yy * xz)
+    angle = np.arccos(np.clip(ratio(determinant, 2 * radius * radius * radius), -1, 1).astype(np.float32)) / 3
+    turns = np.array([[0], [-2 * np.pi / 3], [2 * np.pi / 3]], np.float32)
+    return np.asarray(mean + 2 * radius * np.cos(angle + turns), np.float32)
+
+
 def composed(values: FloatArray, vectors: FloatArray) -> FloatArray:
     """The inverse of `eigen`."""
     return np.asarray(np.einsum("nck,nck,nk->nc", vectors[:, ROWS], vectors[:, COLUMNS], values), np.float32)

@@ -11,6 +11,7 @@ from tractlapse.preprocess.prediction import Predictor, leave_one_out
 SETTLED = 0.02  # the RMS step at which to stop, as a share of the smoothing
 LEAST_CURVATURE = 0.01  # of a combination of volumes, relative to that of a single one
 POINTS_AT_ONCE = 4096
+FEW_VOLUMES, POINTS_A_VOLUME = 48, 12
 
 
 def align_weighted(
@@ -73,9 +74,13 @@ def _movements(level: Level, rows: FloatArray) -> tuple[FloatArray, FloatArray]:
 def _movement_products(level: Level, rows: FloatArray, movements: FloatArray, threads: int) -> list[FloatArray]:
     """For each movement, the products (volumes, volumes) of the changes that it makes to the images."""
 
+    # They only shape the step, and their cost grows with the square of the volumes, so long scans use some points.
+    stride = max(1, min(len(rows) // FEW_VOLUMES, rows.shape[2] // (POINTS_A_VOLUME * len(rows))))
+    some, columns = np.ascontiguousarray(rows[..., ::stride]), level.columns[:, ::stride]
+
     def products(generator: FloatArray) -> FloatArray:
-        change = _along(rows, generator.astype(np.float32) @ level.columns)
-        return np.asarray(change @ change.T, float)
+        change = _along(some, generator.astype(np.float32) @ columns)
+        return np.asarray(stride * (change @ change.T), float)
 
     return map_threads(products, np.tensordot(movements.T, level.frame.generators(), 1), threads)
 

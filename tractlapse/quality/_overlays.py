@@ -4,13 +4,13 @@ Both are found by their shape, which no disease has. Fat is the scalp's outline,
 shifted by a simple share of the field of view.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 
 import numpy as np
 import scipy
 
-from tractlapse.core.arrays import BoolArray, FloatArray, ratio
+from tractlapse.core.arrays import BoolArray, FloatArray, IntArray, ratio
 from tractlapse.core.filters import blurred, distance_to
 from tractlapse.core.geometry import Grid
 from tractlapse.core.masking import COIL_MM, local_mean, shrunk
@@ -78,7 +78,8 @@ def _brightest_ring(
     outside = distance_to(np.pad(brain[coarse], np.c_[margins, margins]), voxel_mm, reach + 1)
     shape = [scipy.fft.next_fast_len(int(n), True) for n in inner.shape + margins + FAT_SHIFT_MM[1] // voxel_mm + 1]
     shape = np.maximum(shape, outside.shape).tolist()
-    spectra = [scipy.fft.rfftn(part.astype(np.float32), shape) for part in (excess[coarse] * inner, inner)]
+    images = [part.astype(np.float32) for part in (excess[coarse] * inner, inner)]
+    correlate = _every_way(images, shape) if axes is None else _along_axes(images, shape, margins, axes)
 
     # Entry k of a correlation belongs to a shift of k + margin voxels, around the circle.
     offsets = [
@@ -88,7 +89,7 @@ def _brightest_ring(
     length = np.sqrt(sum(shift**2 for shift in shifts))
     allowed = (length >= FAT_SHIFT_MM[0]) & (length <= FAT_SHIFT_MM[1])
     if axes is not None:
-        allowed &= np.any([np.isclose(np.abs(shifts[axis]), length) for axis in axes], 0)
+        allowed &= np.any([np.abs(shifts[axis]) > length - 1e-6 for axis in axes], 0)
     sideways_mm = np.broadcast_to(shifts[np.abs(grid.affine[0, :3]).argmax()], shape)[allowed]
     sideways = np.flatnonzero(sideways_mm)
     sideways = sideways[sideways_mm[sideways].argsort()]
@@ -96,8 +97,8 @@ def _brightest_ring(
     @cache
     def layer(depth_mm: float) -> tuple[FloatArray, FloatArray]:
         """At each shift, the mean on the layer at this distance from the brain, and the ml that it is taken over."""
-        spectrum = scipy.fft.rfftn(((np.abs(outside - depth_mm) <= HALF_WIDTH_MM) & (outside > 0)).astype("f4"), shape)
-        total, count = (scipy.fft.irfftn(one * spectrum.conj(), shape)[allowed] for one in spectra)
+        shell = (np.abs(outside - depth_mm) <= HALF_WIDTH_MM) & (outside > 0)
+        total, count = (one[allowed] for one in correlate(shell.astype(np.float32)))
         return total / np.maximum(count, 1), count * voxel_mm.prod() / 1000
 
     largest = 0.0
@@ -113,6 +114,38 @@ def _brightest_ring(
             contrast[sideways] -= np.maximum(twin, 0)
         largest = max(largest, float(contrast[enough].max(initial=0)))
     return largest
+
+
+def _every_way(images: list[FloatArray], shape: list[int]) -> Callable[[FloatArray], list[FloatArray]]:
+    """The circular correlations of `images` with a shell, at every shift."""
+    spectra = [scipy.fft.rfftn(image, shape) for image in images]
+
+    def correlate(shell: FloatArray) -> list[FloatArray]:
+        spectrum = scipy.fft.rfftn(shell, shape).conj()
+        return [scipy.fft.irfftn(one * spectrum, shape) for one in spectra]
+
+    return correlate
+
+
+def _along_axes(
+    images: list[FloatArray], shape: list[int], margins: IntArray, axes: list[int]
+) -> Callable[[FloatArray], list[FloatArray]]:
+    """The same, but zero except for shifts along one of the `axes`, which need only the products of planes."""
+
+    def correlate(shell: FloatArray) -> list[FloatArray]:
+        results = [np.zeros(shape, np.float32) for _ in images]
+        for axis in axes:
+            unpadded: list[slice] = [slice(margin, -margin) for margin in margins]
+            line: list[slice | int] = [-margin for margin in margins]
+            unpadded[axis] = line[axis] = slice(None)
+            others = [other for other in range(3) if other != axis]
+            for image, result in zip(images, results, strict=True):
+                products = np.tensordot(image, shell[tuple(unpadded)], (others, others))
+                shifts = np.subtract(*np.indices(products.shape)) % shape[axis]
+                result[tuple(line)] = np.bincount(shifts.ravel(), products.ravel(), shape[axis])
+        return results
+
+    return correlate
 
 
 def ghost_check(scan: Scan, mask: BoolArray) -> Check:

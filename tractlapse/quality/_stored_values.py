@@ -60,10 +60,10 @@ def _lost_scale(scan: Scan, mask: BoolArray) -> str:
     if not len(slices):
         return ""
     levels, peaks = np.empty((2, len(scan.data), len(slices)))
-    inside = brain[slices]
+    inside = brain[slices].astype(np.float32)
     for index, volume in enumerate(scan.data):
         stack = np.moveaxis(volume, scan.slice_axis, 0)[slices]
-        levels[index] = stack.sum((1, 2), np.float32, where=inside) / areas[slices]
+        levels[index] = np.einsum("sij,sij->s", stack.astype(np.float32), inside) / areas[slices]
         peaks[index] = stack.max((1, 2))
     levels, weighted = np.maximum(levels, 1e-6 * abs(levels.max()) + 1e-30), scan.gradients.weighted
     volumes = np.median(levels, 1)

@@ -2,7 +2,7 @@
 
 import importlib.util
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 
 import numpy as np
@@ -42,7 +42,9 @@ def size_doubt(scale: float) -> str:
     return f"the brain is {scale:.2g} of an adult's length, {TOO_SMALL}"
 
 
+@cache
 def mni_tissues() -> TissueMaps:
+    """Read once in a process, so its arrays must not be changed."""
     return TissueMaps(mni_map("gm"), mni_map("wm"))
 
 

@@ -5,6 +5,7 @@ has a node in each block of 2 × 2 × 2 image voxels; local statistics and force
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import scipy
@@ -67,21 +68,28 @@ def register(
 def _with_weight(image: Volume, seen: BoolArray | None) -> Volume:
     """Channels of unit variance and then a weight, which falls to zero at the image's edge."""
     seen = np.ones(image.grid.shape, bool) if seen is None else seen
-    data = image.data.reshape(*image.grid.shape, -1).astype(np.float32)
-    if seen.any():
-        data = ratio(data - data[seen].mean(0), data[seen].std(0))
-    weighted = np.concatenate([data, np.ones_like(data[..., :1])], -1) * seen[..., None]
+    data = image.data.reshape(*image.grid.shape, -1)
+    weighted = np.zeros((*np.add(seen.shape, 2), data.shape[3] + 1), np.float32)
+    inner = weighted[1:-1, 1:-1, 1:-1]
+    inner[..., -1] = seen
+    for channel in range(data.shape[3] if seen.any() else 0):
+        own = data[..., channel].astype(np.float32)
+        values = own[seen]
+        inner[..., channel] = ratio(own - values.mean(), np.asarray(values.std())) * seen
     affine = image.affine.copy()
     affine[:3, 3] -= affine[:3, :3].sum(1)
-    return Volume(np.pad(weighted, [(1, 1)] * 3 + [(0, 0)]), affine)
+    return Volume(weighted, affine)
 
 
 def _blurred(image: Volume, voxel_mm: float) -> Volume:
     """The image at this resolution. Unseen voxels take their neighbours' values, so that their border is no edge."""
     sigma = np.sqrt(np.maximum((0.5 * voxel_mm / image.grid.voxel_mm) ** 2 - 0.1, 0.16))
     smooth = blurred(image.data, sigma, "constant", truncate=3)
-    weight = smooth[..., -1:]
-    return Volume(np.concatenate([ratio(smooth[..., :-1], weight), np.clip(4 * weight - 3, 0, 1)], -1), image.affine)
+    weight = smooth[..., -1].copy()
+    for channel in range(smooth.shape[3] - 1):
+        smooth[..., channel] = ratio(smooth[..., channel], weight)
+    smooth[..., -1] = np.clip(4 * weight - 3, 0, 1)
+    return Volume(smooth, image.affine)
 
 
 class _Level:
@@ -110,7 +118,8 @@ class _Level:
         def carry(side: int) -> None:
             image = self.images[side]
             voxels = image.grid.to_voxel(flow(velocity, self.points, side - 0.5, steps=2)).astype(np.float32)
-            _pull(image.data, voxels.reshape(*self.nodes.shape, 3), self.halfway[side])
+            line = np.empty((self.nodes.shape[2], 3), np.float32)
+            _pull(image.data, voxels.reshape(*self.nodes.shape, 3), line, self.halfway[side])
 
         map_threads(carry, range(2), self.threads)
 
@@ -140,25 +149,33 @@ def _smooth(data: FloatArray, sigma: float) -> FloatArray:
     """A Gaussian filter of an image with channels, as matrix products, which are faster than scipy's filter."""
     for axis in range(3):
         size = data.shape[axis]
-        weights = scipy.ndimage.gaussian_filter1d(np.eye(size, dtype=np.float32), sigma, 0, mode="nearest")
         stacked = data.reshape(int(np.prod(data.shape[:axis])), size, -1)
-        data = (weights @ stacked).reshape(data.shape)
+        data = (_gaussian(size, sigma) @ stacked).reshape(data.shape)
     return data
 
 
+@lru_cache(32)
+def _gaussian(size: int, sigma: float) -> FloatArray:
+    return np.asarray(scipy.ndimage.gaussian_filter1d(np.eye(size, dtype=np.float32), sigma, 0, mode="nearest"))
+
+
 @bare_kernel
-def _pull(image: FloatArray, voxels: FloatArray, out: FloatArray) -> None:
-    """The image at twice the resolution of `voxels`, which holds each node's position in it."""
-    last = image.shape[3] - 1
+def _pull(image: FloatArray, voxels: FloatArray, line: FloatArray, out: FloatArray) -> None:
+    """The image at twice the resolution of `voxels`, which holds each node's position in it. `line` is scratch."""
     for i in range(out.shape[0]):
         for j in range(out.shape[1]):
-            a, b = cell(0.5 * i - 0.25, voxels.shape[0]), cell(0.5 * j - 0.25, voxels.shape[1])
+            (i0, i1, a), (j0, j1, b) = cell(0.5 * i - 0.25, voxels.shape[0]), cell(0.5 * j - 0.25, voxels.shape[1])
+            for k in range(len(line)):
+                for axis in range(3):
+                    near = voxels[i0, j0, k, axis] + b * (voxels[i0, j1, k, axis] - voxels[i0, j0, k, axis])
+                    far = voxels[i1, j0, k, axis] + b * (voxels[i1, j1, k, axis] - voxels[i1, j0, k, axis])
+                    line[k, axis] = near + a * (far - near)
             for k in range(out.shape[2]):
-                c = cell(0.5 * k - 0.25, voxels.shape[2])
-                x = cell(blend(voxels, a, b, c, 0), image.shape[0])
-                y = cell(blend(voxels, a, b, c, 1), image.shape[1])
-                z = cell(blend(voxels, a, b, c, 2), image.shape[2])
-                for channel in range(last + 1):
+                k0, k1, c = cell(0.5 * k - 0.25, len(line))
+                x = cell(line[k0, 0] + c * (line[k1, 0] - line[k0, 0]), image.shape[0])
+                y = cell(line[k0, 1] + c * (line[k1, 1] - line[k0, 1]), image.shape[1])
+                z = cell(line[k0, 2] + c * (line[k1, 2] - line[k0, 2]), image.shape[2])
+                for channel in range(image.shape[3]):
                     out[i, j, k, channel] = blend(image, x, y, z, channel)
 
 

@@ -21,6 +21,7 @@ from tractlapse.io.storage.files import atomic
 # Large arrays are memory-mapped and others compressed. Wide types are mapped later, as they outgrow the input.
 MAPPED_BYTES, WIDE_MAPPED_BYTES = 48 << 20, 512 << 20
 SAMPLE_BYTES, LEAST_SHRINKING = 1 << 17, 0.7
+PLAIN_BYTES = 1 << 19  # smaller arrays of floats, such as bundles, shrink little and are read by many steps
 ALIGNMENT = 64
 
 
@@ -83,6 +84,9 @@ def _write_array(array: Array, file: BinaryIO) -> dict[str, Any]:
     start, raw = file.tell(), np.ascontiguousarray(array).reshape(-1).view(np.uint8)
     if mapped := array.nbytes >= (MAPPED_BYTES if array.itemsize <= 2 else WIDE_MAPPED_BYTES) or _is_dense(raw, array):
         file.write(raw.data)
+    elif array.itemsize >= 4 and array.dtype.kind == "f" and array.nbytes < PLAIN_BYTES:
+        file.write(raw.data)
+        return {"dtype": array.dtype.str, "shape": array.shape, "start": start, "mapped": False, "plain": True}
     else:
         file.write(_packed(raw, array.itemsize))
     entry = {"dtype": array.dtype.str, "shape": array.shape, "start": start, "bytes": file.tell() - start}
@@ -107,6 +111,8 @@ def _read_array(entry: dict[str, Any], file: BinaryIO) -> Array:
     if entry["mapped"]:
         return np.asarray(np.memmap(file, dtype, "c", entry["start"], shape))
     file.seek(entry["start"])
+    if entry.get("plain"):
+        return np.frombuffer(bytearray(file.read(math.prod(shape) * dtype.itemsize)), dtype).reshape(shape)
     content = isal_zlib.decompress(file.read(entry["bytes"]), bufsize=math.prod(shape) * dtype.itemsize + 1)
     planes = np.frombuffer(content, np.uint8).reshape(dtype.itemsize, -1)
     return np.asarray(np.stack(list(planes), axis=1).view(dtype).reshape(shape))
