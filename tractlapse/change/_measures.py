@@ -67,7 +67,7 @@ def measure_change(
         sites.height(turning),
         amplitude * strong,
         [*sharpness, ones, amplitude**2, amplitude * darkness],
-        [*causes, amplitude**2, amplitude**2 * edges[2]],
+        [*causes, amplitude**2, amplitude**2 * edges[2], amplitude**2 * edges[4]],
         sites,
         calm,
     )
@@ -102,9 +102,14 @@ def _unrest(untouched: FloatArray, sites: Sites) -> FloatArray:
 
 
 def _steepness(look: Look, sites: FibreSet) -> FloatArray:
-    """(3, sites): the squared slopes of anisotropy, diffusivity and signal, which turn misalignment into change."""
-    slopes = sites.lattice.slopes(np.c_[look.diffusivity, np.log(look.signal)])[:, sites.homes]
-    return np.asarray((np.dstack([sites.height(sites.lattice.slopes(look.shape)), slopes]) ** 2).sum(0).T)
+    """(5, sites): the squared slopes of anisotropy, diffusivity and signal, which turn misalignment into change.
+
+    Then the squared bends of the first two. A ridge as thin as a voxel has no slope, and no resampling gets it right.
+    """
+    lattice = sites.lattice
+    slopes = lattice.slopes(np.c_[look.diffusivity, np.log(look.signal)])[:, sites.homes]
+    bends = [sites.height(lattice.bends(look.shape)), lattice.bends(look.diffusivity)[:, sites.homes]]
+    return np.asarray((np.dstack([sites.height(lattice.slopes(look.shape)), slopes, *bends]) ** 2).sum(0).T)
 
 
 def _cleared(

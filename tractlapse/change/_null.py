@@ -38,11 +38,11 @@ def _each(*values: float) -> dict[str, float]:
 KINDS = {
     "spot": Kind(_each(0.04, 0.08), _each(0.87, 0.41), 1.0, 1.0),
     "ball": Kind(_each(0.04, 0.06), _each(0.73, 0.39), 0.6, 1.0),
-    "lobe": Kind(_each(0.02, 0.02), _each(0.55, 0.38), 0.3, 0.6),
+    "lobe": Kind(_each(0.02, 0.02), _each(0.70, 0.38), 0.3, 0.6),
     "short": Kind(_each(0.12), _each(0.73), 0.3, 1.0),
     "thin": Kind(_each(0.10), _each(0.77), 0.4, 0.7),
     "wide": Kind(_each(0.12, 0.04), _each(0.72, 0.44), 0.2, 0.7),
-    "pathway": Kind(_each(0.30, 0.06), _each(0.78, 0.55), 0.4, 0.5, "wide"),
+    "pathway": Kind(_each(0.30, 0.06), _each(0.85, 0.55), 0.4, 0.5, "wide"),
 }
 EXPECTED_ALPHA = {"anisotropy": 0.4, "diffusivity": 0.1}  # for pathways named beforehand; the others share the rest
 

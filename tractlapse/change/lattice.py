@@ -57,11 +57,14 @@ class Lattice:
         """Central differences, with the three axes first."""
         return np.asarray((values.take(self._neighbours[1], 0) - values.take(self._neighbours[0], 0)) / 2)
 
+    def bends(self, values: FloatArray) -> FloatArray:
+        """Second differences, with the three axes first."""
+        return np.asarray(values.take(self._neighbours[0], 0) + values.take(self._neighbours[1], 0) - 2 * values)
+
     def curvatures(self, values: FloatArray) -> FloatArray:
         """The six second derivatives, first. Any small difference of sharpness is a sum of them."""
-        straight = values.take(self._neighbours[0], 0) + values.take(self._neighbours[1], 0) - 2 * values
         mixed = self.slopes(np.moveaxis(self.slopes(values), 0, 1))
-        return np.concatenate([straight, np.stack([mixed[0, :, 1], mixed[0, :, 2], mixed[1, :, 2]])])
+        return np.concatenate([self.bends(values), np.stack([mixed[0, :, 1], mixed[0, :, 2], mixed[1, :, 2]])])
 
     def blurred(self, values: Array, sigma: float) -> FloatArray:
         """Gaussian-weighted sums, as three products with small matrices, which beats filtering several times over."""

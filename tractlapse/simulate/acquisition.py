@@ -15,6 +15,7 @@ WHITE_SIGNAL, GREY_SIGNAL, CSF_SIGNAL = 1000.0, 1300.0, 2400.0
 # µm²/ms
 AXIAL, RADIAL, WHITE_ISOTROPIC, GREY_ISOTROPIC, FREE_WATER = 1.7, 0.6, 0.8, 0.85, 3.0
 STICK_SHARE = 0.6
+TETRAHEDRON = np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]]) / 4  # in voxels
 
 
 def pose(degrees: Sequence[float] = (0, 0, 0), shift_mm: Sequence[float] = (0, 0, 0)) -> FloatArray:
@@ -42,12 +43,15 @@ class Acquisition:
     gain: float = 1.0
     gain_ripple: float = 0.0  # a smooth random field changes the gain by up to this share
     seed: int = 0
+    averaged: bool = (
+        False  # over four points of each voxel; its centre alone makes fine detail come and go with the pose
+    )
 
 
 def tissue_signal(tissue: Tissue, bval: float, direction: FloatArray) -> FloatArray:
     """One measurement, with `direction` in the head's axes. A fibre is a stick inside a cylindrical tensor."""
     b = bval / 1000
-    along = (tissue.fibre_directions @ direction).astype(np.float32) ** 2
+    along = (tissue.fibre_directions.reshape(-1, 3) @ direction).reshape(-1, 3).astype(np.float32) ** 2
     fibre = STICK_SHARE * np.exp(-b * AXIAL * along)
     fibre += (1 - STICK_SHARE) * np.exp(-b * (RADIAL + (AXIAL - RADIAL) * along))
     isotropic = np.exp(-b * WHITE_ISOTROPIC)
@@ -66,13 +70,14 @@ def simulate(phantom: Phantom, acquisition: Acquisition) -> Scan:
     scanner_to_head = inverse(acquisition.head_to_scanner)
     points = transform(scanner_to_head, grid.points())
     near = phantom.depth(points) > -6
-    tissue = phantom.tissue(points[near])
+    offsets = TETRAHEDRON @ (scanner_to_head @ grid.affine)[:3, :3].T if acquisition.averaged else np.zeros((1, 3))
+    tissue = phantom.tissue((points[near] + offsets[:, None]).reshape(-1, 3))
     wave = 2 * np.pi * unit(random.normal(size=3)) / 300
     gain = acquisition.gain * (1 + acquisition.gain_ripple * np.sin(points[near] @ wave + random.uniform(0, 2 * np.pi)))
     in_head = acquisition.gradients.rotated(scanner_to_head[:3, :3])
     data, clean = np.empty((len(in_head), *grid.shape), np.float32), np.zeros(len(points), np.float32)
     for volume, (bval, direction) in enumerate(zip(in_head.bvals, in_head.directions, strict=True)):
-        clean[near] = gain * tissue_signal(tissue, bval, direction)
+        clean[near] = gain * tissue_signal(tissue, bval, direction).reshape(len(offsets), -1).mean(0)
         data[volume] = with_noise(clean, acquisition.snr, random).reshape(grid.shape)
     stored = np.rint(data).astype(np.int16) if np.isfinite(acquisition.snr) else data
     return Scan(stored, grid.affine, acquisition.gradients, (Run(len(in_head), phase_axis=1, phase_sign=-1),))

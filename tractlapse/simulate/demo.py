@@ -32,6 +32,7 @@ def write_demo(bids: Path, masks: Path, threads: int = 1) -> None:
         random, naming = np.random.default_rng(seed), Naming(subject, session)
         head = pose(random.uniform(-5, 5, 3).tolist(), random.uniform(-3, 3, 3).tolist())
         acquisition = Acquisition(gradients, head_grid(VOXEL_MM, 16), SNR, head, random.uniform(0.9, 1.1), 0.1, seed)
+        acquisition = replace(acquisition, averaged=True)
         if subject == CONTROL:
             return write_visit(bids, naming, simulate(healthy, acquisition))
         brain = replace(healthy, injuries=(INJURY,)) if DAYS[session] else healthy

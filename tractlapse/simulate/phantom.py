@@ -37,7 +37,8 @@ class Bundle:
         reach = max(self.radius, end_radius) + 6 * EDGE_MM
         inside, direction, along = np.zeros(len(points)), np.zeros((len(points), 3)), np.zeros(len(points))
         near = np.flatnonzero(((points > line.min(0) - reach) & (points < line.max(0) + reach)).all(1))
-        distance, nearest = cKDTree(line).query(points[near])
+        distance, nearest = cKDTree(line).query(points[near], distance_upper_bound=reach + 4 * EDGE_MM)
+        near, distance, nearest = (one[np.isfinite(distance)] for one in (near, distance, nearest))
         flare = (end_radius - self.radius) / arc[-1]
         radius = self.radius + flare * arc[nearest]
         tangent = unit(np.gradient(line, axis=0))[nearest]
