@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 from isal import igzip
 
+from tractlapse.anatomy._peaks import find_fibre_peaks
 from tractlapse.change.evidence import examine
 from tractlapse.core.masking import find_head
 from tractlapse.differential.change import fibre_change
@@ -17,6 +18,7 @@ from tractlapse.io.imaging.sidecars import run_beside
 from tractlapse.models.gqi import SpinModel
 from tractlapse.models.sphere import half_sphere
 from tractlapse.preprocess.correction import Correction
+from tractlapse.preprocess.estimation import estimate_correction
 from tractlapse.preprocess.resample import Target, resample_to
 from tractlapse.settings.inputs import Reading
 from validation.common.measuring import SHARED, print_table, seconds
@@ -36,6 +38,7 @@ def main(folder: Path) -> None:
     pair = [resample_to(one, unmoved, target) for one in scans]
     signal, matrix = pair[0].signal(), SpinModel.of(pair[0], half_sphere(), balanced=False).matrix
     one_pass = "One pass over the scan", lambda: scan.data.sum(0, dtype=np.float32)
+    both_passes = "One pass over both scans", lambda: [one.data.sum(0, dtype=np.float32) for one in scans]
     product = "Two bare matrix products", lambda: [signal @ matrix.T for _ in pair]
     print_table(
         ["Stage", "Seconds", "Floor", "Seconds", "Ratio"],
@@ -46,14 +49,11 @@ def main(folder: Path) -> None:
             lambda: igzip.decompress(paths[0].read_bytes()),
         ),
         row("Its mean images and mask", lambda: find_head(scan, None), *one_pass),
+        row("Estimating its correction", lambda: estimate_correction(scan, scan.gradients, head.mask), *one_pass),
         row("Resampling it by cubic splines", lambda: resample_to(scan, unmoved, target), *one_pass),
         row("Spin distributions and peaks of both", lambda: fibre_change(*pair, "default"), *product),
-        row(
-            "The test of change",
-            lambda: examine(pair, range(2)),
-            "One pass over both scans",
-            lambda: [one.data.sum(0, dtype=np.float32) for one in scans],
-        ),
+        row("The anatomy's fibres", lambda: find_fibre_peaks(pair), *both_passes),
+        row("The test of change, with those", lambda: examine(pair, range(2)), *both_passes),
     )
 
 

@@ -6,8 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
+from tractlapse.core._gathering import gathered, rows_of
 from tractlapse.core.filters import blurred, closed, distance_to
-from tractlapse.core.geometry import Volume, transform
+from tractlapse.core.geometry import Grid, Volume, transform
+from tractlapse.quality._overlays import _along_axes, _every_way
 
 SHAPES, SEEDS = st.tuples(*[st.integers(1, 14)] * 3), st.integers(0, 999)
 
@@ -52,3 +54,25 @@ def test_any_array_of_points_is_transformed_and_left_as_it_was(shape, order):
     random = np.random.default_rng(0)
     points, affine = np.asarray(random.normal(size=shape), order=order), random.normal(size=(4, 4))
     np.testing.assert_allclose(transform(affine, points), points @ affine[:3, :3].T + affine[:3, 3], atol=1e-12)
+
+
+@given(SHAPES, SEEDS, st.integers(1, 9))
+def test_gathered_values_are_the_gaussian_mean_over_the_mask(shape, seed, channels):
+    random = np.random.default_rng(seed)
+    mask, grid = random.random(shape) < 0.8, Grid(shape, np.eye(4))
+    mask[0, 0, 0] = True
+    values, points = random.random((mask.sum(), channels)), grid.points(mask) + random.uniform(-0.4, 0.4, 3)
+    weights = np.exp(-((points[:, None] - grid.points(mask)) ** 2).sum(-1) / (2 * 0.6**2))
+    expected = weights @ values / weights.sum(1, keepdims=True)
+    np.testing.assert_allclose(gathered(values, rows_of(mask), grid, points, 0.6), expected, atol=0.04)
+
+
+@given(SHAPES, SEEDS, st.integers(0, 2))
+def test_a_correlation_along_one_axis_is_that_line_of_the_whole_one(shape, seed, axis):
+    random = np.random.default_rng(seed)
+    margins = random.integers(1, 4, 3)
+    image, shell = random.random(shape, np.float32), random.random(shape + 2 * margins, np.float32)
+    padded = [size + 3 for size in shell.shape]
+    line = tuple(slice(None) if other == axis else -margins[other] for other in range(3))
+    (whole,), (along,) = _every_way([image], padded)(shell), _along_axes([image], padded, margins, [axis])(shell)
+    np.testing.assert_allclose(along[line], whole[line], atol=1e-3)

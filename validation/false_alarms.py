@@ -16,7 +16,7 @@ from validation.common.rescans import RECIPES, Rescans
 from validation.common.simulated_rescans import rescans_of
 from validation.common.volunteers import DEVELOPMENT, HELD_OUT, aligned, scans_of, tested
 
-HEADS, SCANS_A_HEAD = 12, 4  # six pairs a head
+HEADS, SCANS_A_HEAD = range(1, 13), 4  # six pairs a head; no constant was set on these heads
 ANSWERS = ("change", "inconclusive", "no-change")
 HEAD = ["Pairs", "p < 0.05", "p < 0.2", "Least p", " / ".join(ANSWERS), "Limit (%)", "Largest diffuse change (%)"]
 
@@ -61,7 +61,7 @@ def fixed() -> None:
 
 def simulated() -> None:
     pairs, trends, alarmed = [], [], 0
-    for head in range(HEADS):
+    for head in HEADS:
         visits = Rescans(rescans_of(head, SCANS_A_HEAD, TemplateBrain))
         own, scans = every_pair(visits), [aligned(visits, label) for label in visits.scans]
         pairs += own
@@ -70,7 +70,7 @@ def simulated() -> None:
         print(head, *summary(own), file=sys.stderr, flush=True)
     kinds = {"Pairs": pairs, "Trends of four visits": trends}
     print_table(["Simulated", *HEAD], *([name, *summary(found)] for name, found in kinds.items()))
-    print(f"{alarmed} of {HEADS} heads have any pair with p < 0.05.")
+    print(f"{alarmed} of {len(HEADS)} heads have any pair with p < 0.05.")
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ import numpy as np
 import scans as plain
 from scipy.spatial import cKDTree
 
+from tractlapse.change._units import SCALARS
 from tractlapse.core.arrays import BoolArray, FloatArray
 from tractlapse.core.geometry import inverse, transform
 from validation.common.measuring import print_table
@@ -14,6 +15,7 @@ from validation.common.volunteers import DEVELOPMENT, HELD_OUT, Pair, region_at,
 
 SITES, LENGTH_MM, RADIUS_MM = 12, 40, 8.0
 MULTIPLES = (1.0, 2.0)  # of the limit
+BALLS = 400
 
 
 def random_stretch(scan: plain.Scan, fa: FloatArray, direction: FloatArray, random: np.random.Generator) -> BoolArray:
@@ -61,6 +63,19 @@ def trials(volunteer: str) -> list[object]:
     ]
 
 
+def scalar_coverage(volunteer: str) -> list[object]:
+    """How often the intervals of FA, MD, AD and RD hold zero in random balls of unchanged white matter."""
+    pair, random, held = Pair.of(volunteer), np.random.default_rng(0), []
+    scalars = tested(pair.visits, pair.scans()).evidence.scalars
+    voxels, white = scalars.lattice.voxels, scalars.healthy
+    for _ in range(BALLS):
+        ball = np.linalg.norm(voxels - random.choice(voxels[white]), axis=1) <= random.uniform(1, 5)
+        held.append([one.low <= 0 <= one.high for one in scalars.read(ball & white).values()])
+    return [volunteer, *(f"{share:.0%}" for share in np.mean(held, 0))]
+
+
 if __name__ == "__main__":
     head = ["Volunteer", "Median limit (%)", "Injury (mL)", *(f"Found at {one:g} × limit" for one in MULTIPLES)]
-    print_table([*head, "Covered", "Estimate / planted"], *map(trials, sys.argv[1:] or (*DEVELOPMENT, *HELD_OUT)))
+    volunteers = sys.argv[1:] or (*DEVELOPMENT, *HELD_OUT)
+    print_table([*head, "Covered", "Estimate / planted"], *map(trials, volunteers))
+    print_table(["Intervals that hold zero", *SCALARS], *map(scalar_coverage, volunteers))

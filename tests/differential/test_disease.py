@@ -91,6 +91,8 @@ def test_a_quiet_verdict_gives_each_pathway_its_limit_in_fibres_and_in_fa(quiet)
     assert quiet.answer == "no-change" and len(limits) >= 60
     tract = limits["Left corticospinal tract"]
     assert 5 < tract["detectable_loss"] < 40 and tract["fa"] > 0.3
+    # The two are about as precise, but a scan cannot pin down where the aslant tract runs.
+    assert limits["Left frontal aslant tract"]["detectable_loss"] > 1.5 * tract["detectable_loss"]
     # Other fibres share its voxels, so FA falls by less than the fibres do.
     assert 0.2 < -tract["detectable_fa_change"] / tract["fa"] / (tract["detectable_loss"] / 100) < 1
 
@@ -132,6 +134,9 @@ def test_more_disease_never_hides_disease(seed):
         worse = flattened(worse, ball(other, random.uniform(6, 20)), random.uniform(0.1, 0.9))
     for other, diffusivity in zip(random.choice(elsewhere, 3), (0.4, 1.3, 3.0), strict=True):
         worse = replaced(worse, ball(other, 12), diffusivity, 1.4)
+    # Recovery and strokes go the other way, and mild ones are never set aside as findings.
+    for other in random.choice(elsewhere, 8):
+        worse = flattened(worse, ball(other, 8), -random.uniform(0.15, 0.3))
     assert z_at(examined(worse), site) > 0.9 * z_at(alone, site) > 0
 
 

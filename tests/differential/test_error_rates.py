@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 from tractlapse.change._null import ALPHA, KINDS, Null, Pooled, p_of
+from tractlapse.change._roughness import _median_peak
 from tractlapse.change._wording import terminal_line
 from tractlapse.change.regions import least_mean
 from tractlapse.differential.change import of_baseline
@@ -39,6 +40,12 @@ def test_the_critical_value_is_where_p_crosses_the_level():
         critical = null.critical(family, False)
         at, beyond, none = (p_of(null.expected_count(family, np.array(-z))) for z in (critical, critical + 1, 0.1))
         assert at == pytest.approx(ALPHA) and beyond < ALPHA < none
+
+
+def test_the_median_peak_is_the_normal_one_and_disease_in_a_fifth_of_the_blocks_hardly_raises_it():
+    blocks, z = np.repeat(np.arange(2000), 50), np.random.default_rng(0).standard_normal(100_000)
+    assert _median_peak(z, blocks) == pytest.approx(stats.norm.ppf(0.5 ** (1 / 50)), rel=0.02)
+    assert _median_peak(z + 20 * (blocks < 400), blocks) < 1.08 * _median_peak(z, blocks)
 
 
 @pytest.mark.parametrize("mean", [3.0, 5.0, 9.0])

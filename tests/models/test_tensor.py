@@ -83,3 +83,12 @@ def test_files_hold_the_upper_triangle_by_rows_and_come_back_exactly(tmp_path):
     write_tensors(path := tmp_path / "tensor.nii.gz", field)
     assert np.array_equal(nib.load(path).get_fdata()[field.mask], field.components[:, SQUARE[np.triu_indices(3)]])
     assert np.array_equal(read_tensors(path).components, field.components)
+
+
+def test_the_closed_form_gives_numpys_eigenvalues_also_where_they_coincide():
+    components = np.r_[
+        np.random.default_rng(0).normal(size=(200, 6)), [[1, 1, 1, 0, 0, 0], [2, 1, 1, 0, 0, 0], [0] * 6]
+    ]
+    matrices = np.zeros((len(components), 3, 3))
+    matrices[:, ROWS, COLUMNS] = matrices[:, COLUMNS, ROWS] = components
+    np.testing.assert_allclose(tensor.eigenvalues(components).T, np.linalg.eigvalsh(matrices)[:, ::-1], atol=1e-3)

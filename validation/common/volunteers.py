@@ -18,7 +18,7 @@ from validation.common.measuring import DATA
 from validation.common.rescans import Rescans, real_visits
 from validation.common.simulated import real_scan
 
-# The method's form and constants were fixed on the first three, and on simulated heads 100 to 103.
+# The method's form and constants were fixed on the first three, and on simulated heads 0 and 100 to 103.
 DEVELOPMENT, HELD_OUT = ("prisma", "canon", "sherbrooke"), ("uih", "philips", "elition")
 HALVED = {
     "sherbrooke": "clinical/sherbrooke_64dir",
