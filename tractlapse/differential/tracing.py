@@ -184,8 +184,8 @@ def _visit(passed: IntArray, count: int, ledger: Any, visitor: int, index: int, 
 def _collect(
     table: Table, frame: Frame, scratch: Any, seeding: Seeding, indices: IntArray, points: FloatArray, counts: IntArray
 ) -> int:
-    wave, used = new_wave(len(scratch[2])), np.int64(0)
+    wave, used = new_wave(len(scratch[2])), int(np.int64(0))
     for first in range(0, len(indices), WAVE):
         _trace_seeds(table, frame, scratch[0], wave, seeding, indices[first : first + WAVE])
-        used = copy_lines(wave, np.int64(0), points, used, counts[first : first + WAVE])
+        used = copy_lines(wave, int(np.int64(0)), points, used, counts[first : first + WAVE])
     return used

@@ -86,7 +86,7 @@ def follow_fibres(
 def fibre_batch(
     field: Table, frame: Frame, scratch: Any, seeds: FloatArray, index: int, points: FloatArray, counts: IntArray
 ) -> int:
-    dice, wave, used = scratch[0], new_wave(len(scratch[2])), np.int64(0)
+    dice, wave, used = scratch[0], new_wave(len(scratch[2])), int(np.int64(0))
     for first in range(0, len(seeds), WAVE):
         own = counts[first : first + WAVE]
         for seed in range(len(own)):

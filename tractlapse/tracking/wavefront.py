@@ -47,7 +47,7 @@ def trace_wave(field: Any, frame: Any, wave: Wave, count: int) -> None:
             tips[axis, seed], tips[3 + axis, seed] = seeds[seed, axis], cells[cell, 0, axis, corner]
         seeds[seed, 3] = np.cos(np.float32(MIN_ANGLE + (MAX_ANGLE - MIN_ANGLE) * seeds[seed, 3]))
         owners[0, seed], counts[seed, AHEAD], counts[seed, BEHIND] = 2 * seed + AHEAD, 0, 0
-    started = _advance(field, frame, wave, count, np.int64(0))  # a literal would be compiled apart
+    started = _advance(field, frame, wave, count, int(np.int64(0)))  # a literal would be compiled apart
     for tip in range(started):
         owners[0, started + tip] = owners[0, tip] + BEHIND
         for axis in range(3):
