@@ -29,6 +29,7 @@ class Profile:
     crossing: float = 0.0  # what the core's ΔAD may have lost to a crossing that the outer points do not predict
     uncrossed: float = 0.0  # the share of that which was given back
     rim: float = 1.0  # the rim's share of the core's damage, with which `delta` was corrected
+    rim_by_t1w: bool = False  # whether that share came from a T1w
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,18 @@ def estimate(pairs: VisitPairs, edge: Edge, t1_loss: tuple[float, float]) -> Pro
     )
     lesional, reference = own[..., :SHARE].mean(0), other[..., :SHARE].mean(0)
     crossing = float(suspected[CORE, 0] * gain[CORE, 0])
-    return Profile(lesional, reference, delta, float(contrast[CORE]), t1_loss, errors, crossing, credence, edge.rim)
+    return Profile(
+        lesional,
+        reference,
+        delta,
+        float(contrast[CORE]),
+        t1_loss,
+        errors,
+        crossing,
+        credence,
+        edge.rim,
+        edge.rim_by_t1w,
+    )
 
 
 def published(pairs: VisitPairs) -> Published | None:

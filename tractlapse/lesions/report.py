@@ -15,7 +15,7 @@ from tractlapse.lesions.outlines import LEAST_MM3
 from tractlapse.lesions.profiles import CORE, POINTS, POSITIONS
 from tractlapse.lesions.tables import cautions, counted, patient_profile, tabulate, why_empty
 from tractlapse.report._methods import cite
-from tractlapse.report.blocks import Block, Heading, Picture, Section, Table, Text
+from tractlapse.report.blocks import Block, Heading, Picture, Section, Table, Text, with_notes
 from tractlapse.report.drawing import (
     AXIAL,
     COLOURS,
@@ -111,14 +111,15 @@ def _cell(row: Row, name: str) -> Cell:
     return value or "" if name == "note" else value
 
 
-def _rims(rims: Mapping[str, Row]) -> list[Table]:
+def _rims(rims: Mapping[str, Row]) -> list[Block]:
     """Each visit's rim, with what remains of its bias beside it."""
     headings = {"axonal_loss": HEADINGS["axonal_loss"], "axonal_loss_outlined": "If the outlines are exact (%)"}
-    headings |= {"delta_ad": "ΔAD", "delta_rd": "ΔRD", "note": "What remains"}
-    cells = [[label, *(_cell(row, name) for name in headings)] for label, row in rims.items() if row["fibres"]]
-    return (
-        [Table("The lesions' rim: their outermost millimetre", ["Visit", *headings.values()], cells)] if cells else []
-    )
+    headings |= {"delta_ad": "ΔAD", "delta_rd": "ΔRD"}
+    if not (measured := {label: row for label, row in rims.items() if row["fibres"]}):
+        return []
+    cells = [[label or "This visit", *(_cell(row, name) for name in headings)] for label, row in measured.items()]
+    table = Table("The lesions' rim: their outermost millimetre", ["Visit", *headings.values()], cells)
+    return with_notes(table, [str(row["note"]).removesuffix(".") for row in measured.values()])
 
 
 def _volume(core: Row, *, left_out: bool) -> list[Text]:
@@ -128,7 +129,7 @@ def _volume(core: Row, *, left_out: bool) -> list[Text]:
     text, load = f"The mask holds {drawn:,} mm³ as drawn.", core["load_mm3"]
     if load and load != drawn:
         which = "What is left of it without the tumour or cavity" if left_out else "It"
-        text += f" {which} covers {load:,} mm³ of the scan (load_mm3), whose distortion stretches or squeezes it."
+        text += f" {which} covers {load:,} mm³ of the scan (load_mm3), since distortion and resampling change it."
     return [Text(text)]
 
 

@@ -31,7 +31,7 @@ RIM_BY_T1W = (
 )
 RIM_BY_SCAN = (
     "No T1w showed the edges of some or all lesions, and the scan cannot tell a pale rim from a generous outline. The "
-    "value leans to the core's: planted rims with 19 % loss read up to 29 %. See the figure for exact outlines."
+    "value leans to the core's: planted rims with 12 to 19 % loss read 21 to 31 %."
 )
 
 
@@ -257,7 +257,8 @@ def _patient_rows(findings: Findings, label: str, model: DamageModel) -> Rows:
 def _rim_cells(readings: Sequence[Reading], core_loss: float) -> dict[str, Cell]:
     """What the rim's value rests on. Within an exact outline, damage that falls b mm short is a rim of 1 − b."""
     edges = [(r.edge, r.fates[Fate.USED]) for r in readings if r.edge]
-    by_t1w = sum(fibres for edge, fibres in edges if edge.rim_by_t1w) / max(sum(fibres for _, fibres in edges), 1)
+    shown = [bool(r.profile and r.profile.rim_by_t1w) for r in readings]
+    by_t1w = float(np.average(shown, weights=[r.fates[Fate.USED] for r in readings]))
     row: dict[str, Cell] = {"rim_by_t1w": by_t1w, "note": RIM_BY_T1W if by_t1w >= MOST_BY_T1W else RIM_BY_SCAN}
     if clear := [(edge.beyond_mm, fibres) for edge, fibres in edges if edge.clear]:
         beyond, weights = np.array(clear).T
