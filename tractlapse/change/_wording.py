@@ -30,5 +30,7 @@ def terminal_line(summary: Mapping[str, Any]) -> str:
         parts += [f"p {p if p[0] in '<>' else '= ' + p}", f"could miss a loss under {limit}"]
     if summary["decrease"] and (summary["decrease"]["count"] or not test):
         rate = format_fdr(summary["fdr"], summary["fdr_is_upper_bound"])
+        if summary.get("fdr_high") is not None:
+            rate = f"{summary['fdr_low']:.2g} to {summary['fdr_high']:.2g}"
         parts.append(f"{summary['decrease']['count']:,} findings, FDR {rate}")
     return ", ".join(parts)
