@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -18,7 +19,6 @@ from tractlapse.change._group.norms import fit_norms
 from tractlapse.change._group.pooling import Layout, Pooled, common_layout, pool_cohort
 from tractlapse.change._limits import STRETCH_FILLS
 from tractlapse.core.arrays import FloatArray
-from tractlapse.io.imaging.images import read_volume
 from tractlapse.io.results.derivatives import write_volume
 from tractlapse.settings.analysis import Grouping
 from tractlapse.stats.cohort import Design, resolve_design
@@ -27,6 +27,8 @@ from validation.common.measuring import print_table
 
 COHORTS, BANK, FLIPS = 300, 200, 499
 VISITS = ("ses-1", "ses-2", "ses-3")
+ARM, PEER_BANK, LOSSES = 12, 60, (3, 5)
+PATHWAYS = ("ArcuateLeft", "CorticospinalRight", "UncinateLeft", "CingulumRight")
 TRIAL = Asked("group:time", "treated")
 
 
@@ -106,46 +108,82 @@ def people(layout: Layout) -> None:
     print_table(["Controls", "Healthy strangers flagged, %", "Limit, %", "Found at the limit, %"], *rows)
 
 
-def mrclusterstats(layout: Layout, changes: list[FloatArray], flips: int) -> tuple[float, float]:
-    """Its least family-wise p and its CPU seconds: TFCE, both directions, on anisotropy smoothed by 7 mm FWHM."""
-    sites, half = layout.template.sites, len(changes) // 2
-    with tempfile.TemporaryDirectory() as scratch:
-        home = Path(scratch)
-        for number, change in enumerate(changes):
-            voxels = sites.sums(np.nan_to_num(change[0])) / np.bincount(sites.homes)
-            write_volume(home / f"{number}.nii.gz", sites.lattice.volume(sites.lattice.smoothed(voxels, 1.0)))
-        write_volume(home / "mask.nii.gz", sites.lattice.volume(np.ones(len(sites.lattice.voxels), bool)))
-        (home / "files.txt").write_text("".join(f"{number}.nii.gz\n" for number in range(len(changes))))
-        (home / "design.txt").write_text("1 0\n" * half + "1 1\n" * half)
+class Peer:
+    """MRtrix's mrclusterstats: TFCE in both directions on the change of anisotropy, smoothed by 7 mm FWHM."""
+
+    def __init__(self, layout: Layout, home: Path) -> None:
+        self.sites, self.home = layout.template.sites, home
+        write_volume(home / "mask.nii.gz", self.sites.lattice.volume(np.ones(len(self.sites.lattice.voxels), bool)))
+        (home / "design.txt").write_text("1 0\n" * ARM + "1 1\n" * ARM)
         (home / "contrast.txt").write_text("0 1\n0 -1\n")
-        command = f"mrclusterstats files.txt design.txt contrast.txt mask.nii.gz out_ -strong -nshuffles {flips + 1}"
+
+    def add(self, who: str, change: FloatArray) -> None:
+        """A voxel's change is the mean of its fibres'. It is weighted by its precision, and the drift is taken off."""
+        sites, lattice = self.sites, self.sites.lattice
+        voxels = sites.sums(np.nan_to_num(change - np.nanmedian(change))) / np.bincount(sites.homes)
+        weights = sites.amounts[sites.first]
+        smooth = lattice.smoothed(voxels * weights, 1.0) / lattice.smoothed(weights, 1.0)
+        write_volume(self.home / f"{who}.nii.gz", lattice.volume(smooth.astype(np.float32)))
+
+    def _run(self, people: Sequence[str], *options: str) -> None:
+        (self.home / "files.txt").write_text("".join(f"{who}.nii.gz\n" for who in people))
+        command = "mrclusterstats files.txt design.txt contrast.txt mask.nii.gz out_ -force -quiet -nthreads 0"
+        subprocess.run([*command.split(), *options], cwd=self.home, check=True)
+
+    def largest(self, people: Sequence[str]) -> float:
+        self._run(people, "-notest")
+        words = [["mrstats", "-quiet", "-output", "max", path] for path in self.home.glob("out_tfce*.mif")]
+        return max(float(subprocess.run(one, capture_output=True, check=True).stdout) for one in words)
+
+    def shuffled(self, people: Sequence[str], shuffles: int) -> FloatArray:
+        """The largest statistic of each shuffle."""
+        self._run(people, "-strong", "-nshuffles", str(shuffles))
+        return np.loadtxt(next(self.home.glob("out_null_dist*.txt"))).ravel()
+
+
+def mrtrix(layout: Layout, cohorts: int = 8, flips: int = 199) -> None:
+    """Twelve of 24 subjects lose some of one pathway's anisotropy between two visits.
+
+    The peer's threshold comes from its shuffles of healthy cohorts, so no injury raises it. It is given one measure,
+    and ours must search both.
+    """
+    heads, random = Heads(layout), np.random.default_rng(0)
+    bank = {str(n): heads.visits(random, 2) for n in range(PEER_BANK)}
+    healthy = pool_cohort(layout, dict.fromkeys(bank, VISITS[:2]), lambda who, at: bank[who][VISITS.index(at)])
+    changes = {who: layout.change(own[1]) for who, own in bank.items()}
+
+    def ours(people: Sequence[str], loss: FloatArray, seed: int) -> bool:
+        pooled = replace(healthy, rows={who: healthy.rows[who] for who in people}, changes=healthy.changes.copy())
+        for who in people[ARM:]:
+            pooled.changes[pooled.rows[who][VISITS[1]]] = layout.pooled(changes[who][0] - loss, changes[who][1])[0]
+        design = design_of({who: {"ses-1": 0, "ses-2": 365} for who in people}, ARM)
+        p = answer(layout, pooled, design, TRIAL, flips, seed).p
+        return bool(p is not None and p.min() < 0.05)
+
+    def drawn() -> list[str]:
+        return [str(who) for who in random.choice(list(bank), 2 * ARM, replace=False)]
+
+    with tempfile.TemporaryDirectory() as scratch:
+        peer, rows = Peer(layout, Path(scratch)), []
+        for who, (change, _) in changes.items():
+            peer.add(who, change[0])
         start = os.times().children_user
-        subprocess.run([*command.split(), "-nthreads", "0", "-quiet"], cwd=home, check=True)
-        seconds = os.times().children_user - start
-        for path in home.glob("out_fwe_1mpvalue*.mif"):
-            subprocess.run(["mrconvert", "-quiet", path, path.with_suffix(".nii")], check=True)
-        return 1 - max(float(read_volume(path).data.max()) for path in home.glob("out_fwe*.nii")), seconds
-
-
-def mrtrix(layout: Layout, cohorts: int = 20, flips: int = 199) -> None:
-    """Twelve of 24 subjects lose 3 % of one pathway's anisotropy between two visits."""
-    heads, found = Heads(layout), []
-    names = ("ArcuateLeft", "CorticospinalRight", "UncinateLeft", "CingulumRight")
-    for seed in range(cohorts):
-        random, injured = np.random.default_rng(seed), heads.pathway(names[seed % len(names)])
-        maps = {str(n): heads.visits(random, 2) for n in range(24)}
-        changes = [own[1].change for own in maps.values() if own[1].change is not None]
-        for change in changes[12:]:
-            change[0, injured] -= 3
-        start = time.process_time()
-        pooled = pool_cohort(layout, dict.fromkeys(maps, VISITS[:2]), lambda who, at: maps[who][VISITS.index(at)])  # noqa: B023
-        design = design_of({who: {"ses-1": 0, "ses-2": 365} for who in maps}, 12)
-        p, seconds = answer(layout, pooled, design, TRIAL, flips, seed).p, time.process_time() - start
-        assert p is not None
-        other, other_seconds = mrclusterstats(layout, changes, flips)
-        found.append((100 * (p.min() < 0.05), seconds, 100 * (other < 0.05), other_seconds))
-        means = [f"{one:.1f}" for one in np.mean(found, axis=0)]
-    print_table(["", "Found, %", "CPU seconds"], ["tractlapse", *means[:2]], ["mrclusterstats", *means[2:]])
+        threshold = np.quantile([peer.shuffled(drawn(), (flips + 1) // 2) for _ in range(4)], 0.95)
+        peer_seconds = (os.times().children_user - start) / 2
+        for percent in LOSSES:
+            found = []
+            for seed, name in enumerate(PATHWAYS * cohorts):
+                people, loss = drawn(), np.outer([percent, 0], heads.pathway(name))
+                for who in people[ARM:]:
+                    peer.add(f"{who}-hurt", changes[who][0][0] - loss[0])
+                other = peer.largest([*people[:ARM], *(f"{who}-hurt" for who in people[ARM:])]) > threshold
+                found.append((ours(people, loss, seed), other))
+            rows.append([f"Found at a loss of {percent} %, %", *(f"{100 * one:.0f}" for one in np.mean(found, 0))])
+    start, people = time.process_time(), drawn()
+    pool_cohort(layout, dict.fromkeys(people, VISITS[:2]), lambda who, at: bank[who][VISITS.index(at)])
+    ours(people, np.zeros((2, 1)), 0)
+    rows.append([f"CPU seconds for {flips + 1} shuffles", f"{time.process_time() - start:.1f}", f"{peer_seconds:.1f}"])
+    print_table([f"{cohorts * len(PATHWAYS)} cohorts", "tractlapse", "mrclusterstats"], *rows)
 
 
 def thousand(layout: Layout) -> None:

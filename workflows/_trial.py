@@ -3,6 +3,7 @@
 from tractlapse.anatomy._atlas import require_pathways
 from tractlapse.change._group.effects import all_asked
 from tractlapse.change._group.maps import ENDING
+from tractlapse.change._group.reference import require_outside
 from tractlapse.core.subjects import Source
 from tractlapse.interfaces.steps import differential_trial as steps
 from tractlapse.interfaces.steps.bundles import export_visit_table
@@ -17,6 +18,7 @@ NO_MAPS = (
     "These visits have no maps in MNI space, and are in no whole-brain test: {}. A visit has none if it failed its "
     "checks, if the brain does not match the template, or if an earlier version ran its participant level."
 )
+NO_SINGLES = "--controls tested nobody, as no subject has a single visit. Choose one with --session-label."
 NOT_EXPECTED = "--expect plays no part in the whole-brain tests, whose pathways are not those of --atlas."
 
 
@@ -78,6 +80,10 @@ def _add_people(graph: GroupGraph, files: steps.Files, design: Design) -> None:
     healthy = [who for who in members if groups.healthy and groups.of.get(who) == groups.healthy]
     layout, expect = graph.add(steps.lay_out_pools), _expect(graph)
     if reference := graph.settings.differential.controls:
+        require_outside(reference, graph.folders.out)
+        if not singles:
+            graph.report(graph.add(steps.report_people, rows=[], why_not=NO_SINGLES))
+            return
         controls, healthy = graph.add(steps.load_controls, layout=layout, reference=Source(reference)), []
     elif len(healthy) >= FEWEST_CONTROLS:
         own = {"files": {who: files[who] for who in healthy}, "people": {who: traits[who] for who in healthy}}

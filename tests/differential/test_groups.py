@@ -13,7 +13,7 @@ from tractlapse.change._group.effects import answer
 from tractlapse.change._group.maps import ENDING, read_maps, write_maps
 from tractlapse.change._group.norms import fit_norms
 from tractlapse.change._group.pooling import common_layout, pool_cohort
-from tractlapse.change._group.reference import read_norms, write_norms
+from tractlapse.change._group.reference import read_norms, require_outside, write_norms
 from tractlapse.core.errors import InputError
 from tractlapse.core.geometry import rotation_matrix
 from tractlapse.io.storage.files import write_json
@@ -119,6 +119,8 @@ def test_one_scan_against_a_saved_reference(layout, people, tmp_path):
     norms, healthy = read_norms(tmp_path / "reference.npz", layout), aged(stranger)
     with np.load(tmp_path / "reference.npz") as stored:
         assert [name for name in stored if len(controls) in stored[name].shape] == ["scores"]
+    with pytest.raises(InputError, match="Copy it elsewhere"):
+        require_outside(tmp_path / "group/controls_reference.npz", tmp_path)
     sharper = replace(layout, stored=(layout.stored[0] ** 1.3, *layout.stored[1:]))
     for other in (turned(layout), sharper):
         with pytest.raises(InputError, match=r"other fibres or pools.*Run both levels"):

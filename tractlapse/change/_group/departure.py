@@ -119,7 +119,7 @@ def compare_scan(
         first_found = regions[0]
         amount = f"{abs(first_found.change):.0f} % {'lower' if first_found.change < 0 else 'higher'}"
         verdict, reason = "change", f"{where(first_found)}: {first_found.measure} is {amount} than in {figures}."
-    elif loss > BLIND_PERCENT and rise > BLIND_RISE:
+    elif loss >= 100 or (loss > BLIND_PERCENT and rise > BLIND_RISE):
         verdict, reason = "inconclusive", f"These {count} controls differ so much that even a severe loss could hide."
     else:
         verdict = "no-change"

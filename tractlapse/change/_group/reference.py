@@ -30,6 +30,14 @@ def read_norms(path: Path, layout: Layout) -> Norms:
     return Norms(*(stored[name] for name in names))
 
 
+def require_outside(path: Path, out: Path) -> None:
+    """A run removes those of the group's outputs that it does not write again."""
+    if path.resolve().is_relative_to(out.resolve() / "group"):
+        raise bad_file(
+            path, "is among the outputs, which this run would remove", "Copy it elsewhere, and give the copy"
+        )
+
+
 def probe(layout: Layout) -> FloatArray:
     """(2, 2 views, 2 measures, pools): what the test makes of a made-up scan, as means and as standings.
 
