@@ -3,7 +3,7 @@
 from tractlapse.core.compiled import chunks
 from tractlapse.interfaces.steps import atlas as steps
 from tractlapse.interfaces.steps.profiles import build_population_atlas
-from tractlapse.profiles.atlas import ROUNDS
+from tractlapse.profiles.atlas import ATLAS_MM, ROUND_MM, ROUNDS
 from tractlapse.workflows.engine._stage import Stage
 from tractlapse.workflows.engine.graph import GroupGraph
 from tractlapse.workflows.engine.node import StepNode
@@ -25,8 +25,9 @@ def init_atlas_wf(graph: GroupGraph, templates: steps.Templates) -> StepNode:
             f"atlas{number}-{n}": {"templates": batch, "warps": warps[n], "centre": centre}
             for n, batch in enumerate(batches)
         }
-        sums = [graph.add(steps.carry_templates, scope, **one) for scope, one in placed.items()]
-        mean = graph.add(steps.average_templates, f"atlas{number}", batches=sums)
+        voxel_mm = ROUND_MM if levels else ATLAS_MM
+        sums = [graph.add(steps.carry_templates, scope, **one, voxel_mm=voxel_mm) for scope, one in placed.items()]
+        mean = graph.add(steps.average_templates, f"atlas{number}", batches=sums, voxel_mm=voxel_mm)
         if levels:
             warps = [graph.add(steps.improve_warps, name, mean=mean, levels=levels, **placed[name]) for name in placed]
     return graph.add(steps.finish_atlas, mean=mean, templates=templates, sound=sound)

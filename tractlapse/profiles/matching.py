@@ -18,8 +18,10 @@ from tractlapse.registration.warp import Warp, blend, cell
 from tractlapse.tracking.tensor import principal_projector
 
 KERNEL = 2.0 * (np.argwhere(np.ones((5, 5, 5))) - 2)  # mm
-PLANE = 15 / 16 * (np.argwhere(np.ones((17, 17))) - 8)
-BETWEEN = 15 / 64 * (np.argwhere(np.ones((5, 5))) - 2)  # a finer search around the best of the plane
+STEP_MM = 15 / 16  # of the 17 × 17 positions in the normal plane
+PLANE = 2 * STEP_MM * (np.argwhere(np.ones((9, 9))) - 4)  # every other one: a kernel is 10 mm wide, so S is smooth
+AROUND = STEP_MM * (np.argwhere(np.ones((3, 3))) - 1)  # those left out, around the best
+BETWEEN = STEP_MM / 4 * (np.argwhere(np.ones((5, 5))) - 2)  # a finer search around the best of those
 KERNEL_FA = 0.2
 FEWEST_VOXELS, LEAST_COVERED = 5, 0.9
 CHANCE = 0.5  # the mean of s over all directions, which stands in where the subject has no data
@@ -50,7 +52,7 @@ def kernel_match(tract: Tract, warp: Warp, atlas: LogTensors, subject: LogTensor
     positions = start.centres[:, None] + KERNEL
     directions, weights = _kernels(positions, warp, atlas)
     planes, moves = _normal_planes(start.centres), np.zeros_like(start.centres)
-    for offsets, cost in ((PLANE, SHIFT_COST), (BETWEEN, 0)):
+    for offsets, cost in ((PLANE, SHIFT_COST), (AROUND, SHIFT_COST), (BETWEEN, 0)):
         tried = moves[:, None] + offsets @ planes
         scores = _similarity(subject, positions, directions, weights, tried) - cost * (tried**2).sum(2)
         moves = tried[np.arange(len(tried)), scores.argmax(1)]

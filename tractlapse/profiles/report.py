@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
+from scipy.spatial.distance import cdist
 
 from tractlapse.bundles.measures import joined
 from tractlapse.bundles.report import bright_colours, finish_panel, label_panels, small_multiples, wrapped
@@ -45,7 +46,7 @@ def draw_centres(panel: Any, colours: Volume, centres: FloatArray, title: str) -
     affine[:3, 3] = np.where(np.arange(3) == view, 0, middle - reach)
     shape = tuple(1 if axis == view else int(2 * reach) for axis in range(3))
     points = np.argwhere(np.ones(shape)) + affine[:3, 3]
-    weights = 1 / (4 + ((points[:, None, [across, up]] - centres[:, [across, up]]) ** 2).sum(2)) ** 2
+    weights = 1 / (4 + cdist(points[:, [across, up]], centres[:, [across, up]], "sqeuclidean")) ** 2
     points[:, view] = weights @ centres[:, view] / weights.sum(1)
     draw_slice(panel, Volume(colours.sample(points).reshape(*shape, 3), affine), view, 0, title)
     panel.texts[-1].set_fontsize(8)
