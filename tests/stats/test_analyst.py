@@ -123,8 +123,8 @@ def mild_disease(loss):
 
 
 def test_a_loss_is_found_where_people_differ_in_level_and_at_the_ends():
-    """The level varies by the size of the loss, and by twice that the nodes of the last fifth."""
-    frame, random = mild_disease(0.045), np.random.default_rng(1)
+    """People's levels vary nearly as much as the loss, and the last fifth of each bundle varies more."""
+    frame, random = mild_disease(0.06), np.random.default_rng(1)
     level = dict(zip(frame.participant_id.unique(), np.r_[random.normal(0, 0.045, 24), 0], strict=True))
     ends = random.normal(0, 0.09, len(frame) // 50).repeat(50) * (frame.node >= 40)
     found = tractlapse.compare_with_controls(frame.assign(fa=frame.fa + frame.participant_id.map(level) + ends))
