@@ -80,7 +80,12 @@ def _subject_row(row: Mapping[str, Cell], groups: Mapping[str, str]) -> list[Cel
 
 
 def _tested(cohort: CohortChange) -> list[Block]:
-    trends = {"participant_id": "Subject", "verdict": "Verdict", "p": "p", "detectable_loss": "Could miss over 40 mm (%)"}
+    trends = {
+        "participant_id": "Subject",
+        "verdict": "Verdict",
+        "p": "p",
+        "detectable_loss": "Could miss over 40 mm (%)",
+    }
     regions = {
         **{"participant_id": "Subject", "session_id": "Visit", "pathway": "Pathway", "side": "Side"},
         **{"measure": "Measure", "change": "Change (%)", "low": "From", "high": "To", "volume_mm3": "Volume (mm³)"},
