@@ -13,6 +13,8 @@ BLOCK = 5  # voxels
 LOCAL = ("spot", "ball", "short", "thin", "wide")  # the families whose pools fit in a block or two
 FILLED = 0.15  # of the fullest block's pools, for a block to count
 USUAL_PEAK = {"anisotropy": 1.06, "diffusivity": 0.54}  # the median block's highest Z
+USUAL_SPREAD = 2.3
+POWERS = {"anisotropy": (0.5, 0.2), "diffusivity": (1.0, 0.0)}  # of the peak and of the spread
 MOST = 2.0
 
 
@@ -23,10 +25,11 @@ def roughness_of(
     families: Mapping[str, Family],
     sites: Sites,
 ) -> tuple[float, float]:
-    """For a fall and for a rise: the median block's highest Z of the other sign, over its usual value.
+    """For a fall and for a rise, τ = (m / usual m)^a (c / usual c)^b.
 
-    Disease would have to fill half of the blocks with that other sign to raise it. It is never under 1, since
-    the cleanest scans still have lone errors, and widespread disease leaves few peaks of the other sign.
+    m is the median block's highest Z of the other sign, which disease would have to fill half of the blocks to raise.
+    c is the wide tubes' spread: thermal noise is normal, while what neighbours share comes in clumps. τ is never under
+    1, since the cleanest scans still have lone errors, and widespread disease leaves few peaks of the other sign.
     """
     voxels = sites.lattice.voxels[sites.homes]
     shape = tuple(voxels.max(0) // BLOCK + 1)
@@ -34,11 +37,14 @@ def roughness_of(
     blocks = {key: block_of_site[families[key].centres] for key in LOCAL if key in pooled}
     z = {key: null.z(key, pooled[key]) for key in blocks}
 
-    def typical(sign: int) -> float:
-        peaks = [_median_peak(sign * z[key][calm[key]], blocks[key][calm[key]]) for key in blocks]
-        return float(np.clip(np.exp(np.log(peaks).mean()) / USUAL_PEAK[null.measure], 1, MOST))
+    def of_side(rise: bool) -> float:
+        other = -1 if rise else 1
+        peaks = [_median_peak(other * z[key][calm[key]], blocks[key][calm[key]]) for key in blocks]
+        peak = np.exp(np.log(peaks).mean()) / USUAL_PEAK[null.measure]
+        spread, (a, b) = null.spreads["wide"][rise] / USUAL_SPREAD, POWERS[null.measure]
+        return float(np.clip(peak**a * spread**b, 1, MOST))
 
-    return typical(+1), typical(-1)
+    return of_side(False), of_side(True)
 
 
 def _median_peak(z: FloatArray, blocks: IntArray) -> float:
