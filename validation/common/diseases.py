@@ -29,7 +29,7 @@ HEALTHY = Fibre()
 
 
 def fibre_loss(share: float) -> Fibre:
-    """Gliosis fills in. No diffusivity gives it away, so this is the hardest loss to find."""
+    """Gliosis fills in. No diffusivity gives it away."""
     return Fibre(scarred=share)
 
 
