@@ -1,7 +1,7 @@
-"""Disease at its true place: the mildest loss found in each pathway, whether the stated limit holds, and other kinds.
+"""Disease at its true place: whether each pathway's stated limit holds, and other kinds of disease.
 
 The places come from an outside atlas (HCP1065; Yeh 2022), and the diseases from `common/diseases.py`.
-Arguments: any of `limits`, `mildest` and `kinds`, and volunteers.
+Arguments: `limits` or `kinds`, and volunteers.
 """
 
 import sys
@@ -19,7 +19,6 @@ from validation.common.volunteers import Pair, aligned, plain_of, scans_of, test
 from validation.pathways import IN_ATLAS, pattern_of
 
 VOLUNTEERS = ("prisma", "philips", "uih")
-LOSSES = (10, 15, 20, 30, 40, 60, 80)
 NEAR_MM, LEAST_VOXELS = 6, 20
 # The atlas does not part these as we do, so no site stands for one of them alone.
 UNPARTED = {family for family in IN_ATLAS if family.startswith("Callosum")}
@@ -91,21 +90,6 @@ def limits(volunteers: list[str]) -> None:
     print_table(["Volunteer", "Median limit (%)", "Found at the limit", "Missed"], *rows)
 
 
-def mildest(volunteers: list[str]) -> None:
-    """By bisection, which takes it that a greater loss is never harder to find."""
-    for volunteer in volunteers:
-        rows = []
-        for title, (pattern, limit) in stated_limits(volunteer).items():
-            low, high = 0, len(LOSSES)
-            while low < high:
-                middle = (low + high) // 2
-                found = planted(volunteer, (pattern,), diseases.fibre_loss(LOSSES[middle] / 100))[0]
-                low, high = (low, middle) if found else (middle + 1, high)
-            rows.append([title, f"{limit:.0f}", LOSSES[low] if low < len(LOSSES) else "–"])
-            print(*rows[-1], file=sys.stderr, flush=True)
-        print_table([volunteer, "Stated limit (%)", "Mildest loss found (%)"], *rows)
-
-
 def kinds(volunteers: list[str]) -> None:
     """Each kind at four sites at once; a mass; and a loss that grows over five visits."""
     rows = []
@@ -130,7 +114,7 @@ def kinds(volunteers: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    parts = [one for one in (limits, mildest, kinds) if one.__name__ in sys.argv[1:]] or [limits, mildest, kinds]
-    named = [word for word in sys.argv[1:] if word not in ("limits", "mildest", "kinds")]
+    parts = [one for one in (limits, kinds) if one.__name__ in sys.argv[1:]] or [limits, kinds]
+    named = [word for word in sys.argv[1:] if word not in ("limits", "kinds")]
     for part in parts:
-        part(named or list(VOLUNTEERS[: 1 if part is mildest else None]))
+        part(named or list(VOLUNTEERS))
