@@ -14,7 +14,7 @@ from tractlapse.io.studies.discovery import find_study
 from tractlapse.profiles.frames import study_of
 from tractlapse.profiles.table_study import analyse_table
 from tractlapse.settings import Settings
-from tractlapse.settings.analysis import Grouping
+from tractlapse.settings.analysis import General, Grouping
 from tractlapse.settings.inputs import Reading, Selection
 from tractlapse.settings.lesions import Lesions
 from tractlapse.settings.profiles import Profiles
@@ -56,6 +56,8 @@ def test_the_group_level_takes_only_the_visits_and_the_tracts_that_were_asked_fo
 
     assert found("lesions") == found("bundles", lesions=Lesions(tracts=tmp_path)) == [list(days)] * 2
     assert found("lesions", lesions=Lesions(tracts=tmp_path)) == [list(days), []]
+    mixed = call_roll(tmp_path, tmp_path, Settings(general=General(analyses=("lesions",)))).missing
+    assert [one.message[:23] for one in mixed if one.what == "Lesions"] == ["Only sub-1 had --tracts"]
     assert found("bundles", selection=Selection(session_label=("1", "ses-3"))) == [["ses-1", "ses-3"]] * 2
     with pytest.raises(InputError, match="--session-label"):
         found("bundles", selection=Selection(session_label=("1", "4")))

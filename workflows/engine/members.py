@@ -46,6 +46,7 @@ def call_roll(bids: Path, out: Path, settings: Settings) -> Roll:
     has_scans = any(any(bids.glob(f"sub-*/{depth}dwi/*.nii*")) for depth in ("", "*/"))
     digests = (settings.running.work_dir or out / ".work") / "digests"
     fingerprints, exclusions = {}, read_exclusions(settings.selection.exclude)
+    sources: dict[str, bool] = {}  # whether each subject's lesion results rest on the user's bundles
     roll.left_out.extend(one for one in exclusions if one.kind in ("bundle", "volumes"))
     for label in sorted({*subject_labels(bids, wanted), *subject_labels(out, wanted)}):
         if why := reason_for(exclusions, label):
@@ -95,6 +96,8 @@ def call_roll(bids: Path, out: Path, settings: Settings) -> Roll:
             member = replace(member, files=tuple(name for name in member.files if name not in tracked))
             message = "Was run without --tracts, so it has no lesion results from those bundles."
             roll.missing.append(Problem(label, f"{message} {_RERUN} To choose among bundles, give --bundles.", 0))
+        elif "lesions" in settings.analyses and "lesions" in record["files"]:
+            sources[label] = bool(record["settings"].get("lesions", {}).get("tracts"))
         roll.members.append(with_warnings(member))
         roll.bases[label] = member_basis(record)
         fingerprints[label] = record.get("fingerprints", {})
@@ -107,6 +110,12 @@ def call_roll(bids: Path, out: Path, settings: Settings) -> Roll:
     if unseen := [one for one in settings.selection.session_label if f"ses-{one.removeprefix('ses-')}" not in seen]:
         raise InputError(f"{out}: no subject has results of the visit {unseen[0]}. Check --session-label.")
     roll.missing.extend(Problem.of(_copies(fingerprints)))
+    if len(set(sources.values())) > 1:
+        theirs = ", ".join(label for label, own in sources.items() if own)
+        message = (
+            f"Only {theirs} had --tracts, so the results mix two kinds of tracking. Give it here to use just those."
+        )
+        roll.missing.append(Problem("Lesions", message, 0))
     columns = (name for one in roll.members for row in (one.attributes, *one.visit_attributes.values()) for name in row)
     if private := identifying(columns):
         message = f"These columns can identify a person, and no output holds them: {', '.join(private)}."
