@@ -36,13 +36,15 @@ def centre_warps(batches: list[Warps]) -> FloatArray:
 
 
 @step(base_gb=0.8)
-def carry_templates(templates: Templates, warps: Warps, centre: FloatArray, voxel_mm: float, threads: int) -> Sums:
+def carry_templates(
+    templates: Templates, warps: Warps, centre: FloatArray, threads: int, voxel_mm: float = atlas.ATLAS_MM
+) -> Sums:
     """A batch's share of the mean."""
     return atlas.carried(*_subjects(templates, warps, centre), mni_grid(voxel_mm), threads)
 
 
 @step(base_gb=0.8)
-def average_templates(batches: list[Sums], voxel_mm: float) -> Mean:
+def average_templates(batches: list[Sums], voxel_mm: float = atlas.ATLAS_MM) -> Mean:
     """The log-Euclidean mean."""
     return atlas.average(batches, mni_grid(voxel_mm))
 
