@@ -35,3 +35,9 @@ def test_links_in_the_docs_lead_somewhere():
 
 def test_the_citation_names_this_version():
     assert yaml.safe_load((ROOT / "CITATION.cff").read_text())["version"] == tractlapse.__version__
+
+
+def test_building_a_pairs_graph_needs_no_slow_library():
+    script = "import sys, tractlapse.cli.commands, tractlapse.workflows.differential; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
+    assert not {"numba", "matplotlib", "scipy.interpolate", "scipy.ndimage", "scipy.optimize"} & set(loaded)

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from tractlapse.core.geometry import Volume, transform
 from tractlapse.lesions.outlines import TOUCHING
@@ -20,8 +20,8 @@ def without_cavities(masks: Masks, tensors: TensorField) -> Masks:
     known = masks.excluded
     if not (mask := masks.lesion) or not mask.data.any():
         return masks
-    parts, kept, md, reasons = ndimage.label(mask.data, TOUCHING)[0], mask.data.copy(), tensors.md, []
-    for number, box in enumerate(ndimage.find_objects(parts), 1):
+    parts, kept, md, reasons = scipy.ndimage.label(mask.data, TOUCHING)[0], mask.data.copy(), tensors.md, []
+    for number, box in enumerate(scipy.ndimage.find_objects(parts), 1):
         own = parts[box] == number
         points = transform(mask.affine, np.argwhere(own) + np.array([side.start for side in box]))
         volume, why = len(points) * mask.grid.voxel_volume, ""
@@ -31,7 +31,7 @@ def without_cavities(masks: Masks, tensors: TensorField) -> Masks:
             values = lookup(md, points)[lookup(Volume(tensors.mask, md.affine), points)]
             if len(values) and np.median(values) > FLUID_MD * np.median(md.data[tensors.mask]):
                 why = "holds fluid, like a cavity"
-            elif 2 * ndimage.distance_transform_edt(np.pad(own, 1), mask.grid.voxel_mm).max() > THICKEST_MM:
+            elif 2 * scipy.ndimage.distance_transform_edt(np.pad(own, 1), mask.grid.voxel_mm).max() > THICKEST_MM:
                 why = f"is over {THICKEST_MM:g} mm thick, like a tumour or a cavity"
         if why:
             kept[box] &= ~own

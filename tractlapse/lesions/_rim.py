@@ -7,7 +7,7 @@ ends in one step. Where its blur leaves that open, the outline is as likely to b
 """
 
 import numpy as np
-from scipy import ndimage, special
+import scipy
 
 from tractlapse.core.arrays import FloatArray, IntArray
 from tractlapse.core.geometry import Volume, transform
@@ -48,7 +48,7 @@ def fit_rims(view: View, outlines: Outlines) -> dict[int, Rim]:
     if not (fits := _t1w_evidence(view, outlines)):
         return {}
     evidence, wrong, found = np.array(list(fits.values())), _heavy(WIDENINGS_MM, USUAL_ERROR_MM), {}
-    right = special.softmax(-0.5 * (WIDENINGS_MM / RIGHT_MM) ** 2)
+    right = scipy.special.softmax(-0.5 * (WIDENINGS_MM / RIGHT_MM) ** 2)
     for number, trusting, wary in zip(fits, _shares(evidence, right + wrong), _shares(evidence, wrong), strict=True):
         share = 1.0 if trusting[-1] >= 0.5 else float(np.interp(0.5, np.cumsum(trusting) - trusting / 2, SHARES))
         found[number] = Rim(share, float(np.sqrt(wary @ (SHARES - share) ** 2)))
@@ -61,14 +61,14 @@ def _shares(evidence: FloatArray, widenings: FloatArray) -> FloatArray:
     A visit's lesions share a rater, a disease and a T1w, so each one's shape scatters about the visit's with heavy
     tails. They also share what the shapes leave out, so together they count as at most `MOST_LESIONS`.
     """
-    fits = special.softmax(evidence, (1, 2, 3)) + 1e-30
+    fits = scipy.special.softmax(evidence, (1, 2, 3)) + 1e-30
     axes = ((WIDENINGS_MM, OWN_MM), (SHARES, OWN_SHARE), (BLURS_MM, OWN_BLUR_MM))
     about = [_heavy(values[:, None] - values, scale) for values, scale in axes]
     votes = np.log(np.einsum("nwrb,Ww,Rr,Bb->nWRB", fits, *about, optimize=True)) * min(MOST_LESIONS / len(fits), 1)
     prior = np.einsum(
         "w,r,b->wrb", widenings, np.where(SHARES == 1, EVEN_ODDS, SHARES), _heavy(BLURS_MM, USUAL_BLUR_MM)
     )
-    from_others = special.softmax(np.log(prior) + votes.sum(0) - votes, (1, 2, 3))
+    from_others = scipy.special.softmax(np.log(prior) + votes.sum(0) - votes, (1, 2, 3))
     joint = (fits * np.einsum("nWRB,Ww,Rr,Bb->nwrb", from_others, *about, optimize=True)).sum((1, 3))
     return np.asarray(joint / joint.sum(1, keepdims=True))
 
@@ -104,8 +104,8 @@ def _smooth_depth(mask: Volume) -> Volume:
     """The mm d under the outline without its voxels' steps, and ∇²d: a blur of σ moves a curved edge by σ² ∇²d / 2."""
     depth = _depth(mask)
     sigma = SMOOTHING_MM / depth.grid.voxel_mm
-    once = ndimage.gaussian_filter(depth.data[..., 0], sigma)
-    lost = once - ndimage.gaussian_filter(once, sigma)  # σ²/2 times the Laplacian
+    once = scipy.ndimage.gaussian_filter(depth.data[..., 0], sigma)
+    lost = once - scipy.ndimage.gaussian_filter(once, sigma)  # σ²/2 times the Laplacian
     return Volume(np.stack([once + lost, -2 / SMOOTHING_MM**2 * lost], -1), depth.affine)
 
 
@@ -113,7 +113,9 @@ def _profiles(voxel_mm: float) -> FloatArray:
     """The damage (depth, w, r, blur) that a voxel shows: r Φ((d + w) / σ) + (1 − r) Φ((d + w − 1 mm) / σ)."""
     depth = np.arange(BIN_MM / 2 - FITTED_MM, FITTED_MM, BIN_MM)[:, None, None, None] + WIDENINGS_MM[:, None, None]
     sigma, share = np.sqrt(voxel_mm**2 / 12 + BLURS_MM**2), SHARES[:, None]
-    return np.asarray(share * special.ndtr(depth / sigma) + (1 - share) * special.ndtr((depth - RIM_MM) / sigma))
+    return np.asarray(
+        share * scipy.special.ndtr(depth / sigma) + (1 - share) * scipy.special.ndtr((depth - RIM_MM) / sigma)
+    )
 
 
 def _fit_edge(

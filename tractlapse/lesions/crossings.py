@@ -5,7 +5,7 @@ eigenvalue λ₃, and their own AD is λ₁ + (λ₂ − λ₃). Damage that is 
 """
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from tractlapse.core.arrays import FloatArray, ratio, unmask
 from tractlapse.models.tensor import TensorField, composed, norm
@@ -27,5 +27,5 @@ def planarity(tensors: TensorField) -> FloatArray:
     steps = (np.moveaxis(np.indices((3, 3, 3)), 0, -1) - 1) * tensors.grid.voxel_mm
     weights = np.exp(-0.5 * (steps**2).sum(-1) / NEIGHBOURHOOD_MM**2)
     weights[1, 1, 1] = 0
-    around = ndimage.correlate(unmask(own, tensors.mask), weights[..., None], mode="constant")[tensors.mask]
+    around = scipy.ndimage.correlate(unmask(own, tensors.mask), weights[..., None], mode="constant")[tensors.mask]
     return unmask((1 + CURVATURE * tensors.bval) * ratio((own * around) @ COUNTS, norm(around)), tensors.mask)

@@ -10,7 +10,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import ndimage, special
+import scipy
 
 from tractlapse.core.arrays import BoolArray, FloatArray, IntArray, unmask
 from tractlapse.core.geometry import Volume, transform
@@ -65,7 +65,9 @@ class _Shapes:
     def __init__(self) -> None:
         widening, self.rim, blur = np.array(list(itertools.product(WIDENINGS_MM, RIM_SHARES, BLURS_MM))).T
         depth = np.arange(BIN_MM / 2 - SPAN_MM, SPAN_MM, BIN_MM)[:, None] + widening
-        self.damage = self.rim * special.ndtr(depth / blur) + (1 - self.rim) * special.ndtr((depth - RIM_MM) / blur)
+        self.damage = self.rim * scipy.special.ndtr(depth / blur) + (1 - self.rim) * scipy.special.ndtr(
+            (depth - RIM_MM) / blur
+        )
         self.beyond = widening - (1 - self.rim) * RIM_MM
         self.rim_prior = np.where(np.array(RIM_SHARES) == 1, EVEN_ODDS, 1.0)[:, None]
         self.usual = np.outer(
@@ -81,13 +83,13 @@ class _Shapes:
         """
         shape = (*evidence.shape[:2], len(WIDENINGS_MM), len(RIM_SHARES), len(BLURS_MM))
         priors = np.array([_about(rim) if rim else self.rim_prior for rim in rims])[:, None, None]
-        fits = (special.softmax(evidence, -1).reshape(shape) + 1e-30) * priors
+        fits = (scipy.special.softmax(evidence, -1).reshape(shape) + 1e-30) * priors
         about = _heavy(WIDENINGS_MM[:, None] - WIDENINGS_MM, OWN_ERROR_MM)
         votes = np.log(about @ fits.sum(3))
-        from_others = special.softmax(np.log(self.usual) + votes.sum(0) - votes, (2, 3))
+        from_others = scipy.special.softmax(np.log(self.usual) + votes.sum(0) - votes, (2, 3))
         joint = fits * (about.T @ from_others + 1e-30)[:, :, :, None]
         by_rim = joint.sum((2, 4), keepdims=True)
-        shared = special.softmax(np.log(by_rim).mean(1, keepdims=True), 3)
+        shared = scipy.special.softmax(np.log(by_rim).mean(1, keepdims=True), 3)
         return np.asarray(joint / by_rim * shared).reshape(evidence.shape)
 
 
@@ -158,7 +160,7 @@ def _depth(drawn: Volume) -> Volume:
     mask = fine_mask(drawn, SPAN_MM + 1)
     size, depth = mask.grid.voxel_mm, np.zeros(mask.grid.shape, np.float32)
     for side, sign in ((mask.data, 1), (~mask.data, -1)):
-        steps = ndimage.distance_transform_edt(side, sampling=size / size.mean())[side]
+        steps = scipy.ndimage.distance_transform_edt(side, sampling=size / size.mean())[side]
         # The surface is half a voxel short of the next centre, and less short of a far one, the nearest of many.
         depth[side] = sign * size.mean() * (steps - 0.2 - 0.3 / steps)
     return Volume(depth[..., None], mask.affine)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy import special
+import scipy
 
 from tractlapse.core.arrays import FloatArray
 from tractlapse.lesions.edges import Edge
@@ -87,4 +87,4 @@ def _surprise(crossing: FloatArray, pairs: VisitPairs) -> float:
     if len(terms) < 2:
         return 0.0
     t = abs(crossing.mean()) / np.hypot(np.linalg.norm(terms), LEAST_SCATTER)
-    return float(-special.ndtri(max(special.stdtr(len(terms) - 1, -t), 1e-30)))
+    return float(-scipy.special.ndtri(max(scipy.special.stdtr(len(terms) - 1, -t), 1e-30)))

@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from tractlapse.core.arrays import BoolArray, FloatArray, IntArray
 from tractlapse.core.geometry import Volume
@@ -75,7 +75,7 @@ def outline_shares(outlines: Outlines, views: Mapping[str, View]) -> list[Volume
     firsts = np.array([-1] * (outlines.numbers.max() + 1))
     for lesion in outlines.lesions:
         firsts[lesion.number] = list(views).index(lesion.first)
-    first_visit = firsts[ndimage.maximum_filter(outlines.numbers, 3)].ravel()
+    first_visit = firsts[scipy.ndimage.maximum_filter(outlines.numbers, 3)].ravel()
 
     def inside(points: FloatArray) -> BoolArray:
         # The masks themselves are exact at the edge, which the 1 mm grid is not.

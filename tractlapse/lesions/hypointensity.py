@@ -3,8 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
-from scipy.spatial import cKDTree
+import scipy
 
 from tractlapse.core.arrays import FloatArray
 from tractlapse.core.geometry import Volume
@@ -28,7 +27,7 @@ class NoReference(Exception):
 @dataclass(frozen=True)
 class T1Scale:
     image: Volume
-    white: cKDTree  # of the normal-appearing white matter's voxels
+    white: "scipy.spatial.cKDTree"  # of the normal-appearing white matter's voxels
     intensities: FloatArray  # at those voxels
     nearest: int
     fluid_share: float  # CSF over white matter
@@ -37,15 +36,15 @@ class T1Scale:
     def of(cls, view: View, image: Volume) -> "T1Scale":
         grid, measures = view.brain.grid, view.measures.data
         md, lesion = (measures[..., AD] + 2 * measures[..., RD]) / 3, measures[..., SHARE] > 0
-        clear = ~ndimage.maximum_filter(lesion, 2 * np.ceil(LESION_MARGIN_MM / grid.voxel_mm).astype(int) + 1)
-        interior = ndimage.binary_erosion(view.brain.data & (md < FLUID_MD))
+        clear = ~scipy.ndimage.maximum_filter(lesion, 2 * np.ceil(LESION_MARGIN_MM / grid.voxel_mm).astype(int) + 1)
+        interior = scipy.ndimage.binary_erosion(view.brain.data & (md < FLUID_MD))
         white = _seen(image, grid.points(clear & interior & (view.tensors.fa.data > WHITE_FA)))
-        depth = ndimage.distance_transform_edt((md > PURE_FLUID_MD) & ~lesion, sampling=grid.voxel_mm)
+        depth = scipy.ndimage.distance_transform_edt((md > PURE_FLUID_MD) & ~lesion, sampling=grid.voxel_mm)
         by_depth = grid.points(depth > 0)[np.argsort(-depth[depth > 0], kind="stable")]
         fluid = _seen(image, by_depth)[:FLUID_VOXELS]
         if min(len(white), len(fluid)) < LEAST_VOXELS:
             raise NoReference(f"the scan shows too little {'CSF' if len(white) > len(fluid) else 'white matter'}")
-        tree, intensities = cKDTree(white), image.sample(white)
+        tree, intensities = scipy.spatial.cKDTree(white), image.sample(white)
         nearest = min(len(white), max(LEAST_VOXELS, round(LOCAL_MM3 / grid.voxel_volume)))
         shares = image.sample(fluid) / np.median(intensities[tree.query(fluid, nearest)[1]], 1)
         if not (share := float(np.percentile(shares, DARKEST_PERCENTILE))) < MOST_FLUID_SHARE:

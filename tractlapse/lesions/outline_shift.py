@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import fft, ndimage
+import scipy
 
 from tractlapse.core.arrays import BoolArray, FloatArray, IntArray, ratio
 from tractlapse.core.geometry import Volume, transform
@@ -22,10 +22,15 @@ def settled(view: View) -> View:
     if not (drawn := view.masks.lesion) or not drawn.data.any():
         return view
     mask = fine_mask(drawn, MOST_MOVE_MM + SHELL_MM + 1)
-    labels, size, md, clear = ndimage.label(mask.data, TOUCHING)[0], mask.grid.voxel_mm, view.tensors.md, view.white()
+    labels, size, md, clear = (
+        scipy.ndimage.label(mask.data, TOUCHING)[0],
+        mask.grid.voxel_mm,
+        view.tensors.md,
+        view.white(),
+    )
     reach = np.ceil((MOST_MOVE_MM + SHELL_MM) / size).astype(int)
     placed, moves = np.zeros_like(mask.data), np.zeros((*labels.shape, 3), np.float16)
-    for number, box in enumerate(ndimage.find_objects(labels), 1):
+    for number, box in enumerate(scipy.ndimage.find_objects(labels), 1):
         corner, far = np.array([(side.start, side.stop) for side in box]).T + np.outer((-1, 1), reach)
         near = labels[tuple(map(slice, corner, far))]
         own = near == number
@@ -49,15 +54,15 @@ def _best_move(own: BoolArray, md: FloatArray, seen: BoolArray, voxel_mm: FloatA
         return np.zeros(3, np.int64)
     # What is brighter than the lesion is partly fluid, and must attract no more than the lesion does.
     md = np.minimum(md, np.percentile(md[own & seen], 60))
-    shell = (ndimage.distance_transform_edt(~own, sampling=voxel_mm) <= SHELL_MM) & ~own
+    shell = (scipy.ndimage.distance_transform_edt(~own, sampling=voxel_mm) <= SHELL_MM) & ~own
     most = (MOST_MOVE_MM / voxel_mm).astype(int)
     moves = np.argwhere(np.ones(2 * most + 1)) - most
     lengths = np.linalg.norm(moves * voxel_mm, axis=1)
-    shape = [fft.next_fast_len(size, True) for size in own.shape]
-    spectra = fft.rfftn(np.array([md * seen, seen], np.float32), shape)
+    shape = [scipy.fft.next_fast_len(size, True) for size in own.shape]
+    spectra = scipy.fft.rfftn(np.array([md * seen, seen], np.float32), shape)
     means, allowed = [], lengths <= MOST_MOVE_MM
     for region in (own, shell):
-        sums = fft.irfftn(spectra * fft.rfftn(region.astype(np.float32), shape).conj(), shape)
+        sums = scipy.fft.irfftn(spectra * scipy.fft.rfftn(region.astype(np.float32), shape).conj(), shape)
         total, count = sums[(slice(None), *moves.T)]
         means.append(ratio(total, count))
         allowed &= count >= LEAST_SEEN * region.sum()

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from tractlapse.core.arrays import BoolArray, FloatArray, IntArray, unmask
 from tractlapse.core.geometry import Grid, Volume, grid_around
@@ -95,10 +95,10 @@ def find_outlines(views: Mapping[str, View]) -> Outlines:
             for volume in (view.masks.lesion, view.masks.enhancing)
         )
         anything |= mask | enhancing
-        components = ndimage.label(mask, TOUCHING)[0]
+        components = scipy.ndimage.label(mask, TOUCHING)[0]
         volumes = _volumes(components, grid, view)
         small[label], active[label] = _match(label, components, volumes, enhancing, lesions, numbers, core)
-    territories = ndimage.label(anything, TOUCHING)[0]
+    territories = scipy.ndimage.label(anything, TOUCHING)[0]
     return Outlines(grid, lesions, numbers, core, territories, _distance(numbers)[0], small, active)
 
 
@@ -106,10 +106,10 @@ def _distance(numbers: IntArray) -> tuple[FloatArray, IntArray]:
     """To the nearest numbered region, and its number. Exact to a little beyond `REACH_MM`, and infinite far off."""
     distance, nearest = np.full(numbers.shape, np.inf, np.float32), np.zeros_like(numbers)
     margin = int(REACH_MM) + 2
-    for number, box in enumerate(ndimage.find_objects(numbers), 1):
+    for number, box in enumerate(scipy.ndimage.find_objects(numbers), 1):
         if box:
             wide = tuple(slice(max(side.start - margin, 0), side.stop + margin) for side in box)
-            own = ndimage.distance_transform_edt(numbers[wide] != number)
+            own = scipy.ndimage.distance_transform_edt(numbers[wide] != number)
             nearest[wide][own < distance[wide]] = number
             distance[wide] = np.minimum(distance[wide], own)
     return distance, nearest
@@ -122,7 +122,7 @@ def _around(grid: Grid, marked: list[FloatArray], views: Mapping[str, View]) -> 
         near[tuple(np.rint(grid.to_voxel(points)).astype(int).T)] = True
     masks = [mask for view in views.values() for mask in (view.masks.lesion, view.masks.enhancing) if mask]
     diagonal = max((float(np.linalg.norm(mask.grid.voxel_mm)) for mask in masks), default=0.0)
-    return np.asarray(ndimage.maximum_filter(near, 2 * int(diagonal / 2 + 1.5) + 1))
+    return np.asarray(scipy.ndimage.maximum_filter(near, 2 * int(diagonal / 2 + 1.5) + 1))
 
 
 def _volumes(components: IntArray, grid: Grid, view: View) -> tuple[FloatArray, FloatArray | None]:
@@ -147,7 +147,7 @@ def _match(
 ) -> tuple[int, int]:
     """Add one visit's components to `lesions`, `numbers` and `core`; count the small and the enhancing ones."""
     (in_scan, drawn), small, active = volumes, 0, 0
-    for index, box in enumerate(ndimage.find_objects(components), 1):
+    for index, box in enumerate(scipy.ndimage.find_objects(components), 1):
         here = components[box] == index
         size, enhances = int(here.sum()), bool(enhancing[box][here].any())
         known = [lesions[number - 1] for number in np.unique(numbers[box][here]) if number]
@@ -157,7 +157,7 @@ def _match(
             known = [Lesion(len(lesions) + 1, label)]
             lesions += known
             numbers[box][here] = len(lesions)
-            core[box] |= ndimage.binary_erosion(here)
+            core[box] |= scipy.ndimage.binary_erosion(here)
         for lesion in known:
             lesion.volumes[label] = lesion.volumes.get(label, 0) + round(in_scan[index])
             if drawn is not None and drawn[index]:

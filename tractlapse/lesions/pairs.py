@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from tractlapse.core.arrays import BoolArray, FloatArray, IntArray, unmask
 from tractlapse.core.streamlines import Streamlines
@@ -43,7 +43,9 @@ class Barriers:
         territories = lookup(ever.volume(ever.territories), points)
         other = unmask((territories > 0) & ~np.isin(territories, territories[outlines.territories[near] > 0]), near)
         # Segmentations of a T1w mistake lesions for grey matter.
-        return cls(ndimage.binary_dilation(csf).ravel(), (grey & (outlines.territories == 0)).ravel(), other.ravel())
+        return cls(
+            scipy.ndimage.binary_dilation(csf).ravel(), (grey & (outlines.territories == 0)).ravel(), other.ravel()
+        )
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from tractlapse.core.arrays import BoolArray, FloatArray, ratio, unmask
 from tractlapse.core.geometry import Grid, Volume, grid_around, nearest_rotation
@@ -45,7 +45,7 @@ def fibre_field(views: Sequence[View], outlines: Outlines) -> Fibres:
     brain = first.at(first.brain, grid.points()).reshape(grid.shape)
     points = grid.points(brain)
     mean = unmask(np.sum([_carried(view, points) for view in views], 0) / len(views), brain)
-    mean = ndimage.gaussian_filter(mean, SMOOTHING_MM / VOXEL_MM, axes=(0, 1, 2))
+    mean = scipy.ndimage.gaussian_filter(mean, SMOOTHING_MM / VOXEL_MM, axes=(0, 1, 2))
     trusted = unmask(anisotropy(mean[brain]) > LEAST_FA, brain)
     damaged = unmask(lookup(outlines.volume(outlines.distance <= LESION_MARGIN_MM), points), brain)
     main = unmask(eigen(mean[brain])[1][..., 0], brain)

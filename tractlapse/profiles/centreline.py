@@ -4,9 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.interpolate import BSpline
-from scipy.spatial import cKDTree
-from scipy.spatial.distance import cdist
+import scipy
 
 from tractlapse.bundles._crossing import along_course, expected_lines, tensor_peaks
 from tractlapse.bundles.gates import Gating, between_gates, place_protocols
@@ -44,7 +42,9 @@ class Tract:
     @property
     def memberships(self) -> FloatArray:
         """(nodes, points)."""
-        return np.asarray(np.exp(cdist(self.centres, self.points, "sqeuclidean") / (-2 * SIGMA_MM**2)))
+        return np.asarray(
+            np.exp(scipy.spatial.distance.cdist(self.centres, self.points, "sqeuclidean") / (-2 * SIGMA_MM**2))
+        )
 
 
 def find_tracts(atlas: Brain, protocols: Sequence[Protocol], threads: int = 1) -> list[Tract]:
@@ -69,7 +69,7 @@ def fit_centreline(lines: Streamlines, nodes: int = NODES) -> FloatArray:
     courses = np.array([evenly(line, nodes) for line in lines])
     centres = courses[np.linalg.norm(courses - np.median(courses, 0), axis=2).mean(1).argmin()]
     for _ in range(CLUSTERINGS):
-        owners = cKDTree(centres).query(lines.points)[1]
+        owners = scipy.spatial.cKDTree(centres).query(lines.points)[1]
         moves, along = _towards_members(centres, lines.points, owners), tangents(centres)
         moves -= along * (moves * along).sum(1, keepdims=True)
         # The outer clusters have members on one side only, so the streamlines' ends hold them.
@@ -101,7 +101,7 @@ def spline_basis(arc: FloatArray, length: float, spacing_mm: float) -> FloatArra
     """Cubic B-splines with even knots over `length`, evaluated at `arc`."""
     spans = int(np.clip(round(length / spacing_mm), 1, NODES // 3))
     knots = np.arange(-3, spans + 4) / spans
-    return np.asarray(BSpline.design_matrix(np.clip(arc / length, 0, 1), knots, 3).toarray())
+    return np.asarray(scipy.interpolate.BSpline.design_matrix(np.clip(arc / length, 0, 1), knots, 3).toarray())
 
 
 def arc_length(line: FloatArray) -> FloatArray:
@@ -120,7 +120,7 @@ def tangents(line: FloatArray) -> FloatArray:
 def tract_of(name: str, title: str, start: str, lines: Streamlines, note: str = "") -> Tract:
     lines = lines.keep(lines.spread(MOST_STREAMLINES))
     centres = fit_centreline(lines)
-    near = lines.points[cKDTree(centres).query(lines.points)[0] <= REACH * SIGMA_MM]
+    near = lines.points[scipy.spatial.cKDTree(centres).query(lines.points)[0] <= REACH * SIGMA_MM]
     # An even stride could fall in step with the streamlines' length, and keep only some of their parts.
     kept = np.sort(np.random.default_rng(0).permutation(len(near))[:MOST_POINTS])
     return Tract(name, title, start, centres, near[kept], note)
