@@ -18,7 +18,7 @@ from tractlapse.differential.change import of_baseline
 from tractlapse.differential.pathways import UNNAMED
 
 # Voxels at an injury's edge hold healthy tissue too, so even a region's core shows only most of its change.
-SEEN_SHARE, HALF_SEEN = 0.92, 20  # the share in a large region; the voxels of one that shows half of that
+SEEN_SHARE, HALF_SEEN = 0.9, 20  # the share in a large region; the voxels of one that shows half of that
 CORE = 0.3  # of a region's sites
 ONE_SIDED = 0.8  # of a region's voxels
 COMPACT = 4.0  # voxels: the SD along its longest axis, under which a region is a lesion and not a pathway
