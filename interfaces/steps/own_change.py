@@ -39,7 +39,7 @@ def measure_own(
 ) -> Tables:
     """The change in each of the user's regions and bundles, and in each pathway beside the masks."""
     comparison.require_change()
-    reader, tables = Reader(scans, excluded, quality_doubt(comparison.checks)), {}
+    reader, tables = Reader(scans, excluded, quality_doubt(comparison.checks), space.space_to_mni), {}
     if places:
         tables["own.tsv"] = own_rows(reader, places)
     if excluded is not None:

@@ -172,7 +172,7 @@ def detect_change(
 def _own_tables(visits: Visits, comparison: Comparison) -> tuple[list[Row], list[Row], list[Row]]:
     if not visits.places and not visits.masks:
         return [], [], []
-    reader = Reader(visits.time_points, visits.excluded, quality_doubt(comparison.checks))
+    reader = Reader(visits.time_points, visits.excluded, quality_doubt(comparison.checks), visits.space.space_to_mni)
     own = own_rows(reader, visits.places)
     if visits.excluded is None:
         return own, [], []

@@ -1,5 +1,6 @@
 """FA and the diffusivities of any weighted voxels at two visits, and the test of their change."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,7 +11,9 @@ from tractlapse.anatomy._standard import plain_tensors
 from tractlapse.bundles._course import FEWEST_VOXELS, WHITE_FA
 from tractlapse.bundles._noise import ChangeNoise
 from tractlapse.bundles.measures import TENSOR_MEASURES, comparable, joined
+from tractlapse.change._slack import PULSATING, SLACK, inside_balls
 from tractlapse.core.arrays import BoolArray, FloatArray, IntArray
+from tractlapse.core.geometry import transform
 from tractlapse.core.scan import AlignedScan
 from tractlapse.io.tabular.tables import Cell, Column, Row
 from tractlapse.quality.check import Check, failures
@@ -18,6 +21,7 @@ from tractlapse.quality.common import matched_scans
 
 # Student's t stands for the heavy tails that artefacts give the noise, the more so the smaller the region.
 TAIL_MM3, TAIL_DF = (500, 2000), (4, 8)
+PULSATION = SLACK["diffusivity"]["brainstem"]  # it darkens the weighted images, and so moves every tensor measure
 LEAST_MEASURED = 0.5  # of a region's weight
 READING_COLUMNS = {
     "measure": Column("fa, or md, ad or rd in um^2/ms"),
@@ -42,11 +46,18 @@ OWN_COLUMNS = {
 class Reader:
     """Two aligned scans, in the tissue that both show and that is not `excluded`.
 
-    The noise is each place's own, since a user's regions also lie in grey matter and beside fluid.
+    The noise is each place's own, since a user's regions also lie in grey matter and beside fluid. The brainstem
+    pulsates as a whole, which no noise around it shows, so given `space_to_mni` a region errs by its share there too.
     """
 
-    def __init__(self, scans: Sequence[AlignedScan], excluded: BoolArray | None = None, doubt: str = "") -> None:
-        self._doubt = doubt
+    def __init__(
+        self,
+        scans: Sequence[AlignedScan],
+        excluded: BoolArray | None = None,
+        doubt: str = "",
+        space_to_mni: FloatArray | None = None,
+    ) -> None:
+        self._doubt, self._to_mni = doubt, space_to_mni
         before, after = map(plain_tensors, matched_scans(list(scans)))
         self.grid, self.brain = before.grid, before.mask & after.mask & (True if excluded is None else ~excluded)
         white = self.brain & (before.fa.data + after.fa.data > 2 * WHITE_FA)
@@ -71,10 +82,14 @@ class Reader:
         part = "" if shown.sum() >= LEAST_MEASURED * weights.sum() else "over half of it is masked or was not scanned"
         rows, volume = [], weights.sum() / weights.max() * self.grid.adult.voxel_volume
         freedom = float(np.interp(volume, TAIL_MM3, TAIL_DF))
+        pulsation = 0.0
+        if self._to_mni is not None:
+            in_mni = transform(self._to_mni @ self.grid.affine, voxels)
+            pulsation = PULSATION * float(shown @ inside_balls(in_mni, PULSATING) / shown.sum())
         for name, images in self._images.items():
             before, after = (float(shown @ image[own] / shown.sum()) for image in images)
             change, noise = 100 * (after / max(before, 1e-6) - 1), self._noise[name]
-            deviation = max(100 * float(np.hypot(noise.deviation(voxels, weights), noise.whole)), 1e-6)
+            deviation = max(100 * math.hypot(noise.deviation(voxels, weights), noise.whole, pulsation), 1e-6)
             margin = deviation * float(scipy.special.stdtrit(freedom, 0.975))
             p = 2 * float(scipy.special.stdtr(freedom, -abs(change) / deviation))
             values = (name, before, after, change, change - margin, change + margin, p, None, joined(self._doubt, part))
