@@ -12,12 +12,13 @@ from tractlapse.change._group.maps import FibreMaps
 from tractlapse.change._group.norms import CONTRAST, PLAIN, Norms, Traits, p_of, standings, trait, views_of
 from tractlapse.change._group.places import LEVEL, Place, find_places, without_spared
 from tractlapse.change._group.pooling import MEASURES, SAME_BVAL, Layout
-from tractlapse.change._limits import BLIND_PERCENT, FOUR_IN_FIVE, PATHWAY_FILLS, STRETCH_FILLS
+from tractlapse.change._limits import BLIND_PERCENT, FOUR_IN_FIVE, STRETCH_FILLS
 from tractlapse.change._wording import format_p
 from tractlapse.change.regions import Region
 from tractlapse.core.arrays import FloatArray, ratio
 from tractlapse.stats.cohort import ABSENT, _number
 
+PATHWAY_FILLS = 0.2  # of a pathway's pool on the common fibres, by its true ones
 CONTRAST_KEEPS = 0.4  # of a loss in one tube or pathway; the rest goes to its surroundings, or is clipped
 BLIND_RISE = 20.0  # percent of diffusivity, about that of a plaque
 NOISIER = 1.5  # times the controls' median
