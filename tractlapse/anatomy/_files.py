@@ -47,9 +47,7 @@ def written_lines(anatomy: Anatomy) -> list[Streamlines]:
 def anatomy_rows(anatomy: Anatomy) -> list[Row]:
     rows: list[Row] = []
     for label, (one, lines) in enumerate(zip(anatomy.pathways, written_lines(anatomy), strict=True), 1):
-        largest = np.zeros(len(anatomy.peaks.amounts), np.float32)
-        np.maximum.at(largest, one.fibres // 3, one.shares)
-        volume = float(largest.sum()) * anatomy.peaks.grid.voxel_volume
+        volume = float(anatomy.voxel_shares(one).sum()) * anatomy.peaks.grid.voxel_volume
         values = (label, one.name, one.title, one.side, one.basis, one.covered, len(lines), volume)
         rows.append(dict(zip(ANATOMY_COLUMNS, values, strict=True)))
     return rows

@@ -61,11 +61,14 @@ class Anatomy:
         shares = np.concatenate([np.empty(0, np.float32), *(one.shares for one in self.pathways)])
         return scipy.sparse.csr_array((shares, fibres, starts), (len(self.pathways), self.peaks.amounts.size))
 
+    def voxel_shares(self, pathway: Pathway) -> FloatArray:
+        """The pathway's largest share in each voxel of the peaks."""
+        shares = np.zeros(len(self.peaks.amounts), np.float32)
+        np.maximum.at(shares, pathway.fibres // 3, pathway.shares)
+        return shares
+
     def image(self, pathway: Pathway) -> Volume:
-        """The pathway's largest share in each voxel."""
-        shares = np.zeros(self.peaks.amounts.size, np.float32)
-        shares[pathway.fibres] = pathway.shares
-        return Volume(unmask(shares.reshape(-1, 3).max(1), self.peaks.mask), self.peaks.grid.affine)
+        return Volume(unmask(self.voxel_shares(pathway), self.peaks.mask), self.peaks.grid.affine)
 
 
 def find_pathways(peaks: Peaks, mni: MniMap, courses: Sequence[Course] | None = None, threads: int = 1) -> Anatomy:

@@ -177,7 +177,7 @@ class Survey:
         A pool is significant well beyond an injury's edge, and holds healthy tissue too. Weighting each site's
         change by itself gives the height of the part that changed, and half of that height finds the edge.
         """
-        size, z = sign * self._local[0], sign * self._local[1] / max(1, self.null.roughness[sign > 0])
+        size, z = sign * self._local[0], sign * self._local[1] / self.null.roughness[sign > 0]
         evidence = self.measure.weight * self.measure.level**2 * np.maximum(size, 0) * np.clip(z, 0, CLEAR_LOCALLY)
         if not evidence[seed].any():
             return np.float32(1e-3) * seed

@@ -45,7 +45,8 @@ def _bands(size: int, sigma: float, edge: Edge, truncate: float) -> list[tuple[s
     return bands
 
 
-def _gaussian(size: int, sigma: float, edge: Edge, truncate: float) -> FloatArray:
+@lru_cache(32)
+def _gaussian(size: int, sigma: float, edge: Edge, truncate: float = 4.0) -> FloatArray:
     radius = int(truncate * sigma + 0.5)
     offsets = np.arange(-radius, radius + 1)
     weights = np.exp(-0.5 * (offsets / sigma) ** 2) if radius else np.ones(1)

@@ -5,14 +5,12 @@ has a node in each block of 2 × 2 × 2 image voxels; local statistics and force
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
-import scipy
 
 from tractlapse.core.arrays import BoolArray, FloatArray, ratio
 from tractlapse.core.compiled import bare_kernel, map_threads
-from tractlapse.core.filters import blurred
+from tractlapse.core.filters import _gaussian, blurred
 from tractlapse.core.geometry import Grid, Volume, inverse
 from tractlapse.registration.warp import Warp, blend, cell, flow, interpolate
 
@@ -150,13 +148,8 @@ def _smooth(data: FloatArray, sigma: float) -> FloatArray:
     for axis in range(3):
         size = data.shape[axis]
         stacked = data.reshape(int(np.prod(data.shape[:axis])), size, -1)
-        data = (_gaussian(size, sigma) @ stacked).reshape(data.shape)
+        data = (_gaussian(size, sigma, "nearest") @ stacked).reshape(data.shape)
     return data
-
-
-@lru_cache(32)
-def _gaussian(size: int, sigma: float) -> FloatArray:
-    return np.asarray(scipy.ndimage.gaussian_filter1d(np.eye(size, dtype=np.float32), sigma, 0, mode="nearest"))
 
 
 @bare_kernel

@@ -43,9 +43,8 @@ class Acquisition:
     gain: float = 1.0
     gain_ripple: float = 0.0  # a smooth random field changes the gain by up to this share
     seed: int = 0
-    averaged: bool = (
-        False  # over four points of each voxel; its centre alone makes fine detail come and go with the pose
-    )
+    # Over four points of each voxel. Its centre alone makes fine detail come and go with the pose.
+    averaged: bool = False
 
 
 def tissue_signal(tissue: Tissue, bval: float, direction: FloatArray) -> FloatArray:
