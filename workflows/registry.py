@@ -5,7 +5,6 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from tractlapse.settings.analysis import ANALYSES
-from tractlapse.workflows._flow import add_flow
 from tractlapse.workflows.engine._stage import Stage
 from tractlapse.workflows.engine.graph import PREPARATION, Graph, GroupGraph, SubjectGraph
 from tractlapse.workflows.space import require_quality
@@ -29,6 +28,8 @@ def init_subject_wf(graph: SubjectGraph) -> None:
 
 @Stage
 def init_group_wf(graph: GroupGraph) -> None:
+    from tractlapse.workflows._flow import add_flow  # it imports analyses that a subject's run may not need
+
     _add_analyses(graph, "group_wf", ANALYSES)
     add_flow(graph)
 

@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 import scipy
 
-from tractlapse.core.arrays import Array, BoolArray, FloatArray, IntArray, unmask
+from tractlapse.core.arrays import Array, BoolArray, FloatArray, IntArray, indices_of, unmask
+from tractlapse.core.filters import BAND_ROWS, banded
 from tractlapse.core.geometry import Grid, Volume, grid_around
 
 ADULT_VOXEL_MM = 3.0
@@ -31,7 +32,7 @@ class Lattice:
 
     @cached_property
     def voxels(self) -> IntArray:
-        return np.argwhere(self.mask)
+        return indices_of(self.mask)
 
     @cached_property
     def rows(self) -> IntArray:
@@ -71,10 +72,15 @@ class Lattice:
         shape, rows = self.mask.shape, values.reshape(len(values), -1)
         image = np.zeros((self.mask.size, rows.shape[1]), np.float32)
         image[self._flat] = rows
+        other = np.empty_like(image)
         for axis, size in enumerate(shape):
             offsets = (np.arange(size)[:, None] - np.arange(size)) / sigma
             weights = np.exp(-(np.minimum(np.abs(offsets), 5) ** 2) / 2) * (np.abs(offsets) < 4) / (sigma * 2.5066)
-            image = weights.astype(np.float32) @ image.reshape(int(np.prod(shape[:axis])), size, -1)
+            stacked = (int(np.prod(shape[:axis])), size, -1)
+            # Along the last axis the products are too small to gain from being split.
+            for band, columns, block in banded(weights.astype(np.float32), size if axis == 2 else BAND_ROWS):
+                np.matmul(block, image.reshape(stacked)[:, columns], out=other.reshape(stacked)[:, band])
+            image, other = other, image
         return np.asarray(image.reshape(self.mask.size, -1).take(self._flat, 0).reshape(values.shape))
 
     def smoothed(self, values: FloatArray, sigma: float) -> FloatArray:

@@ -56,7 +56,7 @@ def pools_of(fibres: FibreSet, tube: Tube) -> Pools:
     table = np.zeros(np.array(fibres.lattice.grid.shape) + 2 * margin, np.int32)
     counts = np.bincount(fibres.homes)[fibres.homes]
     table[tuple((voxels[fibres.first] + margin).T)] = (4 * np.arange(len(fibres)) + counts)[fibres.first]
-    most = len(centres) * min(3 * len(ball) * (2 * tube.reach + 1), len(fibres))
+    most = 1 + len(centres) * min(3 * len(ball) * (2 * tube.reach + 1), len(fibres))
     members, shares = np.empty(most, np.int32), np.empty(most, np.float32)  # only the pages that get used are real
     ends = np.zeros(len(centres) + 1, np.int32)
     field = (table, np.ascontiguousarray(voxels + margin), fibres.directions)
@@ -83,6 +83,7 @@ def _fill(
 ) -> None:
     table, voxels, directions = field
     flat, best, used = table.ravel(), np.zeros(len(voxels), np.float32), 0
+    nearby, weights = np.empty(3 * len(offsets) + 3, np.uint32), np.empty(3 * len(offsets) + 3, np.float32)
     for pool, centre in enumerate(centres):
         for way in (-1, 1):
             i, j, k = float(voxels[centre, 0]), float(voxels[centre, 1]), float(voxels[centre, 2])
@@ -90,26 +91,30 @@ def _fill(
             for step in range(reach + 1):
                 place = (int(i + 0.5) * table.shape[1] + int(j + 0.5)) * table.shape[2] + int(k + 0.5)
                 nearest, turn = -1, 0.0
-                for fibre in range(flat[place] >> 2, (flat[place] >> 2) + (flat[place] & 3)):
-                    cosine = directions[fibre, 0] * x + directions[fibre, 1] * y + directions[fibre, 2] * z
+                for own in range(flat[place] >> 2, (flat[place] >> 2) + (flat[place] & 3)):
+                    cosine = directions[own, 0] * x + directions[own, 1] * y + directions[own, 2] * z
                     if abs(cosine) > max(abs(turn), SHARPEST_TURN):
-                        nearest, turn = fibre, cosine
+                        nearest, turn = own, cosine
                 if nearest < 0:
                     break
                 sign = 1 if turn > 0 else -1
                 x, y, z = sign * directions[nearest, 0], sign * directions[nearest, 1], sign * directions[nearest, 2]
+                # Whether a fibre is there, and whether it gains, are coin tosses, so neither loop has a branch.
+                count = np.uint64(0)
                 for near in range(len(offsets) if step > 0 or way > 0 else 0):
-                    entry = flat[place + offsets[near]]
-                    for fibre in range(entry >> 2, (entry >> 2) + (entry & 3)):
-                        if falloff[near] <= best[fibre]:
-                            continue
-                        cosine = directions[fibre, 0] * x + directions[fibre, 1] * y + directions[fibre, 2] * z
-                        share = falloff[near] * by_cosine[np.uint32(abs(cosine) * COSINES + 0.5)]
-                        if share > max(best[fibre], LEAST_SHARE):
-                            if best[fibre] == 0:
-                                members[used] = fibre
-                                used += 1
-                            best[fibre] = share
+                    entry = flat[np.uint64(place + offsets[near])]
+                    for rank in range(3):
+                        nearby[count + np.uint64(rank)] = (entry >> 2) + rank
+                        weights[count + np.uint64(rank)] = falloff[near]
+                    count += np.uint64(entry & 3)
+                for slot in range(count):
+                    fibre = nearby[slot]
+                    cosine = directions[fibre, 0] * x + directions[fibre, 1] * y + directions[fibre, 2] * z
+                    share = weights[slot] * by_cosine[np.uint32(abs(cosine) * COSINES + 0.5)]
+                    counts, known = share > LEAST_SHARE, best[fibre]
+                    members[np.uint64(used)] = fibre
+                    used += np.int64(counts & (known == 0))
+                    best[fibre] = max(known, share * np.float32(counts))
                 i, j, k = i + x, j + y, k + z
         for slot in range(ends[pool], used):
             shares[slot], best[members[slot]] = best[members[slot]], 0

@@ -34,6 +34,17 @@ def unmask(values: Array, mask: BoolArray) -> Array:
     return full
 
 
+def indices_of(mask: BoolArray) -> IntArray:
+    """`np.argwhere`, in C order and several times as fast."""
+    rest = np.flatnonzero(mask)
+    indices = np.empty((len(rest), mask.ndim), np.int64)
+    for axis in range(mask.ndim - 1, 0, -1):
+        above = rest // mask.shape[axis]
+        indices[:, axis], rest = rest - above * mask.shape[axis], above
+    indices[:, 0] = rest
+    return indices
+
+
 def otsu(values: Array, bins: int = 256) -> float:
     """The threshold that best splits `values` into two classes, ignoring the top 0.1 %."""
     counts, edges = np.histogram(values, bins, (float(values.min()), float(np.percentile(values, 99.9))))

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from tractlapse.core.arrays import Array, BoolArray, FloatArray
-from tractlapse.core.compiled import bare_kernel, chunks
+from tractlapse.core.compiled import bare_kernel, chunks, inline_kernel
 
 Edge = Literal["constant", "nearest", "reflect"]
 FAR = 1e30
@@ -36,9 +36,13 @@ def blurred(image: Array, sigma: Sequence[float] | FloatArray, edge: Edge, trunc
 
 @lru_cache(64)
 def _bands(size: int, sigma: float, edge: Edge, truncate: float) -> list[tuple[slice, slice, FloatArray]]:
-    """The filter's matrix in blocks of rows, each cut to the columns in which it is not zero."""
-    matrix, bands = _gaussian(size, sigma, edge, truncate), []
-    for rows in chunks(size, BAND_ROWS):
+    return banded(_gaussian(size, sigma, edge, truncate), BAND_ROWS)
+
+
+def banded(matrix: FloatArray, height: int) -> list[tuple[slice, slice, FloatArray]]:
+    """A filter's matrix in blocks of rows, each cut to the columns in which it is not zero."""
+    bands = []
+    for rows in chunks(len(matrix), height):
         used = np.flatnonzero(matrix[rows].any(0))
         columns = slice(used[0], used[-1] + 1)
         bands.append((rows, columns, matrix[rows, columns].copy()))
@@ -112,6 +116,26 @@ def looked_up(image: Array, voxels: FloatArray, *, nearest: bool) -> FloatArray:
     return values
 
 
+@inline_kernel
+def cell(position: float, size: int) -> tuple[Any, Any, Any]:
+    """The two voxels around a position that is kept within the axis, and the share of the upper one."""
+    position = min(max(position, 0.0), size - 1.0)
+    low = int(position)
+    return np.uint32(low), np.uint32(min(low + 1, size - 1)), np.float32(position - low)
+
+
+@inline_kernel
+def blend(data: FloatArray, x: Any, y: Any, z: Any, channel: int) -> Any:
+    """One channel, interpolated within the cells along each axis."""
+    (i, ii, a), (j, jj, b), (k, kk, c) = x, y, z
+    v00 = data[i, j, k, channel] + c * (data[i, j, kk, channel] - data[i, j, k, channel])
+    v01 = data[i, jj, k, channel] + c * (data[i, jj, kk, channel] - data[i, jj, k, channel])
+    v10 = data[ii, j, k, channel] + c * (data[ii, j, kk, channel] - data[ii, j, k, channel])
+    v11 = data[ii, jj, k, channel] + c * (data[ii, jj, kk, channel] - data[ii, jj, k, channel])
+    v0, v1 = v00 + b * (v01 - v00), v10 + b * (v11 - v10)
+    return v0 + a * (v1 - v0)
+
+
 @bare_kernel
 def _look_up(image: FloatArray, voxels: FloatArray, nearest: bool, values: FloatArray) -> None:
     for n in range(len(voxels)):
@@ -121,6 +145,13 @@ def _look_up(image: FloatArray, voxels: FloatArray, nearest: bool, values: Float
         if nearest:
             x, y, z = np.floor(x + 0.5), np.floor(y + 0.5), np.floor(z + 0.5)
         low_i, low_j, low_k = int(np.floor(x)), int(np.floor(y)), int(np.floor(z))
+        within = min(low_i, low_j, low_k) >= 0
+        within &= low_i + 1 < image.shape[0] and low_j + 1 < image.shape[1] and low_k + 1 < image.shape[2]
+        if within and not nearest:
+            cells = cell(x, image.shape[0]), cell(y, image.shape[1]), cell(z, image.shape[2])
+            for channel in range(image.shape[3]):
+                values[n, channel] = blend(image, cells[0], cells[1], cells[2], channel)
+            continue
         for channel in range(image.shape[3]):
             total = 0.0
             for corner in range(1 if nearest else 8):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from tractlapse.core.arrays import Array, BoolArray, FloatArray
+from tractlapse.core.arrays import Array, BoolArray, FloatArray, indices_of
 from tractlapse.core.filters import blurred, looked_up
 
 ROW = 64  # points that take their shift at once; numpy is slow to broadcast over rows of three
@@ -75,8 +75,13 @@ class Grid:
 
     def points(self, mask: BoolArray | None = None) -> FloatArray:
         """World positions (n, 3) of all voxels, or of those in `mask`, in C order."""
-        voxels = np.indices(self.shape, float).reshape(3, -1).T if mask is None else np.argwhere(mask)
-        return transform(self.affine, voxels)
+        if mask is not None:
+            return transform(self.affine, indices_of(mask))
+        # One matrix product takes each (i, j, 1) to its whole line of points along the last axis.
+        plane = np.c_[np.indices(self.shape[:2]).reshape(2, -1).T, np.ones(self.shape[0] * self.shape[1])]
+        line = self.affine[:3, 3] + np.outer(np.arange(self.shape[2]), self.affine[:3, 2])
+        to_lines = np.vstack([np.tile(self.affine[:3, :2].T, self.shape[2]), line.ravel()])
+        return np.asarray(plane @ to_lines).reshape(-1, 3)
 
     def contains(self, points: Array, margin: float = 0.5) -> BoolArray:
         """Whether each point is at most `margin` voxels beyond the outermost voxel centres."""
@@ -106,18 +111,22 @@ class Volume:
 
     def sample(self, points: Array, order: int = 1) -> FloatArray:
         """Values at world points (n, 3): nearest for order 0, trilinear for 1, and zero outside."""
-        image, voxels = self.data.reshape(*self.data.shape[:3], -1), self.grid.to_voxel(points)
+        return self._at(self.grid.to_voxel(points), order)
+
+    def _at(self, voxels: FloatArray, order: int) -> FloatArray:
+        image = self.data.reshape(*self.data.shape[:3], -1)
         if order < 2:
             values = looked_up(image, voxels, nearest=not order)
         else:
             channels, options = np.moveaxis(image, -1, 0).astype(np.float32), {"order": order, "mode": "grid-constant"}
             values = np.stack([scipy.ndimage.map_coordinates(one, voxels.T, **options) for one in channels], -1)
-        return values.reshape(len(points), *self.data.shape[3:])
+        return values.reshape(len(voxels), *self.data.shape[3:])
 
     def resampled(self, grid: Grid, grid_to_volume: FloatArray | None = None, order: int = 1) -> "Volume":
         """This image on another grid; `grid_to_volume` maps that grid's world to this image's."""
-        points = grid.points() if grid_to_volume is None else transform(grid_to_volume, grid.points())
-        return Volume(self.sample(points, order).reshape(grid.shape + self.data.shape[3:]), grid.affine)
+        to_world = grid.affine if grid_to_volume is None else grid_to_volume @ grid.affine
+        voxels = Grid(grid.shape, inverse(self.affine) @ to_world).points()
+        return Volume(self._at(voxels, order).reshape(grid.shape + self.data.shape[3:]), grid.affine)
 
     def smoothed(self, sigma_mm: float) -> "Volume":
         return Volume(blurred(self.data, sigma_mm / self.grid.voxel_mm, "nearest"), self.affine)

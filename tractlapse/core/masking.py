@@ -3,7 +3,7 @@
 import numpy as np
 import scipy
 
-from tractlapse.core.arrays import BoolArray, FloatArray, otsu, ratio
+from tractlapse.core.arrays import BoolArray, FloatArray, indices_of, otsu, ratio
 from tractlapse.core.errors import InputError
 from tractlapse.core.filters import blurred, distance_to
 from tractlapse.core.geometry import Grid, Volume, transform, zoom
@@ -37,7 +37,7 @@ def brain_scale(mask: BoolArray, grid: Grid) -> float:
     cut = sum(min(mask.take(0, axis).mean(), mask.take(-1, axis).mean()) > 0.3 for axis in range(3))
     if mask.sum() < FEWEST_VOXELS or cut > 1:
         return 1.0
-    points = transform(grid.affine, np.argwhere(mask)[:: 1 + int(mask.sum()) // 50_000])
+    points = transform(grid.affine, indices_of(mask)[:: 1 + int(mask.sum()) // 50_000])
     along = points @ np.linalg.eigh(np.cov(points.T))[1]
     length = float(np.ptp(np.percentile(along, [0.05, 99.95], axis=0), axis=0).max() + grid.voxel_mm.min())
     if length >= SMALLEST_ADULT * ADULT_LENGTH_MM or length < FEWEST_VOXELS * grid.voxel_mm.min():

@@ -3,9 +3,11 @@
 from itertools import product
 from typing import Any
 
+import numpy as np
 from llvmlite import ir  # type: ignore[import-untyped]
 
-from tractlapse.core.compiled import intrinsic
+from tractlapse.core.arrays import Array, FloatArray
+from tractlapse.core.compiled import inline_kernel, intrinsic
 
 LANE = ir.IntType(32)
 
@@ -28,8 +30,52 @@ def trilinear_channels(_context: Any, image: Any, start: Any, along_x: Any, alon
     return types.UniTuple(types.float32, 8)(image, types.intp, two, two, two), _separable_sum
 
 
+def upper_halves(values: FloatArray) -> Array:
+    """float32 values rounded to their first 16 bits (bfloat16), which keep each within 0.4 % whatever its size."""
+    bits = values.view(np.uint32) + np.uint32(1 << 15)
+    return np.asarray(np.right_shift(bits, 16, out=bits).astype(np.uint16))
+
+
+def with_slack(image: Array) -> FloatArray:
+    """A copy of an image (x, y, z, channels) that `four_channels` may read: up to three values past its end."""
+    for axis in np.flatnonzero(np.equal(image.shape[:3], 1)):
+        image = image.repeat(2, axis)
+    copy = np.zeros(image.size + 3, np.float32)[: image.size].reshape(image.shape)
+    copy[...] = image
+    return copy
+
+
+@inline_kernel
+def four_channels(image: FloatArray, x: Any, y: Any, z: Any, first: int) -> Any:
+    """Trilinear values of four channels from the `first`, at a position in voxels. Beyond the image its edge holds."""
+    (i, a), (j, b), (k, c) = _between(x, image.shape[0]), _between(y, image.shape[1]), _between(z, image.shape[2])
+    start = ((i * image.shape[1] + j) * image.shape[2] + k) * image.shape[3] + first
+    return _trilinear_four(image, start, a, b, c)
+
+
+@inline_kernel
+def _between(position: Any, size: int) -> tuple[int, tuple[Any, Any]]:
+    """The lower of the two voxels around a position, and the weights of both."""
+    within = position if position > 0 else 0.0  # also catches NaN
+    within = within if within < size - 1 else size - 1.0
+    low = min(int(within), size - 2)
+    upper = np.float32(within - low)
+    return low, (np.float32(1) - upper, upper)
+
+
+@intrinsic
+def _trilinear_four(_context: Any, image: Any, start: Any, along_x: Any, along_y: Any, along_z: Any) -> Any:
+    from numba import types
+
+    two = types.UniTuple(types.float32, 2)
+    return types.UniTuple(types.float32, 4)(image, types.intp, two, two, two), _separable_sum
+
+
 def _separable_sum(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    """Of a C-ordered float32 array, from a flat index, with weights for each axis but the last. No bounds check."""
+    """Of a C-ordered array, from a flat index, with weights for each axis but the last. No bounds check.
+
+    It holds float32 values, or their `upper_halves`.
+    """
     array = context.make_array(signature.args[0])(context, builder, arguments[0])
     width, counts = signature.return_type.count, [weights.count for weights in signature.args[2:]]
     vector = ir.VectorType(ir.FloatType(), width)
@@ -39,7 +85,11 @@ def _separable_sum(context: Any, builder: Any, signature: Any, arguments: Any) -
         for axis, index in enumerate(place):
             offset = builder.mul(builder.add(offset, offset.type(index)), builder.extract_value(array.shape, axis + 1))
         address = builder.gep(array.data, [builder.add(arguments[1], offset)])
-        return builder.load(builder.bitcast(address, vector.as_pointer()), align=4)
+        if signature.args[0].dtype.bitwidth == 32:
+            return builder.load(builder.bitcast(address, vector.as_pointer()), align=4)
+        halves = builder.load(builder.bitcast(address, ir.VectorType(ir.IntType(16), width).as_pointer()), align=2)
+        words = ir.VectorType(LANE, width)
+        return builder.bitcast(builder.shl(builder.zext(halves, words), words([16] * width)), vector)
 
     def weighted_sum(rows: list[Any], weights: Any) -> Any:
         total = None

@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from tractlapse.core.arrays import unmask
 from tractlapse.core.geometry import Grid, Volume, inverse
+from tractlapse.core.masking import grown
 from tractlapse.core.streamlines import Streamlines
 from tractlapse.differential.artefacts import FLAGS
 from tractlapse.differential.change import FibreChange
@@ -33,6 +35,7 @@ __getattr__ = moved_names(__name__)
 MASK_NOTE = "The masked tumour or cavity was left out of the test, and the verdict says nothing of it."
 CONVENTIONAL_SEEDS = 10_000
 MNI_GRID = Grid((91, 109, 91), np.array([[2.0, 0, 0, -90], [0, 2, 0, -126], [0, 0, 2, -72], [0, 0, 0, 1]]))
+LANDING_VOXELS = 3  # more than a voxel's diagonal, with room for the warp to stretch it
 MNI = "space-MNI152NLin2009aSym"
 # A pair's name for each file, and its ending in a BIDS dataset.
 _ENDINGS = {
@@ -226,5 +229,11 @@ def _in_mni(mask: Volume | None, space: SubjectSpace, from_mni: Warp | None = No
     """By the space's affine, unless a nonlinear map is given."""
     if mask is None or not mask.data.any():
         return Volume(np.zeros(MNI_GRID.shape, bool), MNI_GRID.affine)
-    pulled = from_mni.pull(mask, MNI_GRID) if from_mni else mask.resampled(MNI_GRID, inverse(space.space_to_mni))
-    return Volume(pulled.data > 0.5, MNI_GRID.affine)
+    if not from_mni:
+        return Volume(mask.resampled(MNI_GRID, inverse(space.space_to_mni)).data > 0.5, MNI_GRID.affine)
+    # The warp is followed only from the voxels around those on which the mask lands.
+    landed = np.zeros(MNI_GRID.shape, bool)
+    voxels = np.rint(MNI_GRID.to_voxel(from_mni.apply_inverse(mask.grid.points(mask.data > 0)))).astype(int)
+    landed[tuple(np.clip(voxels, 0, np.subtract(MNI_GRID.shape, 1)).T)] = True
+    near = grown(landed, MNI_GRID, LANDING_VOXELS * max(*MNI_GRID.voxel_mm, *mask.grid.adult.voxel_mm))
+    return Volume(unmask(mask.sample(from_mni.apply(MNI_GRID.points(near))) > 0.5, near), MNI_GRID.affine)

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from tractlapse.core.arrays import Array, BoolArray, FloatArray, IntArray
+from tractlapse.core.arrays import Array, BoolArray, FloatArray, IntArray, indices_of
 from tractlapse.core.compiled import bare_kernel, chunks, kernel, map_threads
 from tractlapse.core.streamlines import Streamlines
 from tractlapse.tracking.core import SEEDS_A_BATCH, Frame, Walk, reseed, uniform
@@ -44,7 +44,7 @@ class DifferenceTracker:
         self._walk = Walk(random_seed=random_seed)
         self._frame = self._walk.frame(fibres.grid)
         self._table = fibres.table(usable)
-        self._seeding = (np.ascontiguousarray(np.argwhere(fibres.mask)), np.array(fibres.grid.affine, order="C"), seeds)
+        self._seeding = (indices_of(fibres.mask), np.array(fibres.grid.affine, order="C"), seeds)
         self._active = np.flatnonzero(usable.any(1))
 
     def prune(self, lengths_mm: Sequence[float]) -> list[Survivors]:

@@ -33,9 +33,7 @@ def balanced_gqi_matrix(gradients: Gradients, axes: FloatArray, sphere: HalfSphe
         fit = np.linalg.solve(measured.T @ measured + penalty, measured.T)
         even = Gradients(np.full(len(sphere.axes), gradients.bvals[shell].mean()), sphere.axes)
         basis = even_harmonics(sphere.axes, order)[0]
-        # Quadrature weights that integrate harmonics exactly; the sphere's points are only nearly even.
-        weights = np.linalg.pinv(even_harmonics(sphere.axes, 20)[0])[0] / np.sqrt(4 * np.pi)
-        matrix[:, shell] = len(shell) * (gqi_matrix(even, axes) * weights) @ basis @ fit
+        matrix[:, shell] = len(shell) * (gqi_matrix(even, axes) * sphere.quadrature) @ basis @ fit
     return matrix
 
 

@@ -1,7 +1,7 @@
 """The 321 axes on which spin distributions are sampled, and even spherical harmonics."""
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from itertools import combinations
 
 import numpy as np
@@ -14,6 +14,11 @@ from tractlapse.core.arrays import FloatArray, IntArray, unit
 class HalfSphere:
     axes: FloatArray  # (321, 3)
     neighbours: IntArray  # (321, 6); the icosahedron's own corners have five, and repeat one
+
+    @cached_property
+    def quadrature(self) -> FloatArray:
+        """Weights that integrate harmonics exactly; the sphere's points are only nearly even."""
+        return np.asarray(np.linalg.pinv(even_harmonics(self.axes, 20)[0])[0] / np.sqrt(4 * np.pi))
 
 
 @cache

@@ -144,12 +144,18 @@ def reoriented(components: FloatArray, jacobians: FloatArray) -> FloatArray:
 
 def mean_field(fields: Iterable[TensorField]) -> TensorField:
     """The mean, at each voxel, of the fields that have it. They share one grid, and their order cannot matter."""
-    first, *others = fields
-    total, count = first.volume.data.astype(np.float64), first.mask.astype(int)
-    for field in others:
-        total[field.mask] += field.components
-        count += field.mask
-    return TensorField.rounded(first.grid, count > 0, total[count > 0] / count[count > 0, None])
+    remaining = iter(fields)
+    first = next(remaining)
+    # Rows are added for the voxels that a field is the first to have, so that only one field is held at a time.
+    mask, total, count = first.mask, first.components.astype(np.float64), np.ones(len(first.components))
+    for field in remaining:
+        if (field.mask & ~mask).any():
+            known, mask = mask, mask | field.mask
+            total, count = unmask(total, known[mask]), unmask(count, known[mask])
+        rows = np.flatnonzero(field.mask[mask])
+        total[rows] += field.components
+        count[rows] += 1
+    return TensorField.rounded(first.grid, mask, total / count[:, None])
 
 
 def _deviatoric(components: FloatArray) -> FloatArray:

@@ -3,54 +3,112 @@
 import numpy as np
 import scipy
 
-from tractlapse.core.arrays import FloatArray
+from tractlapse.core.arrays import Array, FloatArray
 from tractlapse.core.compiled import chunks, kernel, map_threads
 from tractlapse.preprocess.poses import Level, Measured, regular
 from tractlapse.preprocess.prediction import Predictor, leave_one_out
 
 SETTLED = 0.02  # the RMS step at which to stop, as a share of the smoothing
+FRESH_ROUNDS = 2  # the first round only finds which points to trust
+STALE = 0.25  # the RMS movement, as a share of the smoothing, after which the slopes are measured again
 LEAST_CURVATURE = 0.01  # of a combination of volumes, relative to that of a single one
 POINTS_AT_ONCE = 4096
 FEW_VOLUMES, POINTS_A_VOLUME = 48, 12
 
 
 def align_weighted(
-    level: Level, images: FloatArray, predictor: Predictor, poses: FloatArray, rounds: int, threads: int
+    level: Level, images: Array, predictor: Predictor, poses: FloatArray, rounds: int, threads: int
 ) -> Measured:
     """Newton's method on Σ yᵀ P y, with y the volumes at a point and P the predictor's inverse covariance.
 
     Moving each volume to its own prediction would leave alone the errors that similar volumes share, so all volumes
     take one joint step. The Hessian is taken to fall apart into nine independent movements, each with its own
-    matrix over volumes.
+    matrix over volumes. It and the slopes are kept from round to round for as long as the volumes move little.
     """
     previous, damping = np.zeros_like(poses), 1.0
     trust: FloatArray = np.ones(len(level.points))
-    for _ in range(rounds):
-        rows = _sample_all(level, images, level.placements(poses), trust, threads)
-        coupling, movements = _movements(level, rows)
-        products = _movement_products(level, rows, movements, threads)
-        precision = predictor.precision(np.mean([part / max(np.trace(part), 1e-30) for part in products], axis=0))
-        measured = rows[:, 0].copy()
-        scores = _scores(level, measured, rows, precision, threads) @ movements
-        trust = _trust(np.diag(precision).astype(np.float32) @ (measured - rows[:, 0]) ** 2 / trust**2)
-        solved = [_solve(precision * product, scores[..., index]) for index, product in enumerate(products)]
-        step = np.array([shifts for shifts, _ in solved]).T @ movements.T
+    model = None
+    for number in range(rounds):
+        if model is None or number < FRESH_ROUNDS or _rms(poses - model.poses) > STALE * level.sigma_mm:
+            del model  # it is large
+            model = _LinearModel(level, images, predictor, poses, trust, threads)
+            measured = model.measured
+        else:
+            measured = model.values_at(images, poses)
+        scores, misfit = model.scores(measured, trust)
+        trust = _trust(misfit)
+        pulls = [(modes, to_pulls @ scores[..., index]) for index, (modes, to_pulls) in enumerate(model.modes)]
+        step = np.array([-modes @ own.sum(1) for modes, own in pulls]).T @ model.movements.T
         step = (step - np.median(step, axis=0)) * measured.any(1, keepdims=True)  # a blank volume stays where it is
         if np.vdot(step, previous) < -0.5 * np.vdot(previous, previous):  # overshooting
             damping *= 0.6
         previous, lengths = step, np.linalg.norm(step, axis=1, keepdims=True)
         poses = poses + step * np.minimum(damping, level.sigma_mm / np.maximum(lengths, 1e-9))
         poses = poses - poses.mean(0)
-        if np.sqrt(np.mean(lengths**2)) < SETTLED * level.sigma_mm:
+        if _rms(step) < SETTLED * level.sigma_mm:
             break
-    return Measured(poses, np.tensordot(movements**2, np.array([errors for _, errors in solved]), 1), coupling)
+    assert model is not None
+    errors = np.array([_covariance(modes, own) for modes, own in pulls])
+    return Measured(poses, np.tensordot(model.movements**2, errors, 1), model.coupling)
 
 
-def _sample_all(
-    level: Level, images: FloatArray, placements: FloatArray, trust: FloatArray, threads: int
-) -> FloatArray:
-    """(volumes, 4, points): values and slopes times each point's trust, and zero at points that are not in view."""
-    inside = (trust * level.in_view(placements)).astype(np.float32)
+def _rms(moves: FloatArray) -> float:
+    return float(np.sqrt(np.mean((moves**2).sum(1))))
+
+
+class _LinearModel:
+    """The cost near some `poses`: the images' slopes, the predictor's precision, and the Hessian's modes."""
+
+    def __init__(
+        self, level: Level, images: Array, predictor: Predictor, poses: FloatArray, trust: FloatArray, threads: int
+    ) -> None:
+        self.level, self.poses, self.trust, self.threads = level, poses, trust, threads
+        placements = level.placements(poses)
+        self.inside = (trust * level.in_view(placements)).astype(np.float32)
+        rows = _sample_all(level, images, placements, self.inside, threads)
+        self.coupling, self.movements = _movements(level, rows)
+        products = _movement_products(level, rows, self.movements, threads)
+        precision = predictor.precision(np.mean([part / max(np.trace(part), 1e-30) for part in products], axis=0))
+        self.modes = map_threads(lambda product: _modes(precision * product), products, threads)
+        self.others, self.firmness = leave_one_out(precision), np.diag(precision)
+        self.measured = rows[:, 0].copy()
+        # Slopes are the prediction's: a volume's own would share its noise, and pull it to where splines smooth most.
+        self.slopes = self._predicted(rows.reshape(len(rows), -1)[:, rows.shape[2] :]).reshape(len(rows), 3, -1)
+
+    def values_at(self, images: Array, poses: FloatArray) -> FloatArray:
+        """(volumes, points), weighted as `measured` is."""
+        placements = self.level.placements(poses)
+
+        def sample(index: int) -> FloatArray:
+            return self.level.values(images[index], placements[index]) * self.inside
+
+        return np.array(map_threads(sample, range(len(images)), self.threads))
+
+    def scores(self, measured: FloatArray, trust: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """The cost's gradient (volumes, blocks, movements) under this `trust`, and each point's misfit without any."""
+        predicted, reweighted = self._predicted(measured.copy()), ((trust / self.trust) ** 2).astype(np.float32)
+
+        def score(index: int) -> FloatArray:
+            own, expected = measured[index], predicted[index]
+            gain = (own @ expected) / max(expected @ expected, 1e-30)
+            return self.level.block_scores(self.slopes[index] * (reweighted * (own - gain * expected)))
+
+        scores = np.array(map_threads(score, range(len(measured)), self.threads)) * self.firmness[:, None, None]
+        misfit = self.firmness.astype(np.float32) @ (measured - predicted) ** 2 / self.trust**2
+        return scores @ self.movements, misfit
+
+    def _predicted(self, values: FloatArray) -> FloatArray:
+        """In place, each row from the others."""
+
+        def predict(part: slice) -> None:
+            values[:, part] = self.others @ values[:, part]
+
+        map_threads(predict, chunks(values.shape[1], POINTS_AT_ONCE), self.threads)
+        return values
+
+
+def _sample_all(level: Level, images: Array, placements: FloatArray, inside: FloatArray, threads: int) -> FloatArray:
+    """(volumes, 4, points): values and slopes, times each point's weight."""
     rows = np.empty((len(images), 4, len(inside)), np.float32)
 
     def sample(index: int) -> None:
@@ -95,33 +153,14 @@ def _along(rows: FloatArray, moves: FloatArray) -> FloatArray:
     return change
 
 
-def _scores(level: Level, measured: FloatArray, rows: FloatArray, precision: FloatArray, threads: int) -> FloatArray:
-    """The cost's gradient (volumes, blocks, 9). Turns `rows` into their predictions.
-
-    Slopes are the prediction's: a volume's own would share its noise, and pull it to where interpolation smooths most.
-    """
-    flat, weights = rows.reshape(len(rows), -1), leave_one_out(precision)
-
-    def predict(part: slice) -> None:
-        flat[:, part] = weights @ flat[:, part]
-
-    def score(index: int) -> FloatArray:
-        predicted = rows[index, 0]
-        gain = (measured[index] @ predicted) / max(predicted @ predicted, 1e-30)
-        return level.block_scores(rows[index, 1:] * (measured[index] - gain * predicted))
-
-    map_threads(predict, chunks(flat.shape[1], POINTS_AT_ONCE), threads)
-    return np.asarray(map_threads(score, range(len(rows)), threads) * np.diag(precision)[:, None, None])
-
-
 def _trust(misfit: FloatArray) -> FloatArray:
     """Points count less where they are poorly predicted, as in the sharpest bundles or where the brain pulses."""
     typical = np.median(misfit[misfit > 0]) if misfit.any() else 1.0
     return np.asarray(1 / np.sqrt(1 + misfit / typical))
 
 
-def _solve(links: FloatArray, scores: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """One movement's Newton step for each volume, and its covariance, from the scores (volumes, blocks)."""
+def _modes(links: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """One movement's patterns over the volumes, and the matrix from scores to Newton's pull on each pattern."""
     # Moving all volumes together costs nothing, which fixes the diagonal.
     hessian = links - np.diag(links.sum(1))
     firmness = np.maximum(np.abs(np.diag(hessian)), LEAST_CURVATURE * np.diag(links)) + 1e-30
@@ -130,8 +169,12 @@ def _solve(links: FloatArray, scores: FloatArray) -> tuple[FloatArray, FloatArra
     normalised = hessian / np.sqrt(np.outer(firmness, firmness))
     curvature, modes = np.linalg.eigh(normalised + 1e3 * np.outer(together, together))
     modes = modes[:, :-1] / np.sqrt(firmness)[:, None]
-    pulls = modes.T @ scores / np.maximum(np.abs(curvature[:-1]), LEAST_CURVATURE)[:, None]
+    return modes, modes.T / np.maximum(np.abs(curvature[:-1]), LEAST_CURVATURE)[:, None]
+
+
+def _covariance(modes: FloatArray, pulls: FloatArray) -> FloatArray:
+    """Of one movement's step between the volumes, from each block's pulls (modes, blocks)."""
     # Blocks are too few to show every pattern of error among many volumes, so each mode's own scatter is added.
     scatter = pulls - pulls.mean(1, keepdims=True)
     shared = scatter @ scatter.T
-    return -modes @ pulls.sum(1), modes @ (shared + np.diag(np.diag(shared))) @ modes.T
+    return np.asarray(modes @ (shared + np.diag(np.diag(shared))) @ modes.T)

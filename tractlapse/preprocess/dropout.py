@@ -6,7 +6,7 @@ contains it too, and it is never repaired away.
 
 import numpy as np
 
-from tractlapse.core.arrays import Array, BoolArray, FloatArray, IntArray, ratio, unmask
+from tractlapse.core.arrays import Array, BoolArray, FloatArray, IntArray, indices_of, ratio, unmask
 from tractlapse.core.compiled import bare_kernel, chunks, kernel, map_threads
 from tractlapse.core.geometry import inverse
 from tractlapse.core.masking import grown
@@ -35,7 +35,7 @@ class DropoutSearch:
         self.gradients = scan.gradients.select(volumes)
         self.region = grown(mask, scan.grid, SURROUND_MM)
         self.predictor = Predictor(self.gradients)
-        self.brain, self.flat = np.ascontiguousarray(np.argwhere(mask), np.float32), np.flatnonzero(mask)
+        self.brain, self.flat = indices_of(mask).astype(np.float32), np.flatnonzero(mask)
         self.slices = np.nonzero(mask)[scan.slice_axis].copy()
 
     def repairs(self, correction: Correction) -> Repairs:

@@ -4,9 +4,10 @@ from functools import partial
 
 import numpy as np
 
-from tractlapse.core.arrays import BoolArray, FloatArray, IntArray
+from tractlapse.core.arrays import Array, BoolArray, FloatArray, IntArray
 from tractlapse.core.compiled import map_threads
 from tractlapse.core.scan import Scan
+from tractlapse.core.vectors import upper_halves
 from tractlapse.moved import moved_names
 from tractlapse.preprocess.alignment import align_weighted
 from tractlapse.preprocess.correction import Motion, Repairs
@@ -20,6 +21,7 @@ __getattr__ = moved_names(__name__)
 
 COARSE, FINE = Scale(4.5, 6400, -6), Scale(2.0, 25_600, -5)
 MOST_ROUNDS = 10
+MOST_FULL_BYTES = 128 << 20
 B0_ERROR_MM = 0.05  # of one b = 0 volume against another
 TARGET_VOLUMES = (
     20  # the b = 0 volumes' target is the mean of about this many of the least weighted volumes, or a shell
@@ -49,13 +51,15 @@ class MotionFit:
         runs = run_numbers(self.scan)[self.volumes]
         return self.frame.motion(*head_course(measured, self.gradients, runs, self.frame.phase_axis))
 
-    def _edges(self, level: Level, repairs: Repairs, volumes: IntArray) -> FloatArray:
-        """In one array, which the system supplies in far fewer and larger pages."""
+    def _edges(self, level: Level, repairs: Repairs, volumes: IntArray) -> Array:
+        """In one array, which the system supplies in far fewer and larger pages; for a long scan, in 16 bits."""
         first = level.edges(repairs.volume(self.scan, volumes[0]))
-        edges = np.empty((len(volumes), *first.shape), np.float32)
+        halved = len(volumes) * first.nbytes > MOST_FULL_BYTES
+        edges = np.empty((len(volumes), *first.shape), np.uint16 if halved else np.float32)
 
         def fill(row: int) -> None:
-            edges[row] = level.edges(repairs.volume(self.scan, volumes[row])) if row else first
+            own = level.edges(repairs.volume(self.scan, volumes[row])) if row else first
+            edges[row] = upper_halves(own) if halved else own
 
         map_threads(fill, range(len(volumes)), self.threads)
         return edges

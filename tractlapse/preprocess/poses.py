@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 import scipy
 
-from tractlapse.core.arrays import Array, BoolArray, FloatArray
+from tractlapse.core.arrays import Array, BoolArray, FloatArray, indices_of
 from tractlapse.core.filters import blurred
 from tractlapse.core.geometry import Grid, inverse, nearest_rotation, rotation_matrix, rotation_vector, transform
 from tractlapse.preprocess import splines
@@ -94,7 +94,7 @@ class Level:
     def __init__(self, grid: Grid, depth: FloatArray, frame: Frame, scale: Scale) -> None:
         self.grid, self.frame, self.sigma_mm = grid, frame, scale.sigma_mm
         self.stride = np.maximum(np.floor(1.6 * scale.sigma_mm / grid.voxel_mm), 1).astype(int)
-        voxels = np.argwhere(depth > min(scale.depth_mm, depth.max() / 2))
+        voxels = indices_of(depth > min(scale.depth_mm, depth.max() / 2))
         margin = np.ceil(CROP_MARGIN_MM / grid.voxel_mm).astype(int)
         low = np.maximum(voxels.min(0) - margin, 0)
         self.crop = tuple(map(slice, low, voxels.max(0) + margin + 1))
@@ -131,9 +131,12 @@ class Level:
         """From the frame to the world of each volume as acquired."""
         return np.asarray(self.frame.motion(poses).corrected_to_acquired @ self.frame.to_world)
 
-    def sample(self, spline: FloatArray, placement: FloatArray) -> FloatArray:
+    def sample(self, spline: Array, placement: FloatArray) -> FloatArray:
         """Rows (4, points): values, and slopes per mm along the frame's axes."""
         return splines.sample_with_slopes(spline, self.to_spline @ placement, self.points)
+
+    def values(self, spline: Array, placement: FloatArray) -> FloatArray:
+        return splines.sample(spline, self.to_spline @ placement, self.points)
 
     def in_view(self, placements: FloatArray) -> BoolArray:
         """Points that stay clear of the faces of the field of view, where the image does not move with the head."""

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from tractlapse.core._cover import find_cover
-from tractlapse.core.arrays import Array, BoolArray, FloatArray, unmask
+from tractlapse.core.arrays import Array, BoolArray, FloatArray, IntArray, even_choice, unmask
 from tractlapse.core.compiled import bare_kernel, chunks, map_threads
 from tractlapse.core.errors import TractlapseError
 from tractlapse.core.geometry import Grid, Volume, inverse, transform
-from tractlapse.core.masking import brain_mask
+from tractlapse.core.masking import brain_mask, grown
 from tractlapse.core.scan import AlignedScan, Head, Scan
 from tractlapse.preprocess import splines
 from tractlapse.preprocess.correction import Correction
@@ -20,6 +20,7 @@ EDGE = 0.5 + 1e-3  # voxels from the outermost centres to the edge of the field 
 MODULATION = (0.1, 10.0)  # limits on the change of intensity where distortion piles signal up
 VOLUMES_AT_ONCE = 32  # one cache line of the packed output
 VOXELS_AT_ONCE = 16_384
+BACKGROUND_MM, BACKGROUND_VOLUMES = 14.0, 24  # registration looks up to 10 mm beyond the brain
 WILD = 30.0  # times the bright end of a b = 0 volume
 OVERSHOOT = 1.5  # how far a spline can rise above the largest sample, in practice
 
@@ -154,24 +155,38 @@ def resample_to(scan: Scan, correction: Correction, target: Target, threads: int
     return dataclasses.replace(aligned, jacobians=target.jacobians[aligned.mask[target.mask]])
 
 
-def mean_images(scan: Scan, correction: Correction, threads: int = 1) -> tuple[FloatArray, FloatArray]:
-    """The corrected mean b = 0 image and mean weighted image, over the whole of the scan's own grid."""
-    sampler, weighted = Sampler(scan, correction, scan.grid.points()), correction.gradients.weighted
-    totals = np.zeros((2, len(sampler.points)), np.float32)
-    for block in chunks(len(scan.data), VOLUMES_AT_ONCE // 4):
-        indices = range(block.start, block.stop)
-        for index, values in zip(indices, map_threads(sampler.values, indices, threads), strict=True):
-            totals[int(weighted[index])] += values
-    totals /= np.maximum(np.bincount(weighted, minlength=2), 1).astype(np.float32)[:, None]
-    b0, dwi = np.maximum(totals, 0).reshape(2, *scan.grid.shape)
+def mean_images(
+    scan: Scan, correction: Correction, threads: int = 1, brain: BoolArray | None = None
+) -> tuple[FloatArray, FloatArray]:
+    """The corrected mean b = 0 image and mean weighted image, over the whole of the scan's own grid.
+
+    Far from the `brain`, where nothing is measured, some of a long scan's weighted volumes stand for all.
+    """
+    weighted, bvals = np.flatnonzero(correction.gradients.weighted), correction.gradients.bvals
+    everywhere = Sampler(scan, correction, scan.grid.points())
+    b0 = _mean(everywhere, np.flatnonzero(bvals == 0), threads).reshape(scan.grid.shape)
+    if brain is None or len(weighted) <= 2 * BACKGROUND_VOLUMES:
+        return b0, _mean(everywhere, weighted, threads).reshape(scan.grid.shape)
+    some = even_choice(weighted[np.argsort(bvals[weighted], kind="stable")], BACKGROUND_VOLUMES)
+    dwi = _mean(everywhere, some, threads).reshape(scan.grid.shape)
+    near = grown(brain, scan.grid, BACKGROUND_MM)
+    dwi[near] = _mean(Sampler(scan, correction, scan.grid.points(near)), weighted, threads)
     return b0, dwi
+
+
+def _mean(sampler: Sampler, volumes: IntArray, threads: int) -> FloatArray:
+    total = np.zeros(len(sampler.points), np.float32)
+    for block in chunks(len(volumes), VOLUMES_AT_ONCE // 4):
+        for values in map_threads(sampler.values, volumes[block].tolist(), threads):
+            total += values
+    return np.asarray(np.maximum(total / np.float32(max(len(volumes), 1)), 0))
 
 
 def correct_head(scan: Scan, correction: Correction, head: Head, threads: int = 1) -> Head:
     """`head` after correction, with its mask drawn afresh on the sharper, undistorted mean."""
     if not correction.applied:
         return head
-    b0, dwi = mean_images(scan, correction, threads)
+    b0, dwi = mean_images(scan, correction, threads, head.mask)
     mask = brain_mask(Volume(dwi, scan.affine))
     return Head(head.affine, mask if mask.any() else head.mask, b0, dwi)
 

@@ -60,11 +60,10 @@ def _lost_scale(scan: Scan, mask: BoolArray) -> str:
     if not len(slices):
         return ""
     levels, peaks = np.empty((2, len(scan.data), len(slices)))
-    inside = brain[slices].astype(np.float32)
+    first, second = (axis for axis in range(3) if axis != scan.slice_axis)
     for index, volume in enumerate(scan.data):
-        stack = np.moveaxis(volume, scan.slice_axis, 0)[slices]
-        levels[index] = np.einsum("sij,sij->s", stack.astype(np.float32), inside) / areas[slices]
-        peaks[index] = stack.max((1, 2))
+        levels[index] = (volume * mask).sum(first, np.float32).sum(second - 1)[slices] / areas[slices]
+        peaks[index] = volume.max(first).max(second - 1)[slices]
     levels, weighted = np.maximum(levels, 1e-6 * abs(levels.max()) + 1e-30), scan.gradients.weighted
     volumes = np.median(levels, 1)
 

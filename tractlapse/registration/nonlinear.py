@@ -10,9 +10,10 @@ import numpy as np
 
 from tractlapse.core.arrays import BoolArray, FloatArray, ratio
 from tractlapse.core.compiled import bare_kernel, map_threads
-from tractlapse.core.filters import _gaussian, blurred
+from tractlapse.core.filters import _gaussian, blurred, cell
 from tractlapse.core.geometry import Grid, Volume, inverse
-from tractlapse.registration.warp import Warp, blend, cell, flow, interpolate
+from tractlapse.core.vectors import four_channels, with_slack
+from tractlapse.registration.warp import Warp, flow, interpolate
 
 Levels = tuple[tuple[float, int], ...]  # voxel size in mm and iterations, coarse to fine
 
@@ -87,7 +88,7 @@ def _blurred(image: Volume, voxel_mm: float) -> Volume:
     for channel in range(smooth.shape[3] - 1):
         smooth[..., channel] = ratio(smooth[..., channel], weight)
     smooth[..., -1] = np.clip(4 * weight - 3, 0, 1)
-    return Volume(smooth, image.affine)
+    return Volume(with_slack(smooth), image.affine)
 
 
 class _Level:
@@ -165,11 +166,14 @@ def _pull(image: FloatArray, voxels: FloatArray, line: FloatArray, out: FloatArr
                     line[k, axis] = near + a * (far - near)
             for k in range(out.shape[2]):
                 k0, k1, c = cell(0.5 * k - 0.25, len(line))
-                x = cell(line[k0, 0] + c * (line[k1, 0] - line[k0, 0]), image.shape[0])
-                y = cell(line[k0, 1] + c * (line[k1, 1] - line[k0, 1]), image.shape[1])
-                z = cell(line[k0, 2] + c * (line[k1, 2] - line[k0, 2]), image.shape[2])
-                for channel in range(image.shape[3]):
-                    out[i, j, k, channel] = blend(image, x, y, z, channel)
+                x = line[k0, 0] + c * (line[k1, 0] - line[k0, 0])
+                y = line[k0, 1] + c * (line[k1, 1] - line[k0, 1])
+                z = line[k0, 2] + c * (line[k1, 2] - line[k0, 2])
+                for first in range(0, image.shape[3], 4):
+                    values = four_channels(image, x, y, z, first)
+                    for lane in range(4):
+                        if first + lane < image.shape[3]:
+                            out[i, j, k, first + lane] = values[lane]
 
 
 @bare_kernel

@@ -1,13 +1,15 @@
 """Diffeomorphisms as the flow of a stationary velocity field, whose inverse is the same flow run backwards."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from tractlapse.core.arrays import FloatArray
-from tractlapse.core.compiled import bare_kernel, inline_kernel
+from tractlapse.core.compiled import bare_kernel
+from tractlapse.core.filters import blend as blend
+from tractlapse.core.filters import cell as cell
 from tractlapse.core.geometry import Grid, Volume, inverse, transform
+from tractlapse.core.vectors import four_channels, with_slack
 
 FLOW_STEPS = 4
 
@@ -55,7 +57,7 @@ def flow(velocity: Volume, points: FloatArray, time: float, steps: int = FLOW_ST
     """Where world points (n, 3) are after `time`, by the midpoint rule."""
     to_voxel = inverse(velocity.affine)
     voxels = np.ascontiguousarray(transform(to_voxel, points), np.float64)
-    _flow(np.ascontiguousarray(velocity.data, np.float32), time / steps * to_voxel[:3, :3], steps, voxels)
+    _flow(with_slack(velocity.data), time / steps * to_voxel[:3, :3], steps, voxels)
     return transform(velocity.affine, voxels)
 
 
@@ -65,26 +67,6 @@ def interpolate(image: Volume, points: FloatArray) -> FloatArray:
     voxels = np.ascontiguousarray(image.grid.to_voxel(points), np.float64)
     _interpolate(np.ascontiguousarray(image.data, np.float32), voxels, values)
     return values
-
-
-@inline_kernel
-def cell(position: float, size: int) -> tuple[Any, Any, Any]:
-    """The two voxels around a position that is kept within the axis, and the share of the upper one."""
-    position = min(max(position, 0.0), size - 1.0)
-    low = int(position)
-    return np.uint32(low), np.uint32(min(low + 1, size - 1)), np.float32(position - low)
-
-
-@inline_kernel
-def blend(data: FloatArray, x: Any, y: Any, z: Any, channel: int) -> Any:
-    """One channel, interpolated within the cells along each axis."""
-    (i, ii, a), (j, jj, b), (k, kk, c) = x, y, z
-    v00 = data[i, j, k, channel] + c * (data[i, j, kk, channel] - data[i, j, k, channel])
-    v01 = data[i, jj, k, channel] + c * (data[i, jj, kk, channel] - data[i, jj, k, channel])
-    v10 = data[ii, j, k, channel] + c * (data[ii, j, kk, channel] - data[ii, j, k, channel])
-    v11 = data[ii, jj, k, channel] + c * (data[ii, jj, kk, channel] - data[ii, jj, k, channel])
-    v0, v1 = v00 + b * (v01 - v00), v10 + b * (v11 - v10)
-    return v0 + a * (v1 - v0)
 
 
 @bare_kernel
@@ -102,10 +84,8 @@ def _flow(velocity: FloatArray, step: FloatArray, steps: int, voxels: FloatArray
         for n in range(len(voxels)):
             i, j, k = voxels[n, 0], voxels[n, 1], voxels[n, 2]
             for share in (0.5, 1.0):
-                x, y, z = cell(i, velocity.shape[0]), cell(j, velocity.shape[1]), cell(k, velocity.shape[2])
-                u = v = w = 0.0
-                for axis in range(3):
-                    speed = share * blend(velocity, x, y, z, axis)
-                    u, v, w = u + step[0, axis] * speed, v + step[1, axis] * speed, w + step[2, axis] * speed
-                i, j, k = voxels[n, 0] + u, voxels[n, 1] + v, voxels[n, 2] + w
+                u, v, w, _ = four_channels(velocity, i, j, k, 0)
+                i = voxels[n, 0] + share * (step[0, 0] * u + step[0, 1] * v + step[0, 2] * w)
+                j = voxels[n, 1] + share * (step[1, 0] * u + step[1, 1] * v + step[1, 2] * w)
+                k = voxels[n, 2] + share * (step[2, 0] * u + step[2, 1] * v + step[2, 2] * w)
             voxels[n, 0], voxels[n, 1], voxels[n, 2] = i, j, k

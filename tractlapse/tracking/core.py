@@ -20,7 +20,7 @@ from typing import Any
 
 import numpy as np
 
-from tractlapse.core.arrays import Array, BoolArray, FloatArray, IntArray
+from tractlapse.core.arrays import Array, BoolArray, FloatArray, IntArray, indices_of
 from tractlapse.core.compiled import chunks, inline_kernel, map_threads
 from tractlapse.core.geometry import Grid, inverse, transform
 from tractlapse.core.random_numbers import reseed as reseed
@@ -143,7 +143,7 @@ def track(
 
 def random_seeds(grid: Grid, mask: BoolArray, count: int, random_seed: int = 0) -> FloatArray:
     """`count` world points, uniform within the voxels of `mask` and shared evenly between them."""
-    voxels = np.argwhere(mask)
+    voxels = indices_of(mask)
     if not len(voxels):
         return np.empty((0, 3))
     random = np.random.default_rng(random_seed)

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from tractlapse.core.arrays import Array, BoolArray, FloatArray, IntArray
+from tractlapse.core.arrays import Array, BoolArray, FloatArray, IntArray, indices_of
 from tractlapse.core.compiled import bare_kernel, inline_kernel, kernel
 from tractlapse.core.geometry import Grid
 from tractlapse.core.streamlines import Streamlines
 from tractlapse.tracking.core import STOP, Direction, Frame, Walk, reseed, track, uniform
 from tractlapse.tracking.corners import CORNERS, RANKS, nearest_fibres
-from tractlapse.tracking.wavefront import MAX_ANGLE, MIN_ANGLE, MIN_WEIGHT, WAVE, Wave, new_wave, span, trace_wave
+from tractlapse.tracking.wavefront import MIN_WEIGHT, WAVE, Wave, least_cosine, new_wave, normalised, span, trace_wave
 
 # The row of the cell that begins at each voxel, 0 being an empty one; and the cells, as `nearest_fibres` reads them.
 Table = tuple[IntArray, FloatArray]
@@ -28,7 +28,7 @@ class Fibres:
     def table(self, usable: BoolArray, values: FloatArray | None = None) -> Table:
         """The fibres that may be followed, of shape (voxels, 3), packed for the kernel with any `values` of theirs."""
         channels = self.directions if values is None else np.dstack([self.directions, values])
-        voxels, rows = np.ascontiguousarray(np.argwhere(self.mask)), np.zeros(self.grid.shape, np.int32)
+        voxels, rows = indices_of(self.mask), np.zeros(self.grid.shape, np.int32)
         usable = np.ascontiguousarray(usable)
         cells = np.zeros((_number_cells(voxels, usable, rows), RANKS, channels.shape[2], CORNERS), np.float32)
         _fill_cells(voxels, usable, np.ascontiguousarray(channels, np.float32), rows, cells)
@@ -73,13 +73,13 @@ def follow_fibres(
     if x == 0 and y == 0 and z == 0:
         corner = 4 * (place[0] >= 0.5) + 2 * (place[1] >= 0.5) + (place[2] >= 0.5)
         x, y, z = float(cells[cell, 0, 0, corner]), float(cells[cell, 0, 1, corner]), float(cells[cell, 0, 2, corner])
-        memory[0] = np.cos(MIN_ANGLE + (MAX_ANGLE - MIN_ANGLE) * uniform(dice))
+        memory[0] = least_cosine(np.float32(uniform(dice)))
     heading = (np.float32(x), np.float32(y), np.float32(z))
     sum_x, sum_y, sum_z, total = nearest_fibres(cells, cell, heading, place, np.float32(memory[0]))
     if total < MIN_WEIGHT:
         return STOP
-    scale = np.float32(1) / np.sqrt(sum_x * sum_x + sum_y * sum_y + sum_z * sum_z)
-    return float(sum_x * scale), float(sum_y * scale), float(sum_z * scale)
+    x, y, z = normalised(sum_x, sum_y, sum_z)
+    return float(x), float(y), float(z)
 
 
 @kernel

@@ -17,16 +17,22 @@ WAVE = 128  # seeds
 TIPS = 2 * WAVE + 24  # no power of two, or the rows would share their cache lines
 AHEAD, BEHIND = 0, 1
 
+# Where each row of the tips' arrays begins. With these fixed, the compiler can step several tips at once.
+X, Y, Z, LEAST, PLACE_I, PLACE_J, PLACE_K, WEIGHT = (row * TIPS for row in range(8))
+NEXT_X, NEXT_Y, NEXT_Z = (row * TIPS for row in range(3, 6))
+OWNER, VOXEL = 0, TIPS
+
 # For each seed: x, y, z and a uniform number for its angle limit; its line's points; and their counts ahead (with the
-# seed) and behind. Then a column for each tip: position and heading; 2 × seed + side, and its cell; scratch.
+# seed) and behind. Then flat rows with a column for each tip: its position and its next; 2 × seed + side, and its
+# voxel; its heading, its least cosine, its place in its cell, and the weight of the fibres there.
 Wave = tuple[FloatArray, FloatArray, IntArray, FloatArray, IntArray, FloatArray]
 
 
 @inline_kernel
 def new_wave(most_points: int) -> Wave:
     lines, counts = np.empty((WAVE, most_points, 3), np.float32), np.empty((WAVE, 2), np.int64)
-    owners, sums = np.empty((2, TIPS), np.uint32), np.empty((4, TIPS), np.float32)
-    return np.empty((WAVE, 4)), lines, counts, np.empty((6, TIPS)), owners, sums
+    owners, ways = np.empty(2 * TIPS, np.int32), np.empty(8 * TIPS, np.float32)
+    return np.empty((WAVE, 4)), lines, counts, np.empty(6 * TIPS), owners, ways
 
 
 @inline_kernel
@@ -36,69 +42,108 @@ def span(wave: Wave, seed: int) -> tuple[int, int]:
     return middle - wave[2][seed, BEHIND], middle + wave[2][seed, AHEAD]
 
 
+@inline_kernel
+def least_cosine(chance: float) -> Any:
+    """The cosine of the angle limit that a uniform number stands for, by a series, which is quicker than `cos`."""
+    rest = np.pi / 2 - (MIN_ANGLE + (MAX_ANGLE - MIN_ANGLE) * chance)
+    s = rest * rest
+    return np.float32(rest * (1 - s / 6 * (1 - s / 20 * (1 - s / 42 * (1 - s / 72 * (1 - s / 110 * (1 - s / 156)))))))
+
+
+@inline_kernel
+def normalised(x: Any, y: Any, z: Any) -> tuple[Any, Any, Any]:
+    """In 32 bits the root would be an estimate that differs between vector widths, and so with a tip's column."""
+    scale = 1 / np.sqrt(np.float64(x) ** 2 + np.float64(y) ** 2 + np.float64(z) ** 2)
+    return np.float32(x * scale), np.float32(y * scale), np.float32(z * scale)
+
+
 @bare_kernel
 def trace_wave(field: Any, frame: Any, wave: Wave, count: int) -> None:
     """Follow the wave's first `count` seeds both ways."""
-    (rows, cells), (seeds, _, counts, tips, owners, _), step = field, wave, frame[2]
+    (rows, cells), (seeds, _, counts, tips, owners, ways), step = field, wave, frame[2]
     for seed in range(count):
-        cell, place = _cell(rows, frame, seeds[seed, 0], seeds[seed, 1], seeds[seed, 2])
-        corner = 4 * (place[0] >= 0.5) + 2 * (place[1] >= 0.5) + (place[2] >= 0.5)
+        tips[X + seed], tips[Y + seed], tips[Z + seed] = seeds[seed, 0], seeds[seed, 1], seeds[seed, 2]
+        ways[LEAST + seed], owners[OWNER + seed] = seeds[seed, 3], 2 * seed + AHEAD
+        counts[seed, AHEAD], counts[seed, BEHIND] = 0, 0
+    for seed in range(count):
+        ways[LEAST + seed] = least_cosine(ways[LEAST + seed])
+    _locate(rows, frame, wave, count)
+    for seed in range(count):
+        cell = np.uint32(owners[VOXEL + seed])
+        upper_i, upper_j, upper_k = (
+            ways[PLACE_I + seed] >= 0.5,
+            ways[PLACE_J + seed] >= 0.5,
+            ways[PLACE_K + seed] >= 0.5,
+        )
+        corner = np.uint32(4 * upper_i + 2 * upper_j + upper_k)
         for axis in range(3):
-            tips[axis, seed], tips[3 + axis, seed] = seeds[seed, axis], cells[cell, 0, axis, corner]
-        seeds[seed, 3] = np.cos(np.float32(MIN_ANGLE + (MAX_ANGLE - MIN_ANGLE) * seeds[seed, 3]))
-        owners[0, seed], counts[seed, AHEAD], counts[seed, BEHIND] = 2 * seed + AHEAD, 0, 0
-    started = _advance(field, frame, wave, count, int(np.int64(0)))  # a literal would be compiled apart
+            ways[axis * TIPS + seed] = cells[cell, 0, axis, corner]
+    started = _advance(cells, step, wave, count, int(np.int64(0)))  # a literal would be compiled apart
     for tip in range(started):
-        owners[0, started + tip] = owners[0, tip] + BEHIND
+        twin, seed = np.uint64(started + tip), np.uint32(owners[OWNER + tip] >> 1)
+        owners[twin], ways[np.uint64(LEAST) + twin] = owners[OWNER + tip] + BEHIND, ways[LEAST + tip]
         for axis in range(3):
-            tips[axis, started + tip] = seeds[owners[0, tip] >> 1, axis] - step * tips[3 + axis, tip]
-            tips[3 + axis, started + tip] = -tips[3 + axis, tip]
+            tips[np.uint64(axis * TIPS) + twin] = seeds[seed, axis] - step * ways[axis * TIPS + tip]
+            ways[np.uint64(axis * TIPS) + twin] = -ways[axis * TIPS + tip]
     growing = 2 * started
     for steps in range(1, (wave[1].shape[1] + 1) // 2):
         if not growing:
             break
-        growing = _advance(field, frame, wave, growing, steps)
-
-
-@inline_kernel
-def _cell(rows: Array, frame: Any, x: float, y: float, z: float) -> tuple[Any, Any]:
-    """The row of a point's cell, which off the grid is the empty one, and its place in that cell."""
-    to_voxel, (last_i, last_j, last_k) = frame[0], frame[1]
-    i = to_voxel[0, 0] * x + to_voxel[0, 1] * y + to_voxel[0, 2] * z + to_voxel[0, 3]
-    j = to_voxel[1, 0] * x + to_voxel[1, 1] * y + to_voxel[1, 2] * z + to_voxel[1, 3]
-    k = to_voxel[2, 0] * x + to_voxel[2, 1] * y + to_voxel[2, 2] * z + to_voxel[2, 3]
-    if not (0 <= i < last_i and 0 <= j < last_j and 0 <= k < last_k):
-        return np.int32(0), (np.float32(0), np.float32(0), np.float32(0))
-    low_i, low_j, low_k = np.uint32(i), np.uint32(j), np.uint32(k)
-    return rows[low_i, low_j, low_k], (np.float32(i - low_i), np.float32(j - low_j), np.float32(k - low_k))
+        _locate(rows, frame, wave, growing)
+        growing = _advance(cells, step, wave, growing, steps)
 
 
 @bare_kernel
-def _advance(field: Any, frame: Any, wave: Wave, growing: int, steps: int) -> int:
+def _locate(rows: Array, frame: Any, wave: Wave, growing: int) -> None:
+    """The row of each tip's cell, which off the grid is the empty one, and its place in that cell."""
+    (_, _, _, tips, owners, ways), to_voxel, (last_i, last_j, last_k) = wave, frame[0], frame[1]
+    ix, iy, iz, i0 = to_voxel[0, 0], to_voxel[0, 1], to_voxel[0, 2], to_voxel[0, 3]
+    jx, jy, jz, j0 = to_voxel[1, 0], to_voxel[1, 1], to_voxel[1, 2], to_voxel[1, 3]
+    kx, ky, kz, k0 = to_voxel[2, 0], to_voxel[2, 1], to_voxel[2, 2], to_voxel[2, 3]
+    size_j, size_k = np.int32(rows.shape[1]), np.int32(rows.shape[2])
+    for tip in range(growing):
+        x, y, z = tips[X + tip], tips[Y + tip], tips[Z + tip]
+        i, j, k = ix * x + iy * y + iz * z + i0, jx * x + jy * y + jz * z + j0, kx * x + ky * y + kz * z + k0
+        inside = (i >= 0) & (i < last_i) & (j >= 0) & (j < last_j) & (k >= 0) & (k < last_k)
+        i, j, k = (i if inside else 0.0), (j if inside else 0.0), (k if inside else 0.0)
+        low_i, low_j, low_k = np.int32(i), np.int32(j), np.int32(k)
+        owners[VOXEL + tip] = (low_i * size_j + low_j) * size_k + low_k if inside else -1
+        ways[PLACE_I + tip], ways[PLACE_J + tip], ways[PLACE_K + tip] = i - low_i, j - low_j, k - low_k
+    for tip in range(growing):
+        voxel = owners[VOXEL + tip]
+        owners[VOXEL + tip] = rows.flat[np.uint32(max(voxel, 0))] * (voxel >= 0)
+
+
+@bare_kernel
+def _advance(cells: FloatArray, step: float, wave: Wave, growing: int, steps: int) -> int:
     """Record and move the tips, which are `steps` from their seeds. Those that go on are packed to the front.
 
     Three short loops, since the processor overlaps more of their rounds, and no store's address waits for a step.
     """
-    (rows, cells), (seeds, lines, counts, tips, owners, sums), step = field, wave, frame[2]
+    _, lines, counts, tips, owners, ways = wave
     for tip in range(growing):
-        owners[1, tip], place = _cell(rows, frame, tips[0, tip], tips[1, tip], tips[2, tip])
-        sums[0, tip], sums[1, tip], sums[2, tip] = place
-    for tip in range(growing):
-        heading = (np.float32(tips[3, tip]), np.float32(tips[4, tip]), np.float32(tips[5, tip]))
-        place, least = (sums[0, tip], sums[1, tip], sums[2, tip]), np.float32(seeds[np.uint32(owners[0, tip] >> 1), 3])
-        sums[0, tip], sums[1, tip], sums[2, tip], sums[3, tip] = nearest_fibres(
-            cells, owners[1, tip], heading, place, least
+        heading = (ways[X + tip], ways[Y + tip], ways[Z + tip])
+        place = (ways[PLACE_I + tip], ways[PLACE_J + tip], ways[PLACE_K + tip])
+        ways[X + tip], ways[Y + tip], ways[Z + tip], ways[WEIGHT + tip] = nearest_fibres(
+            cells, np.uint32(owners[VOXEL + tip]), heading, place, ways[LEAST + tip]
         )
+    for tip in range(growing):
+        x, y, z = normalised(ways[X + tip], ways[Y + tip], ways[Z + tip])
+        ways[X + tip], ways[Y + tip], ways[Z + tip] = x, y, z
+        tips[NEXT_X + tip] = tips[X + tip] + step * x
+        tips[NEXT_Y + tip] = tips[Y + tip] + step * y
+        tips[NEXT_Z + tip] = tips[Z + tip] + step * z
     middle, kept = lines.shape[1] // 2, np.uint64(0)
     for tip in range(growing):
-        owner, at_x, at_y, at_z = owners[0, tip], tips[0, tip], tips[1, tip], tips[2, tip]
-        seed, side, going = np.uint32(owner >> 1), np.uint32(owner & 1), np.uint64(sums[3, tip] >= MIN_WEIGHT)
-        scale = np.float32(1) / np.sqrt(sums[0, tip] ** 2 + sums[1, tip] ** 2 + sums[2, tip] ** 2)
-        x, y, z = sums[0, tip] * scale, sums[1, tip] * scale, sums[2, tip] * scale
+        owner = owners[OWNER + tip]
+        seed, side, going = np.uint32(owner >> 1), np.uint32(owner & 1), np.uint64(ways[WEIGHT + tip] >= MIN_WEIGHT)
         slot = np.uint64(middle + steps - 2 * steps * np.int64(side))
-        lines[seed, slot, 0], lines[seed, slot, 1], lines[seed, slot, 2] = at_x, at_y, at_z
-        counts[seed, side] += np.int64(going)
-        tips[0, kept], tips[1, kept], tips[2, kept] = at_x + step * x, at_y + step * y, at_z + step * z
-        tips[3, kept], tips[4, kept], tips[5, kept], owners[0, kept] = x, y, z, owner
+        lines[seed, slot, 0], lines[seed, slot, 1], lines[seed, slot, 2] = tips[X + tip], tips[Y + tip], tips[Z + tip]
+        counts[seed, side] = steps + np.int64(going) - np.int64(side)
+        for row in range(3):
+            tips[np.uint64(row * TIPS) + kept] = tips[NEXT_X + row * TIPS + tip]
+        for row in range(4):
+            ways[np.uint64(row * TIPS) + kept] = ways[row * TIPS + tip]
+        owners[kept] = owner
         kept += going
     return int(np.int64(kept))

@@ -8,6 +8,7 @@ import dataclasses
 import importlib
 import json
 import math
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -22,6 +23,7 @@ from tractlapse.io.storage.files import atomic
 MAPPED_BYTES, WIDE_MAPPED_BYTES = 48 << 20, 512 << 20
 SAMPLE_BYTES, LEAST_SHRINKING = 1 << 17, 0.7
 PLAIN_BYTES = 1 << 19  # smaller arrays of floats, such as bundles, shrink little and are read by many steps
+REMEMBERED_BYTES = (1 << 19, 12 << 20)  # from what is slow to unpack, to what would be too much to keep
 ALIGNMENT = 64
 
 
@@ -113,6 +115,17 @@ def _read_array(entry: dict[str, Any], file: BinaryIO) -> Array:
     file.seek(entry["start"])
     if entry.get("plain"):
         return np.frombuffer(bytearray(file.read(math.prod(shape) * dtype.itemsize)), dtype).reshape(shape)
-    content = isal_zlib.decompress(file.read(entry["bytes"]), bufsize=math.prod(shape) * dtype.itemsize + 1)
+    packed, count = file.read(entry["bytes"]), math.prod(shape)
+    if not REMEMBERED_BYTES[0] < count * dtype.itemsize < REMEMBERED_BYTES[1]:
+        return _unpacked(packed, dtype, count).reshape(shape)
+    return _remembered(packed, dtype, count).reshape(shape).copy()
+
+
+def _unpacked(packed: bytes, dtype: np.dtype[Any], count: int) -> Array:
+    content = isal_zlib.decompress(packed, bufsize=count * dtype.itemsize + 1)
     planes = np.frombuffer(content, np.uint8).reshape(dtype.itemsize, -1)
-    return np.asarray(np.stack(list(planes), axis=1).view(dtype).reshape(shape))
+    return np.asarray(np.stack(list(planes), axis=1).view(dtype))
+
+
+# A worker's next steps mostly read what its last ones did.
+_remembered = lru_cache(16)(_unpacked)
