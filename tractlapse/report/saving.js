@@ -1,18 +1,22 @@
 // What a reader can save of a figure: its drawing, and its numbers.
 
 const SAVED_WIDTH = 3000;
+// Each kind of file: the word on its button, and the end of its name.
+const SAVED_KINDS = { SVG: ["SVG", ".svg"], PNG: ["PNG", ".png"], TSV: ["data", ".tsv"], image: ["data", ".nii"], overlay: ["overlay", ".nii"] };
 
 // A row of buttons below a figure. Each maker gives the address of its file, or a promise of it.
-function offer(figure, makers) {
+// `view` gives words for the file's name, where a figure can show several things.
+function offer(figure, makers, view = () => "") {
   const buttons = Object.entries(makers).map(([kind, make]) => element("button", {
     type: "button",
-    textContent: kind === "TSV" ? "Save data" : `Save ${kind}`,
+    textContent: `Save ${SAVED_KINDS[kind][0]}`,
     async onclick() {
-      const name = `${document.querySelector("h1").textContent}_figure-${[...document.querySelectorAll("figure")].indexOf(figure) + 1}`;
-      element("a", { href: await make(), download: `${name.replace(/[^\w-]+/g, "-")}.${kind.toLowerCase()}` }).click();
+      const name = `${document.querySelector("h1").textContent}_figure-${[...document.querySelectorAll("figure")].indexOf(figure) + 1}${view(kind)}`;
+      element("a", { href: await make(), download: `${name.replace(/[^\w-]+/g, "-")}${SAVED_KINDS[kind][1]}` }).click();
     },
   }));
-  figure.append(element("div", { className: "controls saving" }, buttons));
+  figure.querySelector("figcaption").after(element("div", { className: "controls saving" }, buttons));
+  return Object.fromEntries(Object.keys(makers).map((kind, index) => [kind, buttons[index]]));
 }
 
 function asFile(text, type = "text/tab-separated-values") {
@@ -53,10 +57,12 @@ async function slicesAsTable(planes) {
 for (const figure of document.querySelectorAll("figure.picture, figure[data-widget=flicker]")) {
   const image = () => figure.querySelector("img:not([hidden])");
   const [isChart, planes] = [image().src.startsWith("data:image/svg"), figure.querySelector("script")];
+  const flickers = figure.dataset.widget === "flicker";
+  const shownPlanes = () => flickers ? JSON.parse(planes.textContent)[[...figure.querySelectorAll("img")].indexOf(image())] : JSON.parse(planes.textContent);
   offer(figure, {
     ...(isChart && { SVG: () => image().src }),
     PNG: () => asPng(image(), isChart ? SAVED_WIDTH : image().naturalWidth),
     ...(figure.dataset.numbers && { TSV: async () => asFile(await inflated(figure.dataset.numbers).text()) }),
-    ...(planes && { TSV: () => slicesAsTable(JSON.parse(planes.textContent)) }),
-  });
+    ...(planes && { TSV: () => slicesAsTable(shownPlanes()) }),
+  }, () => flickers ? `_${image().alt}` : "");
 }

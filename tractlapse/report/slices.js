@@ -5,6 +5,41 @@ function withoutBrowser(figure, why) {
   document.querySelectorAll("details.still").forEach((part) => { part.open = true; });
 }
 
+// One of the page's images as a NIfTI file, whose header turns its whole numbers back into the measure.
+async function asNifti(base64, perLevel, meaning) {
+  const [SLOPE_AT, INTERCEPT_AT, DESCRIPTION_AT, DESCRIPTION_BYTES] = [112, 116, 148, 79];
+  const bytes = await inflated(base64).arrayBuffer();
+  const header = new DataView(bytes);
+  header.setFloat32(SLOPE_AT, perLevel, true);
+  header.setFloat32(INTERCEPT_AT, 0, true);
+  new TextEncoder().encodeInto(meaning, new Uint8Array(bytes, DESCRIPTION_AT, DESCRIPTION_BYTES));
+  return asFile(bytes, "application/octet-stream");
+}
+
+// The slices above a line that says what they show, since the page's own labels lie outside the canvas.
+function labelled(slices, title, key) {
+  const [STRIP, GAP] = [110, 30];
+  const sheet = element("canvas", { width: slices.width, height: slices.height + STRIP });
+  const pen = Object.assign(sheet.getContext("2d"), { font: "48px system-ui, sans-serif", textBaseline: "middle" });
+  pen.fillRect(0, 0, sheet.width, sheet.height);
+  pen.drawImage(slices, 0, 0);
+  const middle = slices.height + STRIP / 2;
+  let left = GAP;
+  for (const part of [title, ...key]) {
+    const isText = typeof part === "string";
+    const width = isText ? pen.measureText(part).width : part.width;
+    if (isText) {
+      Object.assign(pen, { fillStyle: "#fff" }).fillText(part, left, middle);
+    } else {
+      pen.fillStyle = pen.createLinearGradient(left, 0, left + width, 0);
+      part.colours.forEach((colour, index) => pen.fillStyle.addColorStop(index / (part.colours.length - 1), colour));
+      pen.fillRect(left, middle - 21, width, 42);
+    }
+    left += width + GAP;
+  }
+  return sheet.toDataURL();
+}
+
 widgets("slices", async (figure, data) => {
   if (!document.createElement("canvas").getContext("webgl2")) return withoutBrowser(figure, "The slice browser needs WebGL 2.");
   if (typeof niivue === "undefined") return withoutBrowser(figure, "The installed nilearn does not hold the slice viewer.");
@@ -40,11 +75,18 @@ widgets("slices", async (figure, data) => {
     return opened.get(base64).then((image) => Object.assign(image, style));
   }
 
+  const imageName = () => state.image in visits.get(state.visit) ? state.image : "FA";
+  // The overlay's words and swatches. A swatch's width is in the pixels of a saved picture.
+  const key = () => ({
+    Regions: [{ name: "region", width: 42, colours: ["#e65000", "#e65000"] }, "Changed region"],
+    "Detection limit": ["Detectable loss: 0 %", { name: "limit", width: 420, colours: ["#deebf7", "#6baed6", "#08306b"] }, `${Math.round(state.comparison?.top)} % or more`],
+  })[state.overlay] ?? [];
+
   let latest = 0;
   async function show(change = {}, place = null) {
     Object.assign(state, change);
     const [turn, { comparison }, images] = [++latest, state, visits.get(state.visit)];
-    const name = state.image in images ? state.image : "FA";
+    const name = imageName();
     const layers = [volume(images[name], { colormap: "gray", cal_min: 0, cal_max: data.white })];
     const limited = state.overlay === "Detection limit";
     if (state.overlay === "Regions") layers.push(volume(comparison.regions, { colormap: "region", cal_min: 0, cal_max: 1, opacity: 0.3 }));
@@ -58,9 +100,9 @@ widgets("slices", async (figure, data) => {
     const missing = name === state.image ? "" : ` (it has no ${state.image})`;
     status.textContent = `Showing ${named(state.visit)}: ${name}${missing}.`;
     badge.textContent = named(state.visit);
-    const swatch = (className) => element("span", { className });
-    const keys = { Regions: [swatch("region"), "Changed region"], "Detection limit": ["Detectable loss: 0 %", swatch("limit"), `${Math.round(comparison?.top)} % or more`] };
-    bar.replaceChildren(...keys[state.overlay] ?? []);
+    const swatch = ({ name: className, colours }) => element("span", { className, style: `background: linear-gradient(to right, ${colours})` });
+    bar.replaceChildren(...key().map((part) => typeof part === "string" ? part : swatch(part)));
+    savers.overlay.hidden = state.overlay === "No overlay";
     controls.querySelectorAll("span button").forEach((one) => one.setAttribute("aria-pressed", one.value === state[one.parentNode.sets]));
     picker.selectedIndex = comparisons.indexOf(comparison);
   }
@@ -89,12 +131,23 @@ widgets("slices", async (figure, data) => {
   function largePng() {
     Object.assign(canvas, { height: Math.round(SAVED_WIDTH * canvas.height / canvas.width), width: SAVED_WIDTH });
     viewer.gl.viewport(0, 0, canvas.width, canvas.height);
+    const onScreen = viewer.fontPx;
+    viewer.fontPx = 48; // or L and R keep the screen's size, and cannot be read
     viewer.drawScene();
-    const address = canvas.toDataURL();
+    viewer.fontPx = onScreen;
+    const address = labelled(canvas, `${named(state.visit)}: ${imageName()}.`, key());
     viewer.resizeListener();
     return address;
   }
-  offer(figure, { PNG: largePng });
+  function savedImage() {
+    const [whitest, meaning] = data.scales?.[imageName()] ?? [data.white, "grey levels"];
+    return asNifti(visits.get(state.visit)[imageName()], whitest / data.white, `${meaning}; subject space, ${data.white + 1} levels`);
+  }
+  const savedOverlay = () => state.overlay === "Regions"
+    ? asNifti(state.comparison.regions, 1, "changed regions; subject space")
+    : asNifti(state.comparison.limit, 1, "detectable loss in whole percent; subject space");
+  const view = (kind) => kind === "overlay" ? `_${state.comparison.visits[1]}_${state.overlay}` : `_${state.visit}_${imageName()}`;
+  const savers = offer(figure, { PNG: largePng, image: savedImage, overlay: savedOverlay }, view);
   await show({}, state.comparison?.places[0]);
   figure.viewer = viewer;
 });

@@ -21,9 +21,15 @@ TITLE = "Check by eye"
 FINEST_MM, COARSER_BEYOND = 2.0, 8  # beyond this many visits, the voxels grow to keep the page's size
 LEVELS = 127  # of grey; more would only store noise
 WHITEST_FA, WHITEST_DIFFUSIVITY, WHITEST_OVER_MEDIAN, GAIN_MM = 0.9, 2.5, 2.5, 25.0
+# What white stands for in a saved image. The other images have no unit.
+SCALES = {
+    "FA": (WHITEST_FA, f"FA, cut at {WHITEST_FA}"),
+    "Diffusivity": (WHITEST_DIFFUSIVITY, f"MD in um2/ms, cut at {WHITEST_DIFFUSIVITY}"),
+}
 CAPTION = (
     "The visits after alignment, with the subject's left on the left. Click to move, and scroll to change slice. "
-    "F flicks between baseline and follow-up. At a true change the tissue's brightness changes, and no edge moves."
+    "F flicks between baseline and follow-up. At a true change the tissue's brightness changes, and no edge moves. "
+    "The saved data are the image on display, as a NIfTI file that is rounded for viewing."
 )
 
 
@@ -68,6 +74,7 @@ def slices_section(visits: Mapping[str, Mapping[str, str]], baseline: str, notes
         "visits": [[label, dict(images)] for label, images in visits.items()],
         "baseline": baseline,
         "white": LEVELS,
+        "scales": SCALES,
     }
     blocks: list[Block] = [Widget("slices", data, CAPTION), *(Text(note, "note") for note in notes)]
     return Section(TITLE, blocks, layout="open")
