@@ -1,9 +1,38 @@
+import re
+from urllib.parse import unquote
+
 import pytest
 
 from tractlapse.io.storage.files import read_record
 from tractlapse.simulate.demo import INJURY, PLAQUE
 from validation.common.measuring import megabytes
 from validation.common.running import table, tractlapse
+
+
+def data_links(page):
+    """The files that each figure links to, by its caption. The interactive ones save theirs by script."""
+    links = {}
+    for opening, body in re.findall(r"(<figure[^>]*>)(.*?)</figure>", page.read_text(encoding="utf-8"), re.DOTALL):
+        caption = re.search(r"<figcaption>([^<]*)", body)[1]
+        files = [unquote(name) for name in re.findall(r'href="\./([^"]+)"', body)]
+        assert "<img" in body or "data-widget" in opening, caption
+        assert files or "data-numbers" in opening or "application/json" in body, caption
+        assert all((page.parent / name).is_file() for name in files)
+        links.setdefault(caption, []).append(files)
+    return links
+
+
+def check_pages(results):
+    patient, control, group = (data_links(results / f"{name}.html") for name in ("sub-01", "sub-02", "group"))
+    assert len(patient) > len(control) > len(group) > 8
+    (by_visit,) = (files for caption, files in patient.items() if caption.startswith("Bingham-NODDI"))
+    assert [{name.split("/")[1] for name in files} for files in by_visit] == [{"ses-1"}, {"ses-2"}]
+    texts = {name: (results / f"{name}.html").read_text(encoding="utf-8") for name in ("sub-02", "group")}
+    assert texts["sub-02"].count("no lesion mask") == texts["group"].count("no lesion mask") == 1
+    assert all("Tracts were followed with FACT" in text for text in texts.values())
+    assert not any(re.search(r" -\d[\d.]* %", text) for text in texts.values())
+    # One subject a group gives no interval and no test, and no row here has a note.
+    assert not re.search('interval at the first visit|Paired t-tests|data-name="Note"', texts["group"])
 
 
 @pytest.mark.slow
@@ -25,6 +54,7 @@ def test_the_demo_finds_what_it_planted_and_warns_of_nothing(tmp_path):
         text = (results / page).read_text(encoding="utf-8")
         assert 'class="warning"' not in text
         assert 'class="tag warn"' not in text
+    check_pages(results)
     assert megabytes(tmp_path, hidden=True) < 300
 
 

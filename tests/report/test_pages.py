@@ -19,7 +19,8 @@ from tractlapse.report import _sheet
 from tractlapse.report._flow import flow_section
 from tractlapse.report._index import write_index
 from tractlapse.report._methods import _catalogue, cite, paragraph
-from tractlapse.report.blocks import Heading, Reference, Section, Table, Text, Widget
+from tractlapse.report._sources import with_links
+from tractlapse.report.blocks import Heading, Picture, Reference, Section, Table, Text, Widget
 from tractlapse.report.drawing import AXIAL, draw_slice, panels, picture
 from tractlapse.report.layout import chapters
 from tractlapse.report.page import Page, render
@@ -84,6 +85,36 @@ def test_small_numbers_have_no_exponent_and_a_rate_is_no_bound(tmp_path):
     assert headlines([effect], {})[0].text.endswith("corrected p < 0.0001).")
 
 
+@pytest.mark.parametrize(
+    ("heading", "values", "shown"),
+    [
+        ("Motion (mm)", [0.0000166, 0.3141, 12.0], ["0.00", "0.31", "12.0"]),
+        ("Change (%)", [-8.8, -4.0, 0.0, 250.0, None], ["−8.8", "−4.0", "0.0", "250", "n/a"]),
+        ("FA", [0.56, 0.0671, 7], ["0.560", "0.0671", "7"]),
+        ("Detail", ["by -0.0 %", "-0.03 ± 0.13", "10-20 %", "--point -20,0"], ["by 0.0 %", "−0.03 ± 0.13"]),
+    ],
+)
+def test_a_columns_numbers_are_as_precise_as_they_are_known_and_alike(tmp_path, heading, values, shown):
+    table = Table("", [heading], [[value] for value in values])
+    page = written(tmp_path, stored("a", table)).read_text()
+    assert re.findall(r"<td[^>]*>([^<]*)", page) == [*shown, *values[len(shown) :]]
+
+
+def test_a_picture_links_only_to_current_files_of_its_own_visit_that_exist(tmp_path):
+    current = [f"sub-1/{folder}dwi/a#b_z.nii" for folder in ("", "ses-2/", "ses-20/")]
+    current += ["sub-1/ses-2/dwi/a_z.json", "sub-1/ses-2/dwi/deeper/a_z.nii", "group/all.tsv"]
+    for name in (*current, "sub-1/ses-2/dwi/outdated_z.nii"):
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).touch()
+    current.append("sub-1/ses-2/dwi/deleted_z.nii")
+    section = stored("a", Picture("data:,", "Z", files=["dwi/*_z.*", "group/all.tsv"]))
+    for stored_as, folder in (("sub-1_a_ses-2_report", "ses-2/"), ("sub-1_a_trend_report", "")):
+        linked = with_links(section, f"sub-1/figures/{stored_as}.json", tmp_path, current)
+        addresses = re.findall(r'href="\./([^"]+)', written(tmp_path, linked).read_text())
+        assert addresses == [f"sub-1/{folder}dwi/a%23b_z.nii", "group/all.tsv"]
+    assert "output folder" not in written(tmp_path, with_links(section, "figures/a.json", tmp_path, [])).read_text()
+
+
 def test_who_was_analysed_is_a_chapter_of_its_own():
     flow = _plain(flow_section([], {"all": (2, 4)})) | {"analysis": "dispersion"}
     found = chapters([flow, stored("dispersion", Text("Medians"))])
@@ -139,15 +170,25 @@ def test_the_index_links_only_to_what_exists_and_spares_the_users_own(tmp_path):
 def test_nothing_is_clipped_on_a_phone_or_on_a4(tmp_path, visit):
     row = ["Left inferior fronto-occipital fasciculus", "inconclusive", *[-0.000123] * 14, "A long remark. " * 9]
     table = Table("Wide", ["Bundle", "Verdict", *["Demyelination (µm²/ms)"] * 14, "Note"], [row] * 30)
-    page = visit(written(tmp_path, stored("differential", verdict("change"), Heading("Wide"), table)))
+    ranges = Table("", ["A", "B", "C", "95 % interval"], [[1, 2, 3, "−31 % to −24 %".replace(" ", "\xa0")]])
+    section = stored(
+        "differential", verdict("change"), Heading("Wide"), Text("."), table, ranges, Picture("data:,", "Map")
+    )
+    section["blocks"][-1]["links"] = ["sub-01/" + "long_name_" * 12]
+    page = visit(written(tmp_path, section))
     page.set_viewport_size({"width": 360, "height": 700})
+    page.locator(".sources summary").click()
     assert page.evaluate(CLIPPED, 360) == []
+    lines = "(cell) => { const all = new Range(); all.selectNodeContents(cell); return all.getClientRects().length; }"
+    assert page.locator("td", has_text="−31").evaluate(lines) == 1
     page.set_viewport_size({"width": 688, "height": 1000})  # A4 less its margins
     assert page.evaluate(CLIPPED, 688)
     page.emulate_media(media="print")
-    assert page.evaluate(CLIPPED, 688) == []
+    assert page.evaluate(CLIPPED, 688) == [] and not page.locator(".sources").is_visible()
     breaks = "(one) => getComputedStyle(one).breakAfter"
-    assert {page.locator(heading).first.evaluate(breaks) for heading in ("h2", "h3", "caption")} == {"avoid"}
+    assert {
+        page.locator(heading).first.evaluate(breaks) for heading in ("h2", "h3", "caption", "tbody tr", "h3 + p")
+    } == {"avoid"}
 
 
 @pytest.mark.slow

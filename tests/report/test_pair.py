@@ -200,6 +200,10 @@ def test_the_slices_show_a_left_sided_region_on_the_left(out, visit, saved):
     page = ready(visit(out / "report.html"))
     large = imread(io.BytesIO(saved(page.locator(SLICES), "PNG").read_bytes()))
     assert large.shape[1] == 3000 and large[:, 2000:, :3].max() > 0.5
+    key, white = large[-110:], (large[:-110, :, :3] > 0.8).all(-1)
+    leftmost = white.any(0).argmax()
+    assert white[:, leftmost : leftmost + 8].any(1).sum() > 25  # the height of the letter L
+    assert (key[..., :3] == 1).all(-1).any() and (key[..., 0] > key[..., 2] + 0.8).any()
     shot = imread(io.BytesIO(page.locator(f"{SLICES} canvas").screenshot()))
     tiles = page.locator(SLICES).evaluate(
         "({viewer}) => viewer.screenSlices.map((one) => [one.axCorSag, ...one.leftTopWidthHeight])"
@@ -208,6 +212,37 @@ def test_the_slices_show_a_left_sided_region_on_the_left(out, visit, saved):
         tile = shot[top : top + high, left : left + wide]
         assert np.nonzero(tile[..., 0] > tile[..., 1] + 0.15)[1].mean() < 0.45 * wide
     assert len(tiles) == 3
+
+
+def test_every_figure_offers_a_picture_and_its_data(out, visit, saved):
+    page = ready(visit(out / "report.html"))
+    for figure in page.locator("figure").all():
+        buttons = set(figure.locator(".saving button").all_text_contents())
+        files = figure.locator(".sources a").all_text_contents()
+        assert buttons & {"Save SVG", "Save PNG"} and ("Save data" in buttons or files)
+    linked = {link.text_content(): link.evaluate("link => link.href") for link in page.locator(".sources a").all()}
+    assert {"decrease.trx", "z_anisotropy.nii.gz", "detectable_loss.nii.gz", "change.nii.gz"} <= set(linked)
+    assert all(address == (out / name).as_uri() and (out / name).is_file() for name, address in linked.items())
+
+    slices = page.locator(SLICES)
+    fa, regions = (nib.Nifti1Image.from_bytes(saved(slices, kind).read_bytes()) for kind in ("data", "overlay"))
+    cross = slices.evaluate("({viewer}) => [...viewer.frac2mm(viewer.scene.crosshairPos)].slice(0, 3)")
+
+    def at_the_cross(image):
+        return image.get_fdata()[
+            tuple(np.rint(nib.affines.apply_affine(np.linalg.inv(image.affine), cross)).astype(int))
+        ]
+
+    assert at_the_cross(regions) == 1 and fa.get_fdata().max() == pytest.approx(0.9)
+    assert at_the_cross(fa) == pytest.approx(0.9 * under_the_cross(page)[0] / 127)
+    page.get_by_role("button", name="No overlay").click()
+    expect(page.get_by_role("button", name="Save overlay")).to_be_hidden()
+
+    unfold(page, "Quality")
+    flicker = page.locator('[data-widget="flicker"]')
+    baseline = saved(flicker, "data").read_text()
+    flicker.get_by_role("button", name="Show the other scan").click()
+    assert baseline.count("\n") > 1000 and saved(flicker, "data").read_text() != baseline
 
 
 def test_without_webgl_and_on_paper_the_still_pictures_show(out, browser, visit):

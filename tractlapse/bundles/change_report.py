@@ -126,7 +126,9 @@ def _trajectories(
     }
     label_panels(figure, "Visit" if offset else "Years since the first visit", literal(measure_label(measure)), legend)
     fitted = " The thick line is a group's change within subjects, with the slope's 95 % interval." * bool(slopes)
-    return picture(figure, f"{measure_label(measure)} of each bundle, with a line for each subject.{fitted}")
+    return picture(
+        figure, f"{measure_label(measure)} of each bundle, with a line for each subject.{fitted}", ["group/bundles.tsv"]
+    )
 
 
 def _draw_slope(panel: Any, points: Any, effect: Row, colour: str) -> None:

@@ -1,8 +1,10 @@
 """A subject's bundles: at each visit, over time, and the template and gates that they rest on."""
 
 import math
+import posixpath
 import textwrap
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -34,6 +36,7 @@ from tractlapse.report.drawing import (
     panels,
     picture,
 )
+from tractlapse.report.wording import _typeset
 
 ALISA = cite("aarnink2014")
 RESTORE = cite("chang2005")
@@ -58,6 +61,8 @@ MOST_VISITS_DRAWN = 10
 OFF_MIDLINE_MM = 5.0
 LEAST_SPANS = {"volume_mm3": 0.6}  # as a share of the value; 0.15 for the others
 COLUMNS = 5
+TITLE_ROOM = 0.28  # above a small slice, as a share of its height
+TEMPLATE_COLOURS = "dwi/*_param-colorfa_desc-template_dwimap.nii.gz"
 LEFT_OUT = {"tensor measures": False, "NODDI values": True}
 
 
@@ -85,7 +90,8 @@ def bundles_section(
     alike = [label for label, visit in visits.items() if visit.bval and protocols[label].tensor]
     times = dict(zip(visits, _times(visits, days)[0], strict=True))
     titles = {one.bundle: one.title for bundles in fixed.values() for one in bundles}
-    blocks += change_table(changes, titles) or course_blocks({one: fixed[one] or alisa[one] for one in alike}, times)
+    course = change_table(changes, titles) or course_blocks({one: fixed[one] or alisa[one] for one in alike}, times)
+    blocks += [replace(one, caption=_typeset(one.caption)) if isinstance(one, Table) else one for one in course]
     overview, pictures = _overview(fixed if any(fixed.values()) else alisa, alisa), []
     if any(len(one.shown) for bundles in alisa.values() for one in bundles):
         pictures = [_over_time(visits, days, name) for name in ("fa", "md", "volume_mm3") if len(visits) > 1]
@@ -113,7 +119,7 @@ def template_section(
         if one.warning:
             remedy = "so gates set once may miss their bundles. Consider --registration nonlinear"
             blocks.append(Text(f"At {label}, {one.warning}, {remedy}.", "warning"))
-    blocks.append(colour_views(template, "The template's FA"))
+    blocks.append(colour_views(template, "The template's FA", [TEMPLATE_COLOURS]))
     blocks += [_gates(template, gatings)] if any(one.required for one in gatings) else []
     return Section("Template and gates", blocks + ([_deformation(measured)] if measured else []))
 
@@ -122,12 +128,13 @@ def bright_colours(field: TensorField) -> Volume:
     return Volume(1.5 * field.colour_fa.data, field.grid.affine)
 
 
-def colour_views(field: TensorField, what: str) -> Picture:
+def colour_views(field: TensorField, what: str, files: Sequence[str] = ()) -> Picture:
     figure, axes = panels(1, 4, 2.8, dark=True)
     colours, (x, y, z) = bright_colours(field), np.median(field.grid.points(field.mask), 0)
     for panel, view, position in zip(axes.flat, (AXIAL, AXIAL, CORONAL, SAGITTAL), (z - 6, z + 14, y, x), strict=True):
         draw_slice(panel, colours, view, position)
-    return picture(figure, f"{what}, coloured by direction: red is left-right, green front-back and blue up-down.")
+    caption = f"{what}, coloured by direction: red is left-right, green front-back and blue up-down."
+    return picture(figure, caption, files)
 
 
 def small_multiples(count: int, row_inches: float, *, dark: bool = False) -> tuple[Any, list[Any]]:
@@ -206,7 +213,8 @@ def _by_visit(template: TensorField, alisa: Mapping[str, Sequence[Measured]]) ->
         for panel, (view, shown, side) in zip(row, [*views, (CORONAL, lines, ""), (AXIAL, lines, "")], strict=True):
             draw_slice(panel, fa, view, centre[view], f"{label} {side}", cmap="gray", vmin=0, vmax=2)
             draw_streamlines(panel, shown, view, most=250)
-    return picture(figure, "The bundles at each visit, over the template. They should look alike.")
+    files = [posixpath.join(label, "dwi/*_desc-alisa_tractogram.*") for label in labels]
+    return picture(figure, "The bundles at each visit, over the template. They should look alike.", files)
 
 
 def _times(visits: Mapping[str, VisitBundles], days: Mapping[str, float | None]) -> tuple[list[float], bool]:
@@ -238,13 +246,13 @@ def _over_time(visits: Mapping[str, VisitBundles], days: Mapping[str, float | No
 def _gates(template: TensorField, gatings: Sequence[Gating]) -> Picture:
     grid, colours = template.grid, bright_colours(template)
     shown = [(one, gate) for one in gatings for gate in one.required if (gate.mask(grid) & template.mask).any()]
-    figure, axes = panels(max(1, math.ceil(len(shown) / 7)), 7, 1.45, dark=True)
+    figure, axes = panels(max(1, math.ceil(len(shown) / 7)), 7, 1.7, dark=True)
     for panel, (gating, gate) in zip(axes.flat, shown, strict=False):
         points = grid.points(gate.mask(grid) & template.mask)
         view = int(points.std(0).argmin())
         position = float(np.median(points[:, view]))
         draw_slice(panel, colours, view, position, textwrap.fill(f"{gating.title}: {gate.name}", 26))
-        panel.texts[-1].set_fontsize(6.5)
+        panel.texts[-1].set(fontsize=6.5, y=1 / (1 + TITLE_ROOM), verticalalignment="bottom")
         for one in gating.gates:
             if one is gate or not one.required:
                 draw_outline(
@@ -254,7 +262,10 @@ def _gates(template: TensorField, gatings: Sequence[Gating]) -> Picture:
                     position,
                     AND_COLOUR if one.required else NOT_COLOUR,
                 )
-    return picture(figure, "Each AND gate (yellow) on the template, with the NOT gates (blue) that cross its slice.")
+        bottom, top = panel.get_ylim()
+        panel.set_ylim(bottom, top + TITLE_ROOM * (top - bottom))
+    caption = "Each AND gate (yellow) on the template, with the NOT gates (blue) that cross its slice."
+    return picture(figure, caption, [TEMPLATE_COLOURS, "gates/*"])
 
 
 def _deformation(deformations: Mapping[str, Deformation]) -> Picture:

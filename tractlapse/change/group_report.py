@@ -45,8 +45,8 @@ def cohort_section(cohort: CohortChange, groups: Mapping[str, str]) -> Section:
         *(Text(note, "warning") for note in cohort.notes),
     ]
     blocks += [Widget("subjects", table, "Click a heading to sort, and a subject for its report."), *_tested(cohort)]
-    maps = {"a region that changed": cohort.region_frequency, "a decrease at the fixed thresholds": cohort.frequency}
-    where: list[Block] = [_frequency(counts, what) for what, counts in maps.items() if counts and counts.data.any()]
+    maps = {"regions": cohort.region_frequency, "decrease": cohort.frequency}
+    where: list[Block] = [_frequency(counts, name) for name, counts in maps.items() if counts and counts.data.any()]
     blocks += [Heading("Where"), *(where or [Text("No subject has a decrease.")])]
     methods = ""
     if cohort.rates:
@@ -104,7 +104,7 @@ def _tested(cohort: CohortChange) -> list[Block]:
     ]
 
 
-def _frequency(counts: Volume, what: str) -> Picture:
+def _frequency(counts: Volume, name: str) -> Picture:
     figure, axes = panels(1, 3, 3.2, dark=True)
     anatomy, centre = mni_map("t1"), np.median(counts.grid.points(counts.data == counts.data.max()), axis=0)
     shown = Volume(np.ma.masked_equal(counts.data, 0), counts.affine)
@@ -116,9 +116,9 @@ def _frequency(counts: Volume, what: str) -> Picture:
     from matplotlib.ticker import MaxNLocator
 
     colour_bar(figure, scale, "Subjects").locator = MaxNLocator(integer=True)
-    return picture(
-        figure, f"How many subjects with a verdict of change have {what} at each place, projected in MNI space."
-    )
+    what = {"regions": "a region that changed", "decrease": "a decrease at the fixed thresholds"}[name]
+    caption = f"How many subjects with a verdict of change have {what} at each place, projected in MNI space."
+    return picture(figure, caption, [f"group/*_desc-{name}_frequency.nii.gz"])
 
 
 def _rates(cohort: CohortChange, group: Cell) -> Picture:
@@ -138,4 +138,5 @@ def _rates(cohort: CohortChange, group: Cell) -> Picture:
         f"The controls' mean volume of decrease (n = {rows[0]['controls']}) over that of the group {group} "
         f"(n = {rows[0]['subjects']}). Blank cells have no findings. With few controls a rate of zero says little: "
         "see the intervals in group/differential_fdr.tsv.",
+        ["group/differential_fdr.tsv"],
     )

@@ -10,6 +10,7 @@ from tractlapse.change._sentences import is_told_by_place, pathways_through
 from tractlapse.change._wording import format_p, stretch
 from tractlapse.change.conclusion import HEALTHY_PERCENT, Conclusion, _test_decides, has_moved
 from tractlapse.change.evidence import Evidence
+from tractlapse.change.files import bids_endings
 from tractlapse.change.names import Names
 from tractlapse.change.regions import Region
 from tractlapse.core.arrays import FloatArray
@@ -193,7 +194,14 @@ def _region_views(region: Region, evidence: Evidence, space: SubjectSpace) -> Pi
         draw_outline(panel, inside, view, centre[view], "#F0E442")
     colour_bar(figure, colour_scale(-top, top, DIVERGING), f"Z of {region.measure}")
     meaning = "The colour is the strength of the evidence (Z), which is smoothed and so spreads beyond the change."
-    return picture(figure, f"Region {region.label}, outlined. {meaning}")
+    files = _outputs(f"z_{region.measure}.nii.gz", "regions.nii.gz")
+    return picture(figure, f"Region {region.label}, outlined. {meaning}", files)
+
+
+def _outputs(*names: str) -> list[str]:
+    """Patterns for these files of a pair, and for the same of a follow-up or a trend."""
+    endings = [bids_endings(kind)[name] for kind in ("", "trend") for name in names]
+    return [*names, *(f"dwi/*_{ending}" for ending in endings)]
 
 
 def _limit_map(evidence: Evidence, space: SubjectSpace) -> Picture:
@@ -211,6 +219,7 @@ def _limit_map(evidence: Evidence, space: SubjectSpace) -> Picture:
         f"four times in five. The darkest blue is {top:.0f} % or more, and uncoloured tissue was not tested. "
         "For a rise of diffusivity the median limit is "
         f"{evidence.detectable_diffusivity:.0f} %.",
+        _outputs("detectable_loss.nii.gz"),
     )
 
 

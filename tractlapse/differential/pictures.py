@@ -52,7 +52,13 @@ def three_views(streamlines: Streamlines, values: FloatArray, space: SubjectSpac
             draw_streamlines(panel, streamlines, view, colours, 400)
     colour_bar(figure, scale, f"Anisotropy {word} by (% of baseline)", BOTTOM_ROW)
     caption = f"Findings with {word} anisotropy, projected onto slices through their middle."
-    return picture(figure, f"{caption} Top: by direction ({DIRECTIONS}). Bottom: by severity.")
+    files = _tractograms(word.removesuffix("d"))
+    return picture(figure, f"{caption} Top: by direction ({DIRECTIONS}). Bottom: by severity.", files)
+
+
+def _tractograms(name: str) -> list[str]:
+    """In a pair's folder and in a visit's, in every format."""
+    return [f"{name}.*", f"dwi/*_desc-{name}_tractogram.*"]
 
 
 def comparison_views(change: FibreChange, space: SubjectSpace) -> Picture:
@@ -72,6 +78,7 @@ def comparison_views(change: FibreChange, space: SubjectSpace) -> Picture:
         figure,
         "Top: the change at each voxel, where noise gives scattered specks that tracking ignores. "
         f"Bottom: conventional tractography of the same fibres ({DIRECTIONS}).",
+        ["change.nii.gz", "dwi/*_param-change_dwimap.nii.gz", *_tractograms("conventional")],
     )
 
 
@@ -84,15 +91,14 @@ def alignment(baseline: AlignedScan, followup: AlignedScan) -> tuple[Widget, Pic
         figure, axes = panels(1, 3, 3.0, dark=True)
         for panel, view in zip(axes[0], VIEWS, strict=True):
             draw_slice(panel, image, view, centre[view], title if view == CORONAL else "", vmax=1.6)
-        frames.append(picture(figure, "").image)
+        frames.append(picture(figure, ""))
     figure, axes = panels(1, 3, 3.0, dark=True)
     tissue = Volume(images[1].data / 1.5, images[1].affine)
     for panel, view in zip(axes[0], VIEWS, strict=True):
         draw_slice(panel, images[0], view, centre[view], vmax=1.6)
         draw_outline(panel, tissue, view, centre[view], "#E69F00")
-    flicker = Widget(
-        "flicker", {"frames": frames}, "The mean diffusion-weighted images after alignment. Nothing should move."
-    )
+    data = {"frames": [one.image for one in frames], "planes": [one.planes for one in frames]}
+    flicker = Widget("flicker", data, "The mean diffusion-weighted images after alignment. Nothing should move.")
     return flicker, picture(figure, "The follow-up's tissue outlines over the baseline.")
 
 

@@ -98,9 +98,9 @@ def visit_section(
 
 
 def group_section(rows: Sequence[Row], effects: Sequence[Row] = (), design: Design | None = None) -> Section:
-    names = ["participant_id", "session_id", *HEADINGS, "note"]
-    headings = ["Subject", "Visit", *HEADINGS.values(), "Note"]
-    cells = [[*map(row.get, names[:-1]), row.get("note") or ""] for row in rows]
+    names, noted = ["participant_id", "session_id", *HEADINGS], any(row.get("note") for row in rows)
+    headings = ["Subject", "Visit", *HEADINGS.values(), *["Note"] * noted]
+    cells = [[*map(row.get, names), *[row.get("note") or ""] * noted] for row in rows]
     blocks: list[Block] = [Table(f"Medians in white matter. {INDICES}", headings, cells)]
     if not design:
         return Section(TITLE, blocks)
@@ -133,6 +133,7 @@ def _maps(fit: Noddi, field: BinghamField) -> Picture:
         figure,
         "Bingham-NODDI maps from 0 (purple) to 1 (yellow). Directions are red for left-right, green for front-back "
         "and blue for up-down; the outline is where tracks stop.",
+        [f"dwi/*_model-noddibingham_param-{name}_dwimap.nii.gz" for name in (*shown, "direction")],
     )
 
 
@@ -157,4 +158,5 @@ def _projections(visited: Visitation, fit: Noddi) -> Picture:
         figure,
         f"Visitation from {visited.seeding.title}: maximum-intensity projections on a logarithmic scale, from 1 % of "
         "the maximum (purple) to the maximum (yellow).",
+        [f"dwi/*_track-ndtrack_desc-{visited.seeding.name}_*"],
     )

@@ -1,6 +1,7 @@
 """The group report's part on lesions."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -54,17 +55,16 @@ def group_section(
 ) -> Section:
     cores = [row for row in rows if row["position"] == "core"]
     first = {"participant_id": "Subject", "session_id": "Visit", "lesions": "Lesions"}
-    blocks: list[Block] = [listing("The lesions' core, in µm²/ms", first, cores)]
+    # The notes stand below the table, which has no room for them.
+    blocks: list[Block] = [listing("The lesions' core, in µm²/ms", first, [{**row, "note": ""} for row in cores])]
+    blocks += _notes(cores)
     if design:
         blocks += [
             *design_blocks(design),
             *effect_blocks(effects, design, NAMES, {"position": "Position"}, COURSE_FILE),
         ]
     if patients := one_visit_each(rows):
-        blocks += [
-            _profiles(patients),
-            _table("Paired t-tests of all groups together, in µm²/ms; p is uncorrected", "measure", TESTS, tests),
-        ]
+        blocks += [_profiles(patients), _tests(tests)]
     on_loss = [line for line in lines if line["predictor"] == "axonal_loss_t1" and line.get("slope") is not None]
     if on_loss:
         blocks.append(_scatter(one_visit_each(rows, "axonal_loss_t1"), on_loss, model))
@@ -74,6 +74,23 @@ def group_section(
     compared, modelled = (any(row.get("p") is not None for row in some) for some in (tests, effects))
     methods = [METHODS] * compared + [_REGRESSED] * bool(on_loss) + [MODEL] * modelled
     return Section(TITLE, blocks, " ".join(methods), REFERENCES + (SANDWICH,) * modelled)
+
+
+def _notes(cores: Sequence[Row]) -> list[Block]:
+    """Each note once, with the visits that it is about."""
+    about: dict[str, list[str]] = {}
+    for row in (row for row in cores if row.get("note")):
+        visit = f"{row['participant_id']} {row.get('session_id') or ''}".strip()
+        about.setdefault(str(row["note"]), []).append(visit)
+    return [Text(f"{', '.join(visits)}: {note}", "note") for note, visits in about.items()]
+
+
+def _tests(tests: Sequence[Row]) -> Table:
+    if any(row.get("p") is not None for row in tests):
+        return _table("Paired t-tests of all groups together, in µm²/ms; p is uncorrected", "measure", TESTS, tests)
+    headings = {name: TESTS[name] for name in ("position", "patients", "mean")}
+    means = _table("Means of all groups together, in µm²/ms", "measure", headings, tests)
+    return replace(means, folded="Means at each position; the t-tests need three patients")
 
 
 def _table(caption: str, key: str, headings: dict[str, str], rows: Sequence[Row]) -> Table:

@@ -1,5 +1,6 @@
 """The report's part on one subject's lesions."""
 
+import posixpath
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -50,6 +51,9 @@ def subject_section(
     findings: Mapping[str, Findings], images: Mapping[str, Mapping[str, Volume]], model: DamageModel, *, tracked: bool
 ) -> Section:
     """`images` holds each visit's anatomy by title, in the scan's world."""
+    reasons = {found.problem for found in findings.values()}
+    if len(reasons) == 1 and all(reasons) and not any(found.masks.lesion for found in findings.values()):
+        return Section(TITLE, [Text(reasons.pop(), "note")])
     tables = {label: tabulate(findings, label, model) for label in findings}
     cores = [{"visit": label, **table.patient[0]} for label, table in tables.items()]
     blocks: list[Block] = [
@@ -69,7 +73,7 @@ def subject_section(
         blocks += _volume(tables[label].patient[0], left_out=bool(found.masks.left_out))
         pictured = number < PICTURED_VISITS - 1 or number == len(findings) - 1
         if pictured and found.readings and found.numbers:
-            blocks.append(_over_anatomy(found.readings, found.masks.lesion or found.numbers, images[label]))
+            blocks.append(_over_anatomy(found.readings, found.masks.lesion or found.numbers, images[label], label))
         if readings := counted(found, label):
             blocks.append(_profiles(readings))
         blocks += _lesion_tables(found, tables[label].lesions)
@@ -158,7 +162,7 @@ def _lesion_tables(found: Findings, rows: Sequence[Row]) -> list[Table]:
     ]
 
 
-def _over_anatomy(readings: Sequence[Reading], marked: Volume, images: Mapping[str, Volume]) -> Picture:
+def _over_anatomy(readings: Sequence[Reading], marked: Volume, images: Mapping[str, Volume], label: str) -> Picture:
     shown = sorted(readings, key=lambda reading: -reading.fates[Fate.USED])[:SHOWN_LESIONS]
     count = len(images) * len(shown)
     figure, axes = panels(*((1, count) if count <= SHOWN_LESIONS else (len(images), len(shown))), 2.4, dark=True)
@@ -176,7 +180,8 @@ def _over_anatomy(readings: Sequence[Reading], marked: Volume, images: Mapping[s
                 text.set_bbox({"facecolor": "black", "alpha": 0.6, "pad": 1, "linewidth": 0})
             x, y = reading.centre[:2]
             panel.set(xlim=(x - WINDOW_MM, x + WINDOW_MM), ylim=(y - WINDOW_MM, y + WINDOW_MM))
-    return picture(figure, "Lesions (orange) and some of the fibres used (blue). The outlines should fit the anatomy.")
+    caption = "Lesions (orange) and some of the fibres used (blue). The outlines should fit the anatomy."
+    return picture(figure, caption, [posixpath.join(label, "dwi/*_desc-lesions_dseg.nii.gz")])
 
 
 def _near(fibres: Streamlines, level: float) -> Streamlines:

@@ -122,7 +122,8 @@ def masks_picture(
         "The masks (yellow), the tissue left out (blue) and the changed regions (orange), over each visit's b = 0 "
         "image. The first row has the nearby pathways that run in its plane."
     )
-    return picture(figure, caption)
+    files = ["masks.tsv", "near_mask.tsv", "dwi/*_desc-masks_stats.tsv", "dwi/*_desc-nearmask_pathways.tsv"]
+    return picture(figure, caption, files)
 
 
 def _places_picture(places: Sequence[Place], space: SubjectSpace) -> Picture:
@@ -135,7 +136,11 @@ def _places_picture(places: Sequence[Place], space: SubjectSpace) -> Picture:
         for panel, view in zip(column, VIEWS, strict=False):
             draw_slice(panel, Volume(space.b0, space.grid.affine), view, centre[view], one.title[:24] * (view == AXIAL))
             draw_outline(panel, Volume(core, space.grid.affine), view, centre[view], MASK_COLOUR)
-    return picture(figure, "Where the first of them lie in this brain. Check that these are the places you meant.")
+    return picture(
+        figure,
+        "Where the first of them lie in this brain. Check that these are the places you meant.",
+        ["own.tsv", "dwi/*_desc-own_stats.tsv"],
+    )
 
 
 def _by_name(rows: Sequence[Row]) -> list[dict[str, Row]]:

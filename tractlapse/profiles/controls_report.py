@@ -142,7 +142,8 @@ def _map(courses: Mapping[str, Course], found: Sequence[Departure], design: Desi
     caption = (
         "a row for each person, in order of p. Red is below the controls; a tick on the right marks those flagged."
     )
-    return picture(figure, f"{measure_label(measure)} against the controls, with {caption}")
+    files = ["group/profiles_controls.tsv", "group/profiles.tsv"]
+    return picture(figure, f"{measure_label(measure)} against the controls, with {caption}", files)
 
 
 def _curves(courses: Mapping[str, Course], found: Sequence[Departure], measure: str) -> Picture:

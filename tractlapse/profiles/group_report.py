@@ -7,9 +7,10 @@ from tractlapse.bundles.report import colour_views
 from tractlapse.io.tabular.tables import Cell
 from tractlapse.profiles._painted import painted_blocks
 from tractlapse.profiles.atlas import Brain
-from tractlapse.profiles.centreline import NODES, Tract
+from tractlapse.profiles.centreline import Tract
 from tractlapse.profiles.controls_report import controls_blocks, controls_methods
 from tractlapse.profiles.inference import Comparison, Departures, collect
+from tractlapse.profiles.report import _tracts_methods
 from tractlapse.profiles.tables import Subjects, spread_rows
 from tractlapse.profiles.tests_report import along_blocks, along_methods
 from tractlapse.report.blocks import Block, Heading, Section, Table, with_notes
@@ -31,7 +32,10 @@ def group_section(
     blocks: list[Block] = [*design_notes(design, bvals), *along_blocks(profiles, comparisons, design)]
     blocks += painted_blocks(atlas, tracts, comparisons)
     blocks += [Heading("Each person against the controls"), *controls_blocks(profiles.courses, departures, design)]
-    blocks += [Heading("Atlas and tracts"), colour_views(atlas.field, "The population atlas's FA")]
+    blocks += [
+        Heading("Atlas and tracts"),
+        colour_views(atlas.field, "The population atlas's FA", ["group/atlas/colorfa.nii.gz"]),
+    ]
     (tests, cited), (norms, also) = along_methods(comparisons, settings.permutations), controls_methods(departures)
     methods = " ".join(filter(None, (_methods(settings), tests, norms)))
     return Section("Profiles", [*blocks, *_tracts(tracts, subjects)], methods, (*cited, *also))
@@ -39,13 +43,7 @@ def group_section(
 
 def _methods(settings: Profiles) -> str:
     origin = "a fixed tensor atlas" if settings.population_atlas else "a log-Euclidean tensor atlas of the subjects"
-    matching = (
-        "" if settings.no_kernel_matching else ", where kernel matching of fibre directions refined their position"
-    )
-    return (
-        f"Tracts were followed with FACT in {origin}, divided into {NODES} nodes with Gaussian memberships "
-        f"(σ = 3 mm), and carried to each subject's template{matching}."
-    )
+    return _tracts_methods(origin, matching=not settings.no_kernel_matching)
 
 
 def _tracts(tracts: Sequence[Tract], subjects: Subjects) -> list[Block]:
@@ -55,6 +53,6 @@ def _tracts(tracts: Sequence[Tract], subjects: Subjects) -> list[Block]:
         + [spreads.get(tract.name, {}).get(name) for name in ("subjects", "shift_mm", "sd_before", "sd_after")]
         for tract in tracts
     ]
-    columns = ["Bundle", "Node 0", "Length (mm)", "Subjects", "Median shift (mm)", "SD of FA before", "after"]
+    columns = ["Bundle", "Node 0", "Length (mm)", "Subjects", "Median shift (mm)", "SD of FA before", "SD after"]
     caption = "The tracts, and the variation between subjects before and after kernel matching"
     return with_notes(Table(caption, columns, rows), [tract.note for tract in tracts])

@@ -14,8 +14,9 @@ from tractlapse.core.arrays import FloatArray
 from tractlapse.core.geometry import Volume
 from tractlapse.io.tabular.tables import Cell
 from tractlapse.models.tensor import TensorField
-from tractlapse.profiles.centreline import Tract, arc_length
+from tractlapse.profiles.centreline import NODES, Tract, arc_length
 from tractlapse.profiles.sampling import SubjectProfiles
+from tractlapse.report._charts import tabulated
 from tractlapse.report.blocks import Block, Picture, Section, Table, Text, with_notes
 from tractlapse.report.drawing import COLOURS, PLANES, SEQUENTIAL, draw_slice, picture
 
@@ -34,7 +35,16 @@ def subject_section(
     if found:
         blocks += [_curves(found, subject, measure) for measure in ("fa", "md")]
         blocks.append(_centres(found, subject, template, matching=matching))
-    return Section("Profiles", [*blocks, *_overview(tracts, subject)])
+    methods = _tracts_methods("a tensor atlas", matching=matching) if found else ""
+    return Section("Profiles", [*blocks, *_overview(tracts, subject)], methods)
+
+
+def _tracts_methods(atlas: str, *, matching: bool) -> str:
+    refined = ", where kernel matching of fibre directions refined their position" * matching
+    return (
+        f"Tracts were followed with FACT in {atlas}, divided into {NODES} nodes with Gaussian memberships "
+        f"(σ = 3 mm), and carried to each subject's template{refined}."
+    )
 
 
 def draw_centres(panel: Any, colours: Volume, centres: FloatArray, title: str) -> tuple[int, int]:
@@ -66,7 +76,9 @@ def _curves(tracts: Sequence[Tract], subject: SubjectProfiles, measure: str) -> 
         finish_panel(panel, tract.title, measure)
         panel.set_xlim(0, tract.arc_mm[-1])
     label_panels(figure, ARC_LABEL, LABELS[measure], handles)
-    return picture(figure, f"{LABELS[measure]} along each tract. Every visit is sampled at the same place.")
+    return picture(
+        figure, f"{LABELS[measure]} along each tract. Every visit is sampled at the same place.", ["group/profiles.tsv"]
+    )
 
 
 def _centres(tracts: Sequence[Tract], subject: SubjectProfiles, template: TensorField, *, matching: bool) -> Picture:
@@ -79,7 +91,19 @@ def _centres(tracts: Sequence[Tract], subject: SubjectProfiles, template: Tensor
             panel.plot(*(profile.centres - profile.shifts)[:, shown].T, color=BEFORE_COLOUR, linewidth=1.2)
         panel.plot(*profile.centres[:, shown].T, "o-", color="white", linewidth=1, markersize=4, markevery=[0])
     what = "before (orange) and after (white) kernel matching" if matching else "where the registration puts them"
-    return picture(figure, f"Centres {what}, on curved slices of the template's colour FA. The dot is node 0.")
+    caption = f"Centres {what}, on curved slices of the template's colour FA. The dot is node 0."
+    return picture(figure, caption, table=_centre_table(tracts, subject))
+
+
+def _centre_table(tracts: Sequence[Tract], subject: SubjectProfiles) -> str:
+    """Each node in the subject space, and how far kernel matching moved it."""
+    columns = ["bundle", "node", *(f"{kind}{axis}_mm" for kind in ("", "shift_") for axis in "xyz")]
+    rows: list[list[str | float]] = []
+    for tract in tracts:
+        profile = subject.bundles[tract.name]
+        places = np.c_[profile.centres, profile.shifts].round(2).tolist()
+        rows += [[tract.name, node, *place] for node, place in enumerate(places)]
+    return tabulated(columns, rows)
 
 
 def _overview(tracts: Sequence[Tract], subject: SubjectProfiles) -> list[Block]:

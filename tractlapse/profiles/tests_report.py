@@ -108,13 +108,13 @@ def _effects(profiles: Collection, tested: Sequence[Comparison], design: Design)
     caption = (
         f"{which}, with each node's 95 % interval; {units(design)}. Thick parts are significant within the profile."
     )
-    return picture(figure, caption)
+    return picture(figure, caption, ["group/profiles_tests.tsv"])
 
 
 def _bands(profiles: Collection, tested: Sequence[Comparison], design: Design, measure: str) -> Picture:
     from scipy import special
 
-    bundles, handles = profiles.of(measure), {}
+    bundles, handles, banded = profiles.of(measure), {}, False
     figure, axes = small_multiples(len(bundles), 1.5)
     for panel, (bundle, visits) in zip(axes, bundles.items(), strict=True):
         course = profiles.courses[bundle]
@@ -123,7 +123,9 @@ def _bands(profiles: Collection, tested: Sequence[Comparison], design: Design, m
             mean, error, count = _mean_and_error(first)
             margin = np.where(count >= FEWEST_FOR_A_BAND, error * special.stdtrit(np.maximum(count - 1, 1), 0.975), 0)
             (handles[f"{group} first visit".strip()],) = panel.plot(course.axis, mean, **style)
-            panel.fill_between(course.axis, mean - margin, mean + margin, color=style["color"], alpha=0.18, linewidth=0)
+            if (count >= FEWEST_FOR_A_BAND).any():
+                banded = True
+                panel.fill_between(course.axis, mean - margin, mean + margin, color=style["color"], alpha=0.18, lw=0)
             if last:
                 (handles[f"{group} last visit".strip()],) = panel.plot(
                     course.axis, _mean_and_error(last)[0], "--", **style
@@ -137,7 +139,8 @@ def _bands(profiles: Collection, tested: Sequence[Comparison], design: Design, m
     rows = [effect_name(term) for term in BARS if term in barred]
     marks = f" Bars mark significant stretches of {', and below them of '.join(rows)}." * bool(rows)
     marks += " Thick bars hold across bundles; thin ones only within their profile." * bool(rows and len(bundles) > 1)
-    return picture(figure, f"{label}: each group's mean, with its 95 % interval at the first visit." + marks)
+    band = ", with its 95 % interval at the first visit" * banded
+    return picture(figure, f"{label}: each group's mean{band}.{marks}", ["group/profiles.tsv"])
 
 
 def _first_and_last(visits: Visits, design: Design) -> dict[str, tuple[list[FloatArray], list[FloatArray]]]:

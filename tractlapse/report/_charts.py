@@ -2,7 +2,7 @@
 
 import base64
 import io
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -40,10 +40,16 @@ def plotted(figure: "Figure") -> str | None:
     return "panel\tseries\tname\tkind\tx\ty\n" + "".join(rows) if rows else ""
 
 
+def tabulated(columns: Sequence[str], rows: Iterable[Sequence[str | float]]) -> str:
+    """A tab-separated table, for a figure whose numbers are neither plotted points nor in an output file."""
+    lines = ([_text(cell) if isinstance(cell, str) else f"{cell:.6g}" for cell in row] for row in (columns, *rows))
+    return "".join("\t".join(line) + "\n" for line in lines)
+
+
 def planes(figure: "Figure") -> list[dict[str, Any]]:
     """The topmost slice of each panel, to three digits of its largest value, with its extent in mm.
 
-    Colour images and the backdrops of streamlines are left out: they are drawn from files among the outputs.
+    Colour images and the backdrops of streamlines are left out: their pictures link to output files.
     """
     from matplotlib.collections import LineCollection
 

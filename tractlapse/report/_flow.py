@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 
 from tractlapse.io.tabular.tables import Cell, Column, Row
+from tractlapse.report._charts import tabulated
 from tractlapse.report.blocks import Block, Picture, Section, Table, Text
 from tractlapse.report.drawing import literal, panels, picture
 from tractlapse.report.layout import FLOW
@@ -63,4 +64,10 @@ def _diagram(rows: Sequence[Row], analysed: Mapping[str, tuple[int, int]]) -> Pi
         panel.annotate("", (0.5, 1.15), (0.5, -0.15), xycoords=boxes[row + 1], textcoords=boxes[row], arrowprops=arrow)
         panel.annotate("", (0.49, row + 0.45), (0.22, row + 0.45), arrowprops=arrow)
         panel.text(0.5, row + 0.45, literal(text), ha="left", **style)
-    return picture(figure, "The flow of subjects and visits. Each test's table says how many it could use.")
+    counts: list[tuple[str, str, int]] = [("in the study", "subjects", subjects + lost)]
+    counts += [("left out", "subjects", lost), ("left out", "visits", dropped)]
+    for name, (n, seen) in analysed.items():
+        counts += [(f"analysed: {name}", "subjects", n), (f"analysed: {name}", "visits", seen)]
+    caption = "The flow of subjects and visits. Each test's table says how many it could use."
+    files = ["group/flow.tsv"] if rows else []
+    return picture(figure, caption, files, table=tabulated(("stage", "unit", "count"), counts))

@@ -38,6 +38,7 @@ class Picture:
     caption: str
     data: str = ""  # the numbers that a chart plots, as a compressed table in base 64
     planes: Sequence[dict[str, Any]] = ()  # the values that a picture of slices shows
+    files: Sequence[str] = ()  # patterns for the outputs that hold its data, as `_sources` reads them
 
 
 @dataclass(frozen=True)

@@ -69,7 +69,7 @@ def correction_section(
             blocks.append(Text(warning, "warning"))
         blocks.append(_figures(correction, found))
         if {"motion", "dropout"} & set(correction.applied):
-            blocks.append(_course(correction, found))
+            blocks.append(_course(correction, found, label))
     if correction.distortion is not None:
         blocks.append(_distortion(correction.distortion, before, after))
     done = {*cleaning, *correction.applied}
@@ -103,7 +103,7 @@ def _figures(correction: Correction, found: Confounds) -> Table:
     return Table("What was corrected", list(figures), [list(figures.values())])
 
 
-def _course(correction: Correction, found: Confounds) -> Picture:
+def _course(correction: Correction, found: Confounds, label: str) -> Picture:
     figure, axes = panels(2, 2, 2.1)
     figure.set_layout_engine(None)  # the labels are known, and measuring them takes as long as drawing
     figure.subplots_adjust(0.07, 0.11, 0.985, 0.98, 0.17, 0.17)
@@ -133,7 +133,7 @@ def _course(correction: Correction, found: Confounds) -> Picture:
     for panel in axes[1]:
         panel.set_xlabel("Volume")
     caption = "The head's course about its mean position, and each slice against its prediction; circles were replaced."
-    return picture(figure, caption)
+    return picture(figure, caption, ["dwi/*_desc-confounds_timeseries.tsv", f"{label}_desc-confounds_timeseries.tsv"])
 
 
 def _distortion(distortion: Distortion, before: Head, after: Head) -> Picture:

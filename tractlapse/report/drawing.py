@@ -51,21 +51,26 @@ def panels(rows: int, columns: int, row_inches: float = 2.8, *, dark: bool = Fal
     return figure, axes
 
 
-def picture(figure: "Figure", caption: str) -> Picture:
-    """A chart becomes an SVG, and a picture of the brain a bitmap. Each keeps the numbers that it shows."""
+def picture(figure: "Figure", caption: str, files: Sequence[str] = (), *, table: str = "") -> Picture:
+    """A chart becomes an SVG, and a picture of the brain a bitmap. Each keeps the numbers that it shows.
+
+    `files` are patterns for the outputs that hold its data. A `table` is for numbers that its axes do not give.
+    """
     from PIL import Image, WebPImagePlugin  # noqa: F401  (or Pillow loads every plugin that it has)
 
     is_chart = any(panel.axison for panel in figure.axes) and figure.get_facecolor() == (1, 1, 1, 1)
     numbers = plotted(figure) if is_chart else None
+    text = table or numbers
+    data = base64.b64encode(compressed(text.encode())).decode() if text else ""
     if numbers is not None:
-        table = base64.b64encode(compressed(numbers.encode())).decode() if numbers else ""
-        return Picture("data:image/svg+xml;base64," + base64.b64encode(as_svg(figure)).decode(), caption, table)
+        address = "data:image/svg+xml;base64," + base64.b64encode(as_svg(figure)).decode()
+        return Picture(address, caption, data, files=files)
     buffer, canvas = io.BytesIO(), cast(Any, figure.canvas)
     figure.set_dpi(BITMAP_DPI)
     canvas.draw()
     Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB").save(buffer, "webp", quality=80, method=0)
     address = "data:image/webp;base64," + base64.b64encode(buffer.getvalue()).decode()
-    return Picture(address, caption, planes=() if is_chart else planes(figure))
+    return Picture(address, caption, data, () if is_chart else planes(figure), files)
 
 
 def colour_scale(low: float, high: float, colours: str) -> "ScalarMappable":

@@ -1,6 +1,7 @@
-"""One HTML file that needs nothing else: no network, no neighbouring file."""
+"""One HTML file that shows everything with no network and no neighbouring file."""
 
 import importlib.util
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from importlib import resources
@@ -14,9 +15,10 @@ import jinja2
 from tractlapse.core.subjects import VISIT_ORDER
 from tractlapse.report._methods import paragraph, references
 from tractlapse.report.layout import chapters, leading, widgets
-from tractlapse.report.wording import _in_column
+from tractlapse.report.wording import _column, _in_column
 
 LONGEST_WORD, LONGEST_PHRASE = 12, 20  # letters
+RANGE = re.compile(r"[\d%]\sto\s[−+]?\d")
 
 
 @dataclass(frozen=True)
@@ -46,14 +48,23 @@ def render(page: Page) -> str:
 
 def _filled(template: str, **values: Any) -> str:
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    environment.filters.update(cell=_in_column, bibtex=bibtex, authors=_listed_authors, address=quote)
+    environment.filters.update(bibtex=bibtex, authors=_listed_authors, address=quote)
     return environment.from_string(_asset(template)).render(
-        style=_asset("page.css"), printed_size=_printed_size, column_kinds=_column_kinds, **values
+        style=_asset("page.css"),
+        printed_size=_printed_size,
+        column_kinds=_column_kinds,
+        shown_cells=_shown_cells,
+        **values,
     )
 
 
+def _shown_cells(columns: Sequence[str], rows: Sequence[Sequence[object]]) -> list[list[str]]:
+    """The text of each cell, by column."""
+    return [_column(cells, heading) for heading, *cells in zip(columns, *rows, strict=False)]
+
+
 def _column_kinds(columns: Sequence[str], rows: Sequence[Sequence[object]]) -> list[str]:
-    """A number, a word that is never broken, or prose that gets a line of its own on a phone. All rows agree."""
+    """A number, a word or range that is never broken, or prose that gets a line of its own on a phone."""
     kinds = []
     for _, *cells in zip(columns, *rows, strict=False):
         texts = [cell for cell in cells if isinstance(cell, str)]
@@ -62,6 +73,8 @@ def _column_kinds(columns: Sequence[str], rows: Sequence[Sequence[object]]) -> l
             kinds.append("number")
         elif longest <= LONGEST_WORD and not any(" " in text for text in texts):
             kinds.append("word")
+        elif longest <= LONGEST_PHRASE and all(RANGE.search(text) for text in texts):
+            kinds.append("range")
         else:
             kinds.append("prose" if longest > LONGEST_PHRASE else "")
     return kinds

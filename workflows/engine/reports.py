@@ -6,10 +6,11 @@ from typing import Any
 
 from tractlapse.io.storage.files import read_record, write_text
 from tractlapse.report._sheet import write_sheet
+from tractlapse.report._sources import with_links
 from tractlapse.report.page import Page, render
 from tractlapse.settings.analysis import ANALYSES
 from tractlapse.workflows.engine.graph import PREPARATION
-from tractlapse.workflows.engine.provenance import member_basis, read_provenance
+from tractlapse.workflows.engine.provenance import current_files, member_basis, read_provenance
 
 GROUP = "group"
 ORDER = (*ANALYSES, PREPARATION)
@@ -42,18 +43,21 @@ def _all_sections(out: Path, label: str, record: Mapping[str, Any]) -> list[dict
 
 def _methods_of(out: Path, label: str) -> list[dict[str, Any]]:
     """Without the pictures, which a large cohort's would not fit in memory."""
-    sections = _sections(out, label, read_provenance(out, label).get("files", {}))
+    sections = _sections(out, label, read_provenance(out, label).get("files", {}), linked=False)
     return [{key: section[key] for key in ("analysis", "methods", "references")} for section in sections]
 
 
-def _sections(out: Path, label: str, files: Mapping[str, Sequence[str]]) -> list[dict[str, Any]]:
-    records = [
-        read_record(out / name) | {"analysis": analysis}
+def _sections(
+    out: Path, label: str, files: Mapping[str, Sequence[str]], *, linked: bool = True
+) -> list[dict[str, Any]]:
+    records = {
+        name: read_record(out / name) | {"analysis": analysis}
         for analysis in ORDER
         for name in files.get(analysis, [])
         if Path(name).parent == Path(label, "figures")
-    ]
-    return [record for record in records if "blocks" in record]
+    }
+    current = current_files({"files": files}) if linked else []
+    return [with_links(record, name, out, current) for name, record in records.items() if "blocks" in record]
 
 
 def _from_group_level(out: Path, label: str) -> dict[str, Any]:
