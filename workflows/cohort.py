@@ -59,6 +59,7 @@ class Run:
         return Ending(GROUP, problems)
 
     def _wave(self, subjects: Sequence[Subject]) -> list[Ending]:
+        self._session.digest_ahead([run.image.path for one in subjects for visit in one.visits for run in visit.runs])
         planned = [self._subject_graph(subject) for subject in subjects]
         with ExitStack() as locks:
             for graph, _ in planned:

@@ -75,8 +75,13 @@ def find_pathways(peaks: Peaks, mni: MniMap, courses: Sequence[Course] | None = 
     """Track each of `courses`, by default the built-in ones."""
     rows, voxels = rows_of(peaks.mask), np.argwhere(peaks.mask)
 
-    def find(course: Course) -> Pathway:
-        curves = mni.warp.apply(course.curves.reshape(-1, 3)).reshape(course.curves.shape)
+    courses = built_in_courses() if courses is None else courses
+    knots = [course.curves.reshape(-1, 3) for course in courses]
+    warped = np.split(mni.warp.apply(np.concatenate([np.empty((0, 3)), *knots])), np.cumsum(list(map(len, knots))))
+
+    def find(number: int) -> Pathway:
+        course = courses[number]
+        curves = warped[number].reshape(course.curves.shape)
         corridor = corridor_around(curves, course.radii * peaks.grid.scale, peaks.grid, rows)
         expected = Streamlines.from_list(list(curves))
         identity = (course.name, course.family, course.side, course.title)
@@ -94,7 +99,7 @@ def find_pathways(peaks: Peaks, mni: MniMap, courses: Sequence[Course] | None = 
         shares = fibre_shares(corridor, presence, peaks)
         return Pathway(*identity, "tracked", corridor.covered, kept, *shares, loose=course.loose)
 
-    return Anatomy(peaks, mni, tuple(map_threads(find, built_in_courses() if courses is None else courses, threads)))
+    return Anatomy(peaks, mni, tuple(map_threads(find, range(len(courses)), threads)))
 
 
 def saturated(density: FloatArray) -> FloatArray:

@@ -140,7 +140,7 @@ def detect_change(
         visits.masks = drawn_masks({"baseline": baseline_mask, "followup": followup_mask}, visits)
         visits.places = own_places(regions, own_bundles, own_space, visits)
         others = {label: visits.maps(label, listed(maps)) for label in ("baseline", "followup") if maps}
-        comparison, null = visits.comparison("followup"), None if sham is None else visits.comparison("sham")
+        comparison, null = visits.compared_and_mapped()
         test = _test(visits, comparison, null, listed(expect))
         own, masks, near = _own_tables(visits, comparison)
         placement, grid = visits.space.placements["baseline"], comparison.grids[0]

@@ -93,7 +93,7 @@ def profile_lesions(
         avoided = {label: tuple(one.image for one in visits.masks if one.visit == label) for label in given}
         others = {label: visits.maps(label, listed(maps)) for label in given if maps}
         findings = profile_visits(
-            tensors={label: visit.native_tensors() for label, visit in visits.each.items()},
+            tensors={label: visit.native_tensors(visits.threads) for label, visit in visits.each.items()},
             masks={
                 label: Masks(one, excluded=avoided[label], drawn=DrawnParts.of(one) if one else None)
                 for label, one in outlines.items()

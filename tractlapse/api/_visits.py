@@ -2,10 +2,9 @@
 
 import typing
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Generic, Literal, TypeVar
 
 import numpy as np
 from threadpoolctl import threadpool_limits  # type: ignore[import-untyped]
@@ -18,6 +17,7 @@ from tractlapse.anatomy._standard import map_to_standard
 from tractlapse.api._dwi import DWI, Acquired
 from tractlapse.bundles._maps import fitted_maps
 from tractlapse.core.arrays import BoolArray
+from tractlapse.core.compiled import map_threads
 from tractlapse.core.errors import InputError, QualityStop
 from tractlapse.core.masking import find_head
 from tractlapse.core.scan import AlignedScan, Head, Scan
@@ -46,6 +46,18 @@ from tractlapse.workflows.engine.resources import granted_cores
 Alignment = Literal["rigid", "nonlinear"]
 Policy = Literal["stop", "warn"]
 Scans = DWI | Sequence[DWI] | Mapping[str, DWI]
+Result = TypeVar("Result")
+
+
+class stage(Generic[Result]):  # a decorator
+    """`functools.cached_property` without its lock, for which all instances of a class queue in Python 3.11."""
+
+    def __init__(self, work: Callable[[Any], Result]) -> None:
+        self._work, self.__doc__ = work, work.__doc__
+
+    def __get__(self, owner: Any, kind: type | None = None) -> Result:
+        result = owner.__dict__[self._work.__name__] = self._work(owner)
+        return result
 
 
 @contextmanager
@@ -85,22 +97,22 @@ class Visit:
         self.scan = _matched(acquired.scan, matching)
         self.opposite: tuple[Visit, Visit] | None = None  # it and the visit of opposite phase encoding, in their order
 
-    @cached_property
+    @stage
     def head(self) -> Head:
         return find_head(self.scan, self.acquired.mask)
 
-    @cached_property
+    @stage
     def quality(self) -> ScanQuality:
         return assess_scan(self.scan, self.head.mask, self.recipe, fix_bvecs=self.acquired.fix_bvecs)
 
-    @cached_property
+    @stage
     def cleaned(self) -> Scan:
         wanted = self.acquired.correcting
         if not (wanted.denoise or wanted.unring):
             return self.scan
         return clean(self.scan, self.head.mask, denoise=wanted.denoise, unring=wanted.unring, threads=self.threads)
 
-    @cached_property
+    @stage
     def correction(self) -> Correction:
         given = self.acquired
         if self.opposite:
@@ -112,11 +124,11 @@ class Visit:
             return with_field_map(self.moved, given.field_map)
         return with_anatomy(self.moved, given.anatomy) if given.anatomy else self.fitted
 
-    @cached_property
+    @stage
     def moved(self) -> Moved:
         return Moved.of(self.cleaned, self.fitted, self.head, self.threads)
 
-    @cached_property
+    @stage
     def fitted(self) -> Correction:
         """All that the scan and its reversed images tell."""
         wanted, gradients = self.acquired.correcting, self.quality.gradients
@@ -125,14 +137,14 @@ class Visit:
         reverse = [] if "fieldmaps" in wanted.ignore else self.acquired.reverse
         return estimate_correction(self.cleaned, gradients, self.head.mask, reverse, wanted.ignore, self.threads)
 
-    @cached_property
+    @stage
     def corrected_head(self) -> Head:
         if self.acquired.correcting.preprocessed:
             return self.head
         return correct_head(self.cleaned, self.correction, self.head, self.threads)
 
-    def native_tensors(self) -> TensorField:
-        return fit_restore(self.resampled(), self.threads)
+    def native_tensors(self, threads: int) -> TensorField:
+        return fit_restore(self.resampled(), threads)
 
     def resampled(self, target: Target | None = None) -> AlignedScan:
         """The scan's one interpolation; by default onto its own grid."""
@@ -163,13 +175,13 @@ class Visits:
         self.nonlinear, self.stop = registration == "nonlinear", qc_policy == "stop"
         acquired = {label: scan._acquired.scan for label, scan in scans.items()}
         self.subject = _match_scans(acquired, sham, adjust=recipe != "paper")
+        self._threads_each = max(1, threads // len(scans))  # the visits go through their own stages side by side
         self.each = {one.label: self._visit(scans[one.label], one.matching) for one in self.subject.visits}
         # A user's own, which are set before the space and the anatomy are first asked for.
         self.masks: list[Drawn] = []
         self.places: list[Place] = []
         if recipe != "paper":
             self._pair_opposites()
-        self._aligned: dict[str, AlignedScan] = {}
         self._images = {label: scan._acquired.maps for label, scan in scans.items()}
 
     @classmethod
@@ -189,7 +201,9 @@ class Visits:
         partners = {label: other for label in free if (other := opposite_visit(label, free))}
         for label in partners:  # anew, since a scan from `correct` holds a correction without the field
             visit = self.each[label]
-            self.each[label] = Visit(visit.acquired, self.subject.visit(label).matching, self.recipe, self.threads)
+            self.each[label] = Visit(
+                visit.acquired, self.subject.visit(label).matching, self.recipe, self._threads_each
+            )
         for label, other in partners.items():
             first, second = (visit for name, visit in self.each.items() if name in (label, other))
             self.each[label].opposite = first, second
@@ -199,23 +213,28 @@ class Visits:
         done: Visit | None = getattr(scan, "_visit", None)
         if done and matching == Matching() and done.recipe == self.recipe:
             return done
-        return Visit(scan._acquired, matching, self.recipe, self.threads)
+        return Visit(scan._acquired, matching, self.recipe, self._threads_each)
 
-    @property
+    def _for_each(self, work: Callable[[str], Result]) -> dict[str, Result]:
+        return dict(zip(self.each, map_threads(work, self.each, self.threads), strict=True))
+
+    @stage
     def heads(self) -> dict[str, Head]:
-        return {label: visit.corrected_head for label, visit in self.each.items()}
+        # Two visits that correct each other both need both fits.
+        self._for_each(lambda label: self.each[label].moved if self.each[label].opposite else None)
+        return self._for_each(lambda label: self.each[label].corrected_head)
 
-    @cached_property
+    @stage
     def space(self) -> SubjectSpace:
         if self.masks:
             return space_without(self.heads, self.masks, self.nonlinear, self.threads)
         return subject_space(self.heads, nonlinear=self.nonlinear, threads=self.threads)
 
-    @cached_property
+    @stage
     def excluded(self) -> BoolArray | None:
         return excluded_tissue(self.masks, self.space) if self.masks else None
 
-    @cached_property
+    @stage
     def compared_in(self) -> SubjectSpace:
         """The paper's recipe compares on the baseline's grid."""
         if self.recipe == "paper":
@@ -223,20 +242,23 @@ class Visits:
         return self.space
 
     def aligned(self, label: str) -> AlignedScan:
-        if label not in self._aligned:
-            self._aligned[label] = self.each[label].resampled(self.compared_in.target(label))
         return self._aligned[label]
 
-    @cached_property
+    @stage
+    def _aligned(self) -> dict[str, AlignedScan]:
+        space = self.compared_in
+        return self._for_each(lambda label: self.each[label].resampled(space.target(label)))
+
+    @stage
     def tensors(self) -> dict[str, TensorField]:
         return {label: fit_restore(self.aligned(label), self.threads) for label in self.each}
 
-    @cached_property
+    @stage
     def seen(self) -> dict[str, BoolArray]:
         """What each visit covers of the space."""
         return {label: _field_of_view(self.space, head.grid, label) for label, head in self.heads.items()}
 
-    @cached_property
+    @stage
     def time_points(self) -> list[AlignedScan]:
         """Without the sham, and in the shared space whatever the recipe."""
         labels = [visit.label for visit in self.subject.time_points]
@@ -244,25 +266,25 @@ class Visits:
             return [self.each[label].resampled(self.space.target(label)) for label in labels]
         return [self.aligned(label) for label in labels]
 
-    @cached_property
+    @stage
     def seen_by_any(self) -> BoolArray:
         return np.asarray(np.any([self.seen[visit.label] for visit in self.subject.time_points], 0))
 
-    @cached_property
+    @stage
     def mni(self) -> MniMap:
         seen = self.seen_by_any if self.excluded is None else self.seen_by_any & ~self.excluded
         return map_to_standard(self.time_points, seen, self.space.space_to_mni, self.threads)
 
-    @cached_property
+    @stage
     def peaks(self) -> Peaks:
         return find_fibre_peaks(self.time_points, self.threads)
 
-    @cached_property
+    @stage
     def anatomy(self) -> Anatomy:
         built_in = anatomy_of(self.peaks, self.mni, self.space, threads=self.threads)
         return with_own_bundles(built_in, self.places, self.threads)
 
-    @cached_property
+    @stage
     def template(self) -> Brain:
         return Brain(mean_field(self.tensors.values()), self.seen_by_any, self.mni)
 
@@ -283,6 +305,21 @@ class Visits:
         for name in (name for name in names if not found[name].values):
             warnings.warn(f"{label}: {name} {found[name].note}, so its values are NaN.", stacklevel=3)
         return {name: found[name] for name in names}
+
+    def compared_and_mapped(self) -> tuple[Comparison, Comparison | None]:
+        """The follow-up and any sham against the baseline. Half of the threads find the map to MNI space meanwhile."""
+
+        def compared() -> tuple[Comparison, Comparison | None]:
+            both = self.comparison("followup"), self.comparison("sham") if "sham" in self.each else None
+            _ = self.peaks
+            return both
+
+        _ = self.time_points, self.excluded  # made now, or each half would make them
+        jobs: list[Callable[[], Any]] = [compared, lambda: self.mni]
+        threads, self.threads = self.threads, max(1, self.threads // 2)
+        (comparison, sham), _ = map_threads(lambda job: job(), jobs, threads)
+        self.threads = threads
+        return comparison, sham
 
     def comparison(self, label: str) -> Comparison:
         """One visit against the baseline."""

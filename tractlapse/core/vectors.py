@@ -40,9 +40,7 @@ def with_slack(image: Array) -> FloatArray:
     """A copy of an image (x, y, z, channels) that `four_channels` may read: up to three values past its end."""
     for axis in np.flatnonzero(np.equal(image.shape[:3], 1)):
         image = image.repeat(2, axis)
-    copy = np.zeros(image.size + 3, np.float32)[: image.size].reshape(image.shape)
-    copy[...] = image
-    return copy
+    return np.concatenate([image.ravel(), np.zeros(3, np.float32)], dtype=np.float32)[:-3].reshape(image.shape)
 
 
 @inline_kernel

@@ -45,7 +45,7 @@ class DifferenceTracker:
         self._frame = self._walk.frame(fibres.grid)
         self._table = fibres.table(usable)
         self._seeding = (indices_of(fibres.mask), np.array(fibres.grid.affine, order="C"), seeds)
-        self._active = np.flatnonzero(usable.any(1))
+        self._active = np.flatnonzero(usable[:, 0] | usable[:, 1] | usable[:, 2])
 
     def prune(self, lengths_mm: Sequence[float]) -> list[Survivors]:
         """The outcome at each of some rising length thresholds, from one pass over the seeds."""

@@ -56,6 +56,8 @@ class Placement:
 
     def pull(self, image: Volume, grid: Grid, order: int = 1) -> Volume:
         """An image of the visit, on a grid of the space."""
+        if not self.warp:
+            return image.resampled(grid, self.space_to_scan, order)
         values = image.sample(self.to_scan(grid.points()), order)
         return Volume(values.reshape(grid.shape + image.data.shape[3:]), grid.affine)
 

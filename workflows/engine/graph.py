@@ -23,6 +23,7 @@ from tractlapse.io.studies._exclusions import Exclusion
 from tractlapse.settings import Settings
 from tractlapse.workflows.engine.node import StepNode
 
+DIGESTS = "digests"  # the folder that remembers the inputs' digests
 PREPARATION = "preparation"  # stands for the analysis in steps that every analysis needs
 
 
@@ -141,7 +142,7 @@ class Graph:
         path = source.path.absolute()
         try:
             if path not in self.sources:
-                self.sources[path] = Source(path, source_digest(path, self.folders.work / "digests"))
+                self.sources[path] = Source(path, source_digest(path, self.folders.work / DIGESTS))
             return self.sources[path]
         except OSError as error:
             raise bad_file(path, f"cannot be read ({error.strerror})", "Check the path and its permissions") from error

@@ -37,11 +37,7 @@ class Processes:
     def start(self, work: Callable[..., bool], *arguments: object) -> Any:
         """A process whose exit code is 0 if `work` returns true."""
         if self._cold:
-            with imports_uncollected():
-                for module in SHARED_IMPORTS:
-                    importlib.import_module(module)
-                # numba sets itself up at the first kernel call; do that once, and not in every worker.
-                Streamlines.from_list([]).density(Grid((1, 1, 1), np.eye(4)))
+            warm_up()
             self._cold = False
         sys.stdout.flush()
         process = self._context.Process(target=_work, args=(work, *arguments))
@@ -66,6 +62,15 @@ class Processes:
         for process in self._running:
             process.kill()
             process.join()
+
+
+def warm_up() -> None:
+    """What every worker would otherwise do for itself after it was forked."""
+    with imports_uncollected():
+        for module in SHARED_IMPORTS:
+            importlib.import_module(module)
+        # numba sets itself up at the first kernel call.
+        Streamlines.from_list([]).density(Grid((1, 1, 1), np.eye(4)))
 
 
 def _work(work: Callable[..., bool], *arguments: object) -> None:

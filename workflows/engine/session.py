@@ -4,22 +4,26 @@ import time
 import uuid
 from collections import Counter
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack, suppress
 from dataclasses import replace
+from pathlib import Path
 from typing import Protocol
 
 from tractlapse.io.results.ledger import RECORDS
-from tractlapse.io.storage.files import write_text
+from tractlapse.io.storage.files import source_digest, write_text
 from tractlapse.io.tabular.tables import Column, write_table
 from tractlapse.settings import Settings
-from tractlapse.workflows.engine.graph import PREPARATION, Folders, Graph, safe_name
+from tractlapse.workflows.engine.graph import DIGESTS, PREPARATION, Folders, Graph, safe_name
 from tractlapse.workflows.engine.locks import locked
 from tractlapse.workflows.engine.node import StepNode
+from tractlapse.workflows.engine.processes import warm_up
 from tractlapse.workflows.engine.provenance import STATES
 from tractlapse.workflows.engine.running import Engine, StepOutcome
 
 SUBJECTS_A_CORE = 3  # subjects join the cohort graph in waves, which keeps Nipype's overhead flat
 SUBJECTS_ON_A_CLUSTER = 50
+KNOWN_SECONDS = 0.05  # digests that take longer are of new scans, so steps will run
 _SHARED_STAGES = {
     "read": "reading and checks",
     "mask_brain": "reading and checks",
@@ -57,6 +61,14 @@ class Session:
     @property
     def wave_size(self) -> int:
         return SUBJECTS_A_CORE * self._engine.resources.cores if self._engine.is_local else SUBJECTS_ON_A_CLUSTER
+
+    def digest_ahead(self, images: Sequence[Path]) -> None:
+        """Hash new scans side by side, since a graph would take them one at a time. The imports use the wait."""
+        with ThreadPoolExecutor(self._engine.resources.cores) as pool:
+            # A file that cannot be read is reported when its graph asks for it.
+            jobs = [pool.submit(source_digest, one.absolute(), self._folders.work / DIGESTS) for one in images]
+            if wait(jobs, timeout=KNOWN_SECONDS).not_done and self._engine.is_local:
+                warm_up()
 
     def lock(self, name: str, locks: ExitStack) -> None:
         """Hold a subject's, or the group's, place in both folders until `locks` closes."""

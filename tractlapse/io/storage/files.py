@@ -14,6 +14,8 @@ import numpy as np
 
 from tractlapse.core.version import FORMAT_VERSION
 
+HASHED_AT_ONCE = 16 << 20  # bytes; a thread beside a busy one waits for the GIL after each block
+
 
 @contextmanager
 def atomic(path: Path) -> Iterator[Path]:
@@ -66,8 +68,11 @@ def content_digest(path: Path, memo: Path) -> str:
     known = read_record(memo)
     if known.get("identity") == identity:
         return str(known["sha256"])
-    with path.open("rb") as file:
-        digest = hashlib.file_digest(file, "sha256").hexdigest()
+    hasher, block = hashlib.sha256(), memoryview(bytearray(min(status.st_size + 1, HASHED_AT_ONCE)))
+    with path.open("rb", buffering=0) as file:
+        while count := file.readinto(block):
+            hasher.update(block[:count])
+    digest = hasher.hexdigest()
     with suppress(OSError):
         write_json(memo, {"identity": identity, "sha256": digest})
     return digest
