@@ -13,9 +13,9 @@ AS_IT_IS = Matching()
 
 
 @step(base_gb=0.3, copies=1.1)
-def read(runs: tuple[RunFiles, ...], reading: Reading, matching: Matching = AS_IT_IS) -> Scan:
+def read(runs: tuple[RunFiles, ...], reading: Reading, matching: Matching = AS_IT_IS, threads: int = 1) -> Scan:
     """A visit's runs as one scan, with gradients in world axes."""
-    return read_matched(runs, reading, matching)
+    return read_matched(runs, reading, matching, threads)
 
 
 @step(base_gb=0.4, copies=0.1)

@@ -52,6 +52,17 @@ def test_cores_are_shared_only_with_a_step_that_has_nearly_as_much_after_it(tmp_
     assert store.load(tmp_path / "work/steps/a/long0_follow/result.bin") == threads
 
 
+def test_a_subjects_very_large_scans_take_turns_with_all_cores_however_much_memory_there_is(tmp_path):
+    def two_visits(graph):
+        for visit in "xy":
+            graph.add(toys.hold_scan, visit, earlier=graph.nodes["second"])
+
+    toys.run(tmp_path, "a", extend=two_visits, nprocs=2, mem="64G")
+    first, second = sorted(map(store.load, tmp_path.glob("work/steps/a/*_hold_scan/result.bin")))
+    assert first[1] <= second[0]
+    assert first[2] == second[2] == 2
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("engine", ["nipype", "pydra", "MultiProc"])
 def test_spawned_workers_print_nothing_but_progress(tmp_path, engine):

@@ -37,6 +37,13 @@ def follow(earlier, threads):
     return threads
 
 
+@step(base_gb=5.0)
+def hold_scan(earlier, threads):
+    began = time.time()
+    time.sleep(0.1)
+    return began, time.time(), threads
+
+
 def run(here, subjects, progress=None, *, extend=None, **values):
     from tests.engine import toys  # not __main__, which a worker could not import
     from tractlapse.cli.terminal import Terminal

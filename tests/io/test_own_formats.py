@@ -140,3 +140,10 @@ def test_the_validator_sees_what_the_standard_covers_and_the_subject_space_has_i
     assert subprocess.check_output(asking, cwd=tmp_path, text=True).split() == names[3:]
     sidecar = (tmp_path / "sub-1/sub-1_space-subject_mask.json").read_text()
     assert '"SpatialReference": "bids::sub-1/dwi/sub-1_fa.nii.gz"' in sidecar
+
+
+def test_a_step_that_changes_what_it_loaded_does_not_change_what_the_next_one_loads(tmp_path):
+    values = np.arange(1 << 20, dtype=np.int32) // 1000
+    store.save(tmp_path / "result", values)
+    store.load(tmp_path / "result")[:] = 0
+    np.testing.assert_array_equal(store.load(tmp_path / "result"), values)

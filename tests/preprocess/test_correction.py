@@ -4,15 +4,16 @@ import numpy as np
 import pytest
 
 from tractlapse.core.errors import QualityStop
-from tractlapse.core.geometry import inverse, transform
-from tractlapse.core.masking import find_head, shrunk
+from tractlapse.core.geometry import Grid, inverse, transform
+from tractlapse.core.masking import find_head, grown, shrunk
 from tractlapse.core.scan import Gradients, Run, Scan
 from tractlapse.io.storage import store
 from tractlapse.preprocess import splines
+from tractlapse.preprocess.correction import Correction
 from tractlapse.preprocess.denoising import clean
 from tractlapse.preprocess.drift import steady_gains
 from tractlapse.preprocess.estimation import estimate_correction
-from tractlapse.preprocess.resample import Target, resample_to
+from tractlapse.preprocess.resample import Target, mean_images, resample_to
 from tractlapse.simulate.acquisition import Acquisition, head_grid, pose
 from tractlapse.simulate.artefacts import (
     Artefacts,
@@ -110,6 +111,27 @@ def test_lost_slices_are_found_and_restored(restless):
     for volume, index in artefacts.dropouts:
         truth, repaired = whole.data[volume, ..., index], correction.repairs.volume(scan, volume)[..., index]
         assert repaired[truth > 150].mean() == pytest.approx(truth[truth > 150].mean(), rel=0.05)
+
+
+def test_a_scan_with_fine_pixels_is_judged_on_some_and_repaired_on_all():
+    grid = Grid(tuple(np.multiply(COARSE.shape, (3, 3, 1))), COARSE.affine @ np.diag([1 / 3, 1 / 3, 1, 1]))
+    artefacts = Artefacts(head_motion(13, 3, 3, jerky=True), None, random_dropouts(FEW, grid, 8))
+    scan, whole = (scanned(FEW, one, grid) for one in (artefacts, replace(artefacts, dropouts=None)))
+    repairs = corrected(scan).repairs
+    assert places(repairs.places) == places(artefacts.dropouts)
+    for volume, index in artefacts.dropouts:
+        truth, repaired = whole.data[volume, ..., index], repairs.volume(scan, volume)[..., index]
+        assert repaired[truth > 150].mean() == pytest.approx(truth[truth > 150].mean(), rel=0.05)
+
+
+def test_a_long_scans_mean_has_all_volumes_around_the_brain_and_the_same_level_beyond():
+    scan = scanned(multi_shell({1000: 30, 3000: 30}), Artefacts())
+    head = find_head(scan)
+    b0, dwi = mean_images(scan, Correction.none(scan.gradients), brain=head.mask)
+    near = grown(head.mask, scan.grid, 10.0)
+    np.testing.assert_allclose(b0, head.b0, atol=0.05)
+    np.testing.assert_allclose(dwi[near], head.dwi[near], atol=0.05)
+    assert dwi[~near].mean() == pytest.approx(head.dwi[~near].mean(), rel=0.02)
 
 
 def test_threads_change_nothing(restless, tmp_path):

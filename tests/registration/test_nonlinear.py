@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from tractlapse.core.geometry import Grid, Volume, inverse, transform
+from tractlapse.core.geometry import Grid, Volume, inverse, transform, zoom
+from tractlapse.differential.outputs import MNI_GRID, _in_mni
 from tractlapse.models.restore import fit_restore
 from tractlapse.models.tensor import TensorField
 from tractlapse.registration.nonlinear import STIFF, register
@@ -98,3 +99,15 @@ def test_an_image_too_thin_to_place_in_mni_space_is_doubted(real, slices):
     seen = np.zeros_like(field.mask)
     seen[:, :, 30 : 30 + slices] = True
     assert register_to_mni(field.within(seen), seen, space.space_to_mni).doubt
+
+
+@pytest.mark.parametrize("scale", [0.5, 0.8, 1.0])
+def test_a_mask_goes_to_mni_space_as_if_every_voxel_had_been_followed(scale):
+    random = np.random.default_rng(0)
+    velocity = Volume(random.normal(0, 40, (24, 28, 24, 3)), MNI_GRID.affine @ zoom(4)).smoothed(12.0)
+    from_mni = Warp(velocity, zoom(0.8 * scale))
+    grid = Grid((60, 70, 60), zoom(scale) @ MNI_GRID.affine @ zoom(1.5), scale)
+    mask = Volume(random.random(grid.shape) < 0.003, grid.affine)
+    expected = from_mni.pull(mask, MNI_GRID).data > 0.5
+    assert expected.sum() > 300
+    np.testing.assert_array_equal(_in_mni(mask, None, from_mni).data, expected)

@@ -113,7 +113,7 @@ def _fill(
                     share = weights[slot] * by_cosine[np.uint32(abs(cosine) * COSINES + 0.5)]
                     counts, known = share > LEAST_SHARE, best[fibre]
                     members[np.uint64(used)] = fibre
-                    used += np.int64(counts & (known == 0))
+                    used += int(counts & (known == 0))
                     best[fibre] = max(known, share * np.float32(counts))
                 i, j, k = i + x, j + y, k + z
         for slot in range(ends[pool], used):

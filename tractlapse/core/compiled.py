@@ -3,7 +3,7 @@
 import hashlib
 import importlib
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property, update_wrapper
 from pathlib import Path
@@ -83,6 +83,19 @@ def map_threads(work: Callable[[Item], Result], items: Iterable[Item], threads: 
         return [work(item) for item in items]
     with ThreadPoolExecutor(threads) as pool:
         return list(pool.map(work, items))
+
+
+def ahead(items: Iterable[Item], threads: int) -> Iterator[Item]:
+    """The `items`, which are never None. Given a second thread, it makes each while the one before is in use."""
+    if threads <= 1:
+        yield from items
+        return
+    source = iter(items)
+    with ThreadPoolExecutor(1) as pool:
+        coming = pool.submit(next, source, None)
+        while (item := coming.result()) is not None:
+            coming = pool.submit(next, source, None)
+            yield item
 
 
 def chunks(count: int, size: int) -> list[slice]:

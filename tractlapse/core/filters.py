@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from tractlapse.core.arrays import Array, BoolArray, FloatArray
+from tractlapse.core.arrays import Array, BoolArray, FloatArray, IntArray
 from tractlapse.core.compiled import bare_kernel, chunks, inline_kernel
 
 Edge = Literal["constant", "nearest", "reflect"]
@@ -14,29 +14,41 @@ FAR = 1e30
 BAND_ROWS = 16
 
 
-def blurred(image: Array, sigma: Sequence[float] | FloatArray, edge: Edge, truncate: float = 4.0) -> FloatArray:
-    """A Gaussian filter over the first three axes, with σ in voxels, as three matrix products."""
-    x, y, z = (_bands(size, float(width), edge, truncate) for size, width in zip(image.shape, sigma, strict=False))
-    result = np.empty(image.shape, np.float32)
-    one, other = np.empty(image.shape[:3], np.float32), np.empty(image.shape[:3], np.float32)
+def blurred(
+    image: Array,
+    sigma: Sequence[float] | FloatArray,
+    edge: Edge,
+    truncate: float = 4.0,
+    stride: Sequence[int] | IntArray = (1, 1, 1),
+) -> FloatArray:
+    """A Gaussian filter over the first three axes, with σ in voxels, as three matrix products.
+
+    Only every `stride`-th voxel of each axis is computed.
+    """
+    axes = zip(image.shape, map(float, sigma), map(int, stride), strict=False)
+    x, y, z = (_bands(size, width, edge, truncate, step) for size, width, step in axes)
+    shape = tuple(bands[-1][0].stop for bands in (x, y, z))
+    result = np.empty(shape + image.shape[3:], np.float32)
+    first = np.empty((shape[0], *image.shape[1:3]), np.float32)
+    second = np.empty((*shape[:2], image.shape[2]), np.float32)
     for channel in np.ndindex(image.shape[3:]):
         data = np.ascontiguousarray(image[(..., *channel)], np.float32)
-        last = one if channel else result
+        last = np.empty(shape, np.float32) if channel else result
         for rows, columns, block in x:
-            np.matmul(block, data.reshape(len(data), -1)[columns], out=last.reshape(len(data), -1)[rows])
+            np.matmul(block, data.reshape(len(data), -1)[columns], out=first.reshape(shape[0], -1)[rows])
         for rows, columns, block in y:
-            np.matmul(block, last[:, columns], out=other[:, rows])
+            np.matmul(block, first[:, columns], out=second[:, rows])
         for rows, columns, block in z:
-            lines = (-1, image.shape[2])
-            np.matmul(other.reshape(lines)[:, columns], block.T, out=last.reshape(lines)[:, rows])
+            lines = second.reshape(-1, image.shape[2])
+            np.matmul(lines[:, columns], block.T, out=last.reshape(len(lines), -1)[:, rows])
         if channel:
             result[(..., *channel)] = last
     return result
 
 
 @lru_cache(64)
-def _bands(size: int, sigma: float, edge: Edge, truncate: float) -> list[tuple[slice, slice, FloatArray]]:
-    return banded(_gaussian(size, sigma, edge, truncate), BAND_ROWS)
+def _bands(size: int, sigma: float, edge: Edge, truncate: float, stride: int) -> list[tuple[slice, slice, FloatArray]]:
+    return banded(_gaussian(size, sigma, edge, truncate)[::stride], BAND_ROWS if stride == 1 else BAND_ROWS // 2)
 
 
 def banded(matrix: FloatArray, height: int) -> list[tuple[slice, slice, FloatArray]]:

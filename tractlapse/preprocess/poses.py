@@ -121,11 +121,8 @@ class Level:
         a change is odd about the edge while a shift is even, so the two are not mistaken for each other.
         """
         cropped, sigma = volume[self.crop].astype(np.float32), self.sigma_mm / self.grid.voxel_mm
-        if self.stride.max() == 1:
-            fine, broad = (blurred(cropped, width, "nearest") for width in (sigma, BACKGROUND * sigma))
-            return splines.coefficients(np.subtract(fine, broad, out=fine))
-        fine, broad = (splines.coefficients(cropped, width, self.stride) for width in (sigma, BACKGROUND * sigma))
-        return np.subtract(fine, broad, out=fine)
+        fine, broad = (blurred(cropped, width, "nearest", stride=self.stride) for width in (sigma, BACKGROUND * sigma))
+        return splines.coefficients(np.subtract(fine, broad, out=fine))
 
     def placements(self, poses: FloatArray) -> FloatArray:
         """From the frame to the world of each volume as acquired."""

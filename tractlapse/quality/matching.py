@@ -22,8 +22,8 @@ SAMPLED_VOLUMES = 4
 _Sample = Callable[[Visit], list[Array]]  # a few of its weighted volumes
 
 
-def read_matched(runs: Sequence[RunFiles], reading: Reading, matching: Matching) -> Scan:
-    return _matched(read_scan(runs, reading, matching.bvals), matching)
+def read_matched(runs: Sequence[RunFiles], reading: Reading, matching: Matching, threads: int = 1) -> Scan:
+    return _matched(read_scan(runs, reading, matching.bvals, threads), matching)
 
 
 def _matched(scan: Scan, matching: Matching) -> Scan:

@@ -43,7 +43,7 @@ def span(wave: Wave, seed: int) -> tuple[int, int]:
 
 
 @inline_kernel
-def least_cosine(chance: float) -> Any:
+def least_cosine(chance: Any) -> Any:
     """The cosine of the angle limit that a uniform number stands for, by a series, which is quicker than `cos`."""
     rest = np.pi / 2 - (MIN_ANGLE + (MAX_ANGLE - MIN_ANGLE) * chance)
     s = rest * rest
@@ -80,10 +80,10 @@ def trace_wave(field: Any, frame: Any, wave: Wave, count: int) -> None:
             ways[axis * TIPS + seed] = cells[cell, 0, axis, corner]
     started = _advance(cells, step, wave, count, int(np.int64(0)))  # a literal would be compiled apart
     for tip in range(started):
-        twin, seed = np.uint64(started + tip), np.uint32(owners[OWNER + tip] >> 1)
+        twin, home = np.uint64(started + tip), np.uint32(owners[OWNER + tip] >> 1)
         owners[twin], ways[np.uint64(LEAST) + twin] = owners[OWNER + tip] + BEHIND, ways[LEAST + tip]
         for axis in range(3):
-            tips[np.uint64(axis * TIPS) + twin] = seeds[seed, axis] - step * ways[axis * TIPS + tip]
+            tips[np.uint64(axis * TIPS) + twin] = seeds[home, axis] - step * ways[axis * TIPS + tip]
             ways[np.uint64(axis * TIPS) + twin] = -ways[axis * TIPS + tip]
     growing = 2 * started
     for steps in range(1, (wave[1].shape[1] + 1) // 2):

@@ -16,6 +16,7 @@ from tractlapse.workflows.engine.resources import Resources
 from tractlapse.workflows.engine.workers import Workers
 
 LONG_STEP = 5
+LARGE_GB = 4.0  # of a step's declared memory
 Notify = Callable[[StepNode, str], None]
 
 
@@ -84,7 +85,8 @@ class LocalPlugin(PluginBase):
             threads = self._share(node) if node.interface.cost.threaded else 1
             cores = threads + sum(job.threads for job in self._jobs)
             memory = node.mem_gb + sum(job.node.mem_gb for job in self._jobs)
-            if not self._jobs or (cores <= self._resources.cores and memory <= self._resources.memory_gb):
+            fits = cores <= self._resources.cores and memory <= self._resources.memory_gb
+            if not self._jobs or (fits and not any(_take_turns(node, job.node) for job in self._jobs)):
                 self._start(node, threads)
 
     def _urgency(self, node: StepNode) -> tuple[str, float]:
@@ -96,7 +98,8 @@ class LocalPlugin(PluginBase):
         subjects = len({other.graph_name for other in running + ready})
         # A step with much less after it can wait; it would soon end, and leave its share idle.
         pressing = [other for other in ready if 2 * self._ahead[other] >= self._ahead[node]]
-        alike = sum(other.interface.cost.threaded for other in running + pressing)
+        beside = [other for other in running + pressing if other is node or not _take_turns(node, other)]
+        alike = sum(other.interface.cost.threaded for other in beside)
         side_by_side = max(1, min(max(subjects, alike), int(self._resources.memory_gb / node.mem_gb)))
         return min(self._resources.step_threads, max(1, self._resources.cores // side_by_side))
 
@@ -104,6 +107,11 @@ class LocalPlugin(PluginBase):
         node.inputs.num_threads = threads
         self._frontier.start(node)
         self._jobs.append(Job(node, self._workers.start(node), threads))
+
+
+def _take_turns(one: StepNode, other: StepNode) -> bool:
+    """A subject holds one very large scan at a time, and its steps share that scan's work out to threads instead."""
+    return bool(one.graph_name == other.graph_name and min(one.mem_gb, other.mem_gb) > LARGE_GB)
 
 
 def _work_ahead(graph: Any) -> dict[StepNode, float]:

@@ -10,7 +10,7 @@ import nibabel as nib
 import numpy as np
 
 from tractlapse.core.arrays import Array, BoolArray, FloatArray
-from tractlapse.core.compiled import kernel
+from tractlapse.core.compiled import ahead, kernel
 from tractlapse.core.errors import bad_file
 from tractlapse.core.geometry import Grid, inverse, nearest_rotation, transform
 from tractlapse.core.scan import Gradients, Run, Scan
@@ -59,9 +59,9 @@ def inspect_scan(runs: Sequence[RunFiles], reading: Reading, bvals: Sequence[flo
     return _merge(_diffusion_parts(runs, reading, bvals))
 
 
-def read_scan(runs: Sequence[RunFiles], reading: Reading, bvals: Sequence[float] = ()) -> Scan:
+def read_scan(runs: Sequence[RunFiles], reading: Reading, bvals: Sequence[float] = (), threads: int = 1) -> Scan:
     """The runs, one after the other, on the grid of the first; only the volumes of `bvals`, if any are given."""
-    return _load(_diffusion_parts(runs, reading, bvals))
+    return _load(_diffusion_parts(runs, reading, bvals), threads)
 
 
 def read_run_table(run: RunFiles, image: ImageHeader, reading: Reading) -> Table:
@@ -263,13 +263,13 @@ def _slice_axis(part: _Part) -> int:
     return part.image.grid.shape.index(shortest) if shortest < middle == longest else 2
 
 
-def _load(parts: Sequence[_Part]) -> Scan:
+def _load(parts: Sequence[_Part], threads: int = 1) -> Scan:
     header = _merge(parts)
     whole_numbers = all(part.image.dtype.kind in "iu" and not part.image.scaled for part in parts)
     data = np.empty((len(header.gradients), *header.grid.shape), np.int16 if whole_numbers else np.float32)
     index, not_finite = 0, 0
     for part in parts:
-        for volume, kept in zip(read_volumes(part.image), part.kept, strict=True):
+        for volume, kept in zip(ahead(read_volumes(part.image), threads), part.kept, strict=True):
             if not kept:
                 continue
             if data.dtype == np.int16 and not _fits_int16(volume):
