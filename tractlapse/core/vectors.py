@@ -48,7 +48,7 @@ def four_channels(image: FloatArray, x: Any, y: Any, z: Any, first: int) -> Any:
     """Trilinear values of four channels from the `first`, at a position in voxels. Beyond the image its edge holds."""
     (i, a), (j, b), (k, c) = _between(x, image.shape[0]), _between(y, image.shape[1]), _between(z, image.shape[2])
     start = ((i * image.shape[1] + j) * image.shape[2] + k) * image.shape[3] + first
-    return _trilinear_four(image, start, a, b, c)
+    return trilinear_four(image, start, a, b, c)
 
 
 @inline_kernel
@@ -62,7 +62,8 @@ def _between(position: Any, size: int) -> tuple[int, tuple[Any, Any]]:
 
 
 @intrinsic
-def _trilinear_four(_context: Any, image: Any, start: Any, along_x: Any, along_y: Any, along_z: Any) -> Any:
+def trilinear_four(_context: Any, image: Any, start: Any, along_x: Any, along_y: Any, along_z: Any) -> Any:
+    """As `trilinear_channels`, for four channels of an image `with_slack`."""
     from numba import types
 
     two = types.UniTuple(types.float32, 2)

@@ -15,6 +15,7 @@ ROWS, COLUMNS = np.array([0, 1, 2, 0, 0, 1]), np.array([0, 1, 2, 1, 2, 2])
 QUANTUM = 2.0**-12  # µm²/ms, far below the noise: rounded values compress well, and their sums are exact
 LOG_FLOOR = 0.05  # µm²/ms: smaller eigenvalues are noise, and their logarithms would dominate a mean
 JACOBI_SWEEPS = 8
+JACOBI_BLOCK = 64
 
 
 @dataclass(frozen=True)
@@ -119,7 +120,10 @@ def eigenvalues(components: FloatArray) -> FloatArray:
 
 def composed(values: FloatArray, vectors: FloatArray) -> FloatArray:
     """The inverse of `eigen`."""
-    return np.asarray(np.einsum("nck,nck,nk->nc", vectors[:, ROWS], vectors[:, COLUMNS], values), np.float32)
+    axes = np.ascontiguousarray(np.moveaxis(vectors, 0, -1))  # numpy is slow on short last axes
+    scaled = axes * values.T
+    entries = [(scaled[row] * axes[column]).sum(0) for row, column in zip(ROWS, COLUMNS, strict=True)]
+    return np.stack(entries, 1, dtype=np.float32)
 
 
 def logarithm(components: FloatArray) -> FloatArray:
@@ -160,44 +164,51 @@ def mean_field(fields: Iterable[TensorField]) -> TensorField:
 
 def _deviatoric(components: FloatArray) -> FloatArray:
     deviatoric = np.array(components)
-    deviatoric[:, :3] -= components[:, :3].mean(1, keepdims=True)
+    mean = (components[:, 0] + components[:, 1] + components[:, 2]) / 3
+    for axis in range(3):
+        deviatoric[:, axis] -= mean
     return deviatoric
 
 
 @kernel
 def _jacobi(components: FloatArray, values: FloatArray, vectors: FloatArray) -> None:
-    """Cyclic Jacobi rotations, several times as fast as LAPACK at this size."""
-    diagonal, opposite, axes = np.empty(3), np.empty(3), np.empty((3, 3))
-    for n in range(len(components)):
-        for p in range(3):
-            # `opposite[r]` joins the two axes other than r.
-            diagonal[p], opposite[p] = components[n, p], components[n, 5 - p]
-            for q in range(3):
-                axes[p, q] = 1.0 if p == q else 0.0
-        negligible = 1e-8 * (abs(diagonal[0]) + abs(diagonal[1]) + abs(diagonal[2])) + 1e-30
+    """Cyclic Jacobi rotations, several times as fast as LAPACK at this size.
+
+    Each rotation waits for the one before, so a block of tensors take their turns together.
+    """
+    diagonal, opposite, axes = np.empty((JACOBI_BLOCK, 3)), np.empty((JACOBI_BLOCK, 3)), np.empty((JACOBI_BLOCK, 3, 3))
+    negligible = np.empty(JACOBI_BLOCK)
+    for first in range(0, len(components), JACOBI_BLOCK):
+        block = components[first : first + JACOBI_BLOCK]
+        for n in range(len(block)):
+            for p in range(3):
+                # `opposite[n, r]` joins the two axes other than r.
+                diagonal[n, p], opposite[n, p] = block[n, p], block[n, 5 - p]
+                for q in range(3):
+                    axes[n, p, q] = 1.0 if p == q else 0.0
+            negligible[n] = 1e-8 * (abs(diagonal[n, 0]) + abs(diagonal[n, 1]) + abs(diagonal[n, 2])) + 1e-30
         for turn in range(3 * JACOBI_SWEEPS):
-            r, p, q = turn % 3, (turn + 1) % 3, (turn + 2) % 3
-            if abs(opposite[r]) <= negligible:
-                continue
-            gap = (diagonal[q] - diagonal[p]) / 2
-            tangent = opposite[r] / (gap + np.copysign(np.sqrt(gap * gap + opposite[r] ** 2), gap))
-            cosine = 1 / np.sqrt(1 + tangent * tangent)
-            sine = tangent * cosine
-            diagonal[p] -= tangent * opposite[r]
-            diagonal[q] += tangent * opposite[r]
-            with_p, with_q = opposite[q], opposite[p]
-            opposite[r], opposite[q], opposite[p] = (
-                0.0,
-                cosine * with_p - sine * with_q,
-                sine * with_p + cosine * with_q,
-            )
-            for row in range(3):
-                with_p, with_q = axes[row, p], axes[row, q]
-                axes[row, p], axes[row, q] = cosine * with_p - sine * with_q, sine * with_p + cosine * with_q
-        for p in range(3):
-            rank = 0
-            for q in range(3):
-                rank += diagonal[q] > diagonal[p] or (diagonal[q] == diagonal[p] and q < p)
-            values[n, rank] = diagonal[p]
-            for row in range(3):
-                vectors[n, row, rank] = axes[row, p]
+            r, p, q = np.uint32(turn % 3), np.uint32((turn + 1) % 3), np.uint32((turn + 2) % 3)
+            for n in range(len(block)):
+                if abs(opposite[n, r]) <= negligible[n]:
+                    continue
+                gap = (diagonal[n, q] - diagonal[n, p]) / 2
+                tangent = opposite[n, r] / (gap + np.copysign(np.sqrt(gap * gap + opposite[n, r] ** 2), gap))
+                cosine = 1 / np.sqrt(1 + tangent * tangent)
+                sine = tangent * cosine
+                diagonal[n, p] -= tangent * opposite[n, r]
+                diagonal[n, q] += tangent * opposite[n, r]
+                with_p, with_q, opposite[n, r] = opposite[n, q], opposite[n, p], 0.0
+                opposite[n, q], opposite[n, p] = cosine * with_p - sine * with_q, sine * with_p + cosine * with_q
+                for row in range(3):
+                    with_p, with_q = axes[n, row, p], axes[n, row, q]
+                    axes[n, row, p], axes[n, row, q] = cosine * with_p - sine * with_q, sine * with_p + cosine * with_q
+        for n in range(len(block)):
+            for one in range(3):
+                rank = 0
+                for other in range(3):
+                    tied = (diagonal[n, other] == diagonal[n, one]) & (other < one)
+                    rank += (diagonal[n, other] > diagonal[n, one]) | tied
+                values[first + n, rank] = diagonal[n, one]
+                for row in range(3):
+                    vectors[first + n, row, rank] = axes[n, row, one]

@@ -149,7 +149,8 @@ def _within(samples: Samples, mask: Volume) -> Samples:
 
 def _powers(values: FloatArray, degree: int) -> FloatArray:
     """Every product of one to `degree` of the standardised columns."""
-    columns = ((values - values.mean(0)) / (values.std(0) + 1e-9)).T
+    columns = np.ascontiguousarray(values.T)
+    columns = (columns - columns.mean(1, keepdims=True)) / (columns.std(1, keepdims=True) + 1e-9)
     choices = (itertools.combinations_with_replacement(columns, size) for size in range(1, degree + 1))
     return np.stack([np.prod(factors, 0) for choice in choices for factors in choice], 1)
 
@@ -163,8 +164,10 @@ def _predicted(fixed: Samples, moving: Volume, to_image: FloatArray) -> tuple[Sa
         return Samples(fixed.points, fixed.values[:, :1]), 0.0
     points, seen = fixed.points[inside], values[inside].astype(np.float64)
     field = np.c_[np.ones(len(points)), _powers(points, 2)]
+    # By the normal equations, which standardised columns keep well conditioned.
     without, both = (
-        design @ np.linalg.lstsq(design, seen)[0] for design in (field, np.c_[field, _powers(fixed.values[inside], 3)])
+        design @ np.linalg.lstsq(design.T @ design, design.T @ seen, rcond=1e-12)[0]
+        for design in (field, np.c_[field, _powers(fixed.values[inside], 3)])
     )
     explained = 1 - (seen - both).var() / ((seen - without).var() + 1e-6 * seen.mean() ** 2 + 1e-30)
     correlation = float(np.sqrt(max(explained, 0))) if seen.std() > 0.01 * seen.mean() else 0.0

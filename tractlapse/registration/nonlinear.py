@@ -5,6 +5,7 @@ has a node in each block of 2 × 2 × 2 image voxels; local statistics and force
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from tractlapse.core.arrays import BoolArray, FloatArray, ratio
 from tractlapse.core.compiled import bare_kernel, map_threads
 from tractlapse.core.filters import _gaussian, blurred, cell
 from tractlapse.core.geometry import Grid, Volume, inverse
-from tractlapse.core.vectors import four_channels, with_slack
+from tractlapse.core.vectors import trilinear_four, with_slack
 from tractlapse.registration.warp import Warp, flow, interpolate
 
 Levels = tuple[tuple[float, int], ...]  # voxel size in mm and iterations, coarse to fine
@@ -24,6 +25,7 @@ DAMPING = 0.1  # of the mean curvature, so that featureless regions follow their
 STEP, MOMENTUM = 1.5, 0.5
 LONGEST_STEP = 0.5  # voxels
 QUANTUM_MM = 2.0**-8
+QUARTER = np.float32(0.25)  # of the nodes' spacing, from a node to its voxels
 
 
 @dataclass(frozen=True)
@@ -116,9 +118,10 @@ class _Level:
     def _meet(self, velocity: Volume) -> None:
         def carry(side: int) -> None:
             image = self.images[side]
-            voxels = image.grid.to_voxel(flow(velocity, self.points, side - 0.5, steps=2)).astype(np.float32)
-            line = np.empty((self.nodes.shape[2], 3), np.float32)
-            _pull(image.data, voxels.reshape(*self.nodes.shape, 3), line, self.halfway[side])
+            voxels = image.grid.to_voxel(flow(velocity, self.points, side - 0.5, steps=2))
+            places, length = np.ascontiguousarray(voxels.T, np.float32), self.halfway.shape[3]
+            scratch = np.empty(length + 2, np.float32), np.empty((3, length), np.float32), np.empty(length, np.int32)
+            _pull(image.data, places.reshape(3, *self.nodes.shape), scratch, self.halfway[side])
 
         map_threads(carry, range(2), self.threads)
 
@@ -154,23 +157,35 @@ def _smooth(data: FloatArray, sigma: float) -> FloatArray:
 
 
 @bare_kernel
-def _pull(image: FloatArray, voxels: FloatArray, line: FloatArray, out: FloatArray) -> None:
-    """The image at twice the resolution of `voxels`, which holds each node's position in it. `line` is scratch."""
+def _pull(image: FloatArray, voxels: FloatArray, scratch: Any, out: FloatArray) -> None:
+    """The image at twice the resolution of `voxels` (3, x, y, z), which holds each node's position in it.
+
+    A line's cells are found first, in loops that the compiler turns into vector instructions.
+    """
+    (line, shares, starts), one, nodes = scratch, np.float32(1), voxels.shape[3]
     for i in range(out.shape[0]):
         for j in range(out.shape[1]):
-            (i0, i1, a), (j0, j1, b) = cell(0.5 * i - 0.25, voxels.shape[0]), cell(0.5 * j - 0.25, voxels.shape[1])
-            for k in range(len(line)):
-                for axis in range(3):
-                    near = voxels[i0, j0, k, axis] + b * (voxels[i0, j1, k, axis] - voxels[i0, j0, k, axis])
-                    far = voxels[i1, j0, k, axis] + b * (voxels[i1, j1, k, axis] - voxels[i1, j0, k, axis])
-                    line[k, axis] = near + a * (far - near)
-            for k in range(out.shape[2]):
-                k0, k1, c = cell(0.5 * k - 0.25, len(line))
-                x = line[k0, 0] + c * (line[k1, 0] - line[k0, 0])
-                y = line[k0, 1] + c * (line[k1, 1] - line[k0, 1])
-                z = line[k0, 2] + c * (line[k1, 2] - line[k0, 2])
+            (i0, i1, a), (j0, j1, b) = cell(0.5 * i - 0.25, voxels.shape[1]), cell(0.5 * j - 0.25, voxels.shape[2])
+            for axis in range(3):
+                places, share, size = voxels[axis], shares[axis], np.int32(image.shape[axis])
+                for k in range(nodes):
+                    near = places[i0, j0, k] + b * (places[i0, j1, k] - places[i0, j0, k])
+                    far = places[i1, j0, k] + b * (places[i1, j1, k] - places[i1, j0, k])
+                    line[k + 1] = near + a * (far - near)
+                line[0], line[nodes + 1] = line[1], line[nodes]
+                for k in range(nodes):
+                    share[2 * k] = line[k + 1] + QUARTER * (line[k] - line[k + 1])
+                    share[2 * k + 1] = line[k + 1] + QUARTER * (line[k + 2] - line[k + 1])
+                for k in range(len(share)):
+                    within = share[k] if share[k] > 0 else np.float32(0)  # also catches NaN
+                    within = within if within < np.float32(size - 1) else np.float32(size - 1)
+                    low = np.int32(min(np.int32(within), size - 2))
+                    starts[k], share[k] = (starts[k] * size if axis else 0) + low, within - np.float32(low)
+            for k in range(len(starts)):
+                x, y, z = shares[0, k], shares[1, k], shares[2, k]
                 for first in range(0, image.shape[3], 4):
-                    values = four_channels(image, x, y, z, first)
+                    start = starts[k] * image.shape[3] + first
+                    values = trilinear_four(image, start, (one - x, x), (one - y, y), (one - z, z))
                     for lane in range(4):
                         if first + lane < image.shape[3]:
                             out[i, j, k, first + lane] = values[lane]
