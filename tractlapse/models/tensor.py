@@ -181,11 +181,11 @@ def _jacobi(components: FloatArray, values: FloatArray, vectors: FloatArray) -> 
     for first in range(0, len(components), JACOBI_BLOCK):
         block = components[first : first + JACOBI_BLOCK]
         for n in range(len(block)):
-            for p in range(3):
+            for axis in range(3):
                 # `opposite[n, r]` joins the two axes other than r.
-                diagonal[n, p], opposite[n, p] = block[n, p], block[n, 5 - p]
-                for q in range(3):
-                    axes[n, p, q] = 1.0 if p == q else 0.0
+                diagonal[n, axis], opposite[n, axis] = block[n, axis], block[n, 5 - axis]
+                for row in range(3):
+                    axes[n, row, axis] = 1.0 if row == axis else 0.0
             negligible[n] = 1e-8 * (abs(diagonal[n, 0]) + abs(diagonal[n, 1]) + abs(diagonal[n, 2])) + 1e-30
         for turn in range(3 * JACOBI_SWEEPS):
             r, p, q = np.uint32(turn % 3), np.uint32((turn + 1) % 3), np.uint32((turn + 2) % 3)
