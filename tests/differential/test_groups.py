@@ -132,6 +132,14 @@ def test_one_scan_against_a_saved_reference(layout, people, tmp_path):
     well = compare_scan(layout, norms, healthy, traits[stranger])
     assert well.p > 0.05 and not well.regions
     assert set(well.covariates) == {"age", "sex"} and abs(well.diffuse[0]) < 10
+    pinned = replace(
+        layout.template.anatomy, pathways=[replace(one, loose=False) for one in layout.template.anatomy.pathways]
+    )
+    sure = compare_scan(
+        replace(layout, template=replace(layout.template, anatomy=pinned)), norms, healthy, traits[stranger]
+    )
+    for title, factor in (("Left frontal aslant tract", 2), ("Left corticospinal tract", 1)):
+        assert well.pathway_limits[title] == pytest.approx(min(factor * sure.pathway_limits[title], 100), abs=1)
 
     hurt = replace(healthy, value=healthy.value * (1 - np.outer([0.4, 0], Heads(layout).pathway("CorticospinalRight"))))
     found = compare_scan(layout, norms, hurt, traits[stranger])

@@ -18,7 +18,7 @@ from tractlapse.change.regions import Region
 from tractlapse.core.arrays import FloatArray, ratio
 from tractlapse.stats.cohort import ABSENT, _number
 
-PATHWAY_FILLS = 0.2  # of a pathway's pool on the common fibres, by its true ones
+PATHWAY_FILLS, LOOSE_FILLS = 0.2, 0.1  # of a pathway's pool on the common fibres, by its true ones
 CONTRAST_KEEPS = 0.4  # of a loss in one tube or pathway; the rest goes to its surroundings, or is clipped
 BLIND_RISE = 20.0  # percent of diffusivity, about that of a plaque
 NOISIER = 1.5  # times the controls' median
@@ -102,10 +102,10 @@ def compare_scan(
     limits = {}
     for first in range(0, len(layout.owners), VARIANTS):
         if len(layout.owners[first]) == 1:
-            least = np.fmin(*needed[0, layout.families["pathway"][first : first + 2]]) / PATHWAY_FILLS
-            limits[layout.template.anatomy.pathways[layout.owners[first][0]].title] = float(
-                np.fmin(np.ceil(least), 100)
-            )
+            pathway = layout.template.anatomy.pathways[layout.owners[first][0]]
+            least = np.fmin(*needed[0, layout.families["pathway"][first : first + 2]])
+            loss_needed = least / (LOOSE_FILLS if pathway.loose else PATHWAY_FILLS)
+            limits[pathway.title] = float(np.fmin(np.ceil(loss_needed), 100))
 
     balls = layout.families["ball"]
     shown = float(ratio(np.isfinite(needed[0, balls]).sum(), np.isfinite(norms.variance[PLAIN, 0, balls]).sum()))

@@ -69,6 +69,7 @@ def common_fibres() -> Template:
             *(course.name, course.family, course.side, course.title, "expected", 1.0),
             Streamlines.from_list(list(course.curves)),
             *fibre_shares(corridor, corridor.nearness, peaks),
+            loose=course.loose,
         )
         for course, corridor in zip(courses, corridors, strict=True)
     )
