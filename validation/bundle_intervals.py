@@ -39,7 +39,8 @@ def changes(scans, wanted):
     }
     measured = {label: VisitBundles(view.field.bval, sample_template(view, fixed)) for label, view in views.items()}
     pairs = ({label: measured[label] for label in pair} for pair in combinations(scans, 2))
-    return [row for pair in pairs for row in change_rows(tensors, pair, fixed, coverage, dict.fromkeys(pair))]
+    tables = (change_rows(tensors, pair, fixed, coverage, dict.fromkeys(pair), space.space_to_mni) for pair in pairs)
+    return [row for rows in tables for row in rows]
 
 
 def summary(name, rows):

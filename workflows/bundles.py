@@ -48,7 +48,8 @@ def init_bundles_wf(graph: SubjectGraph) -> None:
     template, days = shared.template(graph), {visit.label: visit.days for visit in subject.visits}
     tensors = {visit.label: shared.tensors(graph, visit) for visit in subject.visits}
     course = {"visits": visits, "days": days}
-    changes = graph.add(steps.estimate_changes, tensors=tensors, fixed=fixed, coverage=whole["coverage"], **course)
+    where = {"fixed": fixed, "coverage": whole["coverage"], "space": space(graph)}
+    changes = graph.add(steps.estimate_changes, tensors=tensors, **where, **course)
     graph.add(steps.export_changes, changes=changes, naming=graph.naming())
     tracker = graph.settings.bundles.tracker
     graph.report(graph.add(report.report_bundles, template=template, **course, tracker=tracker, changes=changes))

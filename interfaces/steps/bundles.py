@@ -148,9 +148,10 @@ def estimate_changes(
     fixed: list[TemplateBundle],
     coverage: Coverage,
     days: dict[str, float | None],
+    space: SubjectSpace | None = None,
 ) -> list[Row]:
     """Each bundle's change, with intervals from the subject's own noise."""
-    return change_rows(tensors, visits, fixed, coverage, days)
+    return change_rows(tensors, visits, fixed, coverage, days, space.space_to_mni if space else None)
 
 
 @export

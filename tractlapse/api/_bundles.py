@@ -135,7 +135,7 @@ def track_bundles(
         first, *later = tensors
         moved = {label: measure_deformation(template.field, tensors[first], tensors[label], cores) for label in later}
         shared = template_streamlines(whole, coverage, fixed, peaks)
-        changes = change_rows(tensors, measured, fixed, coverage, dict.fromkeys(tensors))
+        changes = change_rows(tensors, measured, fixed, coverage, dict.fromkeys(tensors), space.space_to_mni)
     rows = bundle_rows("", measured, moved)
     return BundleResult(
         table=frame_of(rows, [name for name in bundle_columns(rows) if name != "participant_id"]),

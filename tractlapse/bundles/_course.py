@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from tractlapse.anatomy._brainstem import brainstem_share
 from tractlapse.bundles._noise import ChangeNoise
 from tractlapse.bundles.measures import TENSOR_MEASURES, Coverage, VisitBundles
 from tractlapse.bundles.subject_change import FEWEST_FOR_AN_INTERVAL, percent_change
@@ -16,6 +17,7 @@ from tractlapse.report.blocks import Block, Table, Text
 
 WHITE_FA, FEWEST_VOXELS = 0.2, 200
 Z_95 = 1.96
+PULSATION = 0.04  # the SD that the brainstem adds to the change of a bundle that runs wholly within it
 SUBJECT_CHANGE_COLUMNS = (
     {"participant_id": Column("Subject")}
     | BUNDLE
@@ -52,6 +54,7 @@ def change_rows(
     fixed: Sequence[TemplateBundle],
     coverage: Coverage,
     days: Mapping[str, float | None],
+    space_to_mni: FloatArray | None = None,
 ) -> list[Row]:
     """A row for each bundle and measure, over the visits that were scanned like the first and that show the bundle."""
     protocols = _comparabilities({label: (visit.bval, visit.shells) for label, visit in visits.items()})
@@ -71,7 +74,7 @@ def change_rows(
             [tensors[label] for label in labels],
             np.array([visit_times(list(visits), days)[n] for n in labels]),
         )
-        brain = coverage.shared & np.all([field.mask for field in fields], 0)
+        grid, brain = fields[0].grid, coverage.shared & np.all([field.mask for field in fields], 0)
         if coverage.excluded is not None:
             brain &= ~coverage.excluded
         white = brain & (np.mean([field.fa.data for field in fields], 0) > WHITE_FA)
@@ -79,7 +82,9 @@ def change_rows(
             noise = _noise_of([getattr(field, measure).data for field in fields], times, brain, white, fields[0])
             for one in bundles:
                 values = np.array([measured[label][one.gating.name][measure] for label in labels], float)
-                deviation = noise.deviation(np.rint(fields[0].grid.to_voxel(one.points)).astype(int), one.weights)
+                voxels = np.rint(grid.to_voxel(one.points)).astype(int)
+                stem = 0 if space_to_mni is None else brainstem_share(voxels, one.weights, space_to_mni @ grid.affine)
+                deviation = float(np.hypot(noise.deviation(voxels, one.weights), PULSATION * stem))
                 place = {"bundle": one.gating.name, "measure": measure, "first_session": labels[0]}
                 rows.append(place | {"last_session": labels[-1]} | _intervals(times, values, noise.whole, deviation))
     return rows

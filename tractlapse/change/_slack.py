@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tractlapse.anatomy._brainstem import PULSATING, inside_balls
 from tractlapse.anatomy._pathways import Anatomy
 from tractlapse.change._measures import Measure
 from tractlapse.change._sites import Sites
@@ -11,8 +12,6 @@ from tractlapse.core.arrays import FloatArray
 from tractlapse.differential.artefacts import DISTORTED
 from tractlapse.registration.mni import mni_tissues
 
-PULSATING = (((0, -22, -14), 20), ((0, -34, -45), 18))  # the brainstem: centre and radius in MNI mm
-FADE_MM = 4.0
 SURROUNDINGS = 1.5  # voxels
 MOST_STRAIN = 0.2  # counts no further, so that a mass is not distrusted for being a mass
 TEMPLATE_WHITE = 0.8  # the template's probability at which tissue is surely white
@@ -64,13 +63,6 @@ def find_hazards(
         stray = STRAY * (1 - claimed) * np.clip(OUTER - lattice.depth[sites.homes], 0, 1).astype(np.float32)
     faint = np.maximum(grey, stray) / np.maximum(anisotropy.level / np.median(anisotropy.level[sites.white]), 0.1)
     return Hazards(brainstem, air, np.minimum(strain / MOST_STRAIN, 1), grey, faint, rim)
-
-
-def inside_balls(points: FloatArray, balls: tuple[tuple[tuple[int, int, int], int], ...]) -> FloatArray:
-    """From 0 to 1, for points in MNI mm and balls on the right, which the left mirrors."""
-    mirrored = np.c_[np.abs(points[:, 0]), points[:, 1:]]
-    outside = np.min([np.linalg.norm(mirrored - centre, axis=1) - radius for centre, radius in balls], axis=0)
-    return np.asarray((1 - np.tanh(outside / FADE_MM)) / 2, np.float32)
 
 
 def _claimed(sites: Sites, anatomy: Anatomy) -> FloatArray:

@@ -6,14 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 import scipy
 
+from tractlapse.anatomy._brainstem import brainstem_share
 from tractlapse.anatomy._own import Place
 from tractlapse.anatomy._standard import plain_tensors
 from tractlapse.bundles._course import FEWEST_VOXELS, WHITE_FA
 from tractlapse.bundles._noise import ChangeNoise
 from tractlapse.bundles.measures import TENSOR_MEASURES, comparable, joined
-from tractlapse.change._slack import PULSATING, SLACK, inside_balls
+from tractlapse.change._slack import SLACK
 from tractlapse.core.arrays import BoolArray, FloatArray, IntArray
-from tractlapse.core.geometry import transform
 from tractlapse.core.scan import AlignedScan
 from tractlapse.io.tabular.tables import Cell, Column, Row
 from tractlapse.quality.check import Check, failures
@@ -84,8 +84,7 @@ class Reader:
         freedom = float(np.interp(volume, TAIL_MM3, TAIL_DF))
         pulsation = 0.0
         if self._to_mni is not None:
-            in_mni = transform(self._to_mni @ self.grid.affine, voxels)
-            pulsation = PULSATION * float(shown @ inside_balls(in_mni, PULSATING) / shown.sum())
+            pulsation = PULSATION * brainstem_share(voxels, shown, self._to_mni @ self.grid.affine)
         for name, images in self._images.items():
             before, after = (float(shown @ image[own] / shown.sum()) for image in images)
             change, noise = 100 * (after / max(before, 1e-6) - 1), self._noise[name]

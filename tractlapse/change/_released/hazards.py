@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tractlapse.change._slack import PULSATING, inside_balls
+from tractlapse.anatomy._brainstem import PULSATING, inside_balls
 from tractlapse.change.lattice import Lattice
 from tractlapse.core.arrays import FloatArray
 from tractlapse.core.geometry import transform
