@@ -2,9 +2,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from tractlapse.core.errors import QualityStop
-from tractlapse.core.geometry import Grid, inverse, transform
+from tractlapse.core.geometry import inverse, transform
 from tractlapse.core.masking import find_head, grown, shrunk
 from tractlapse.core.scan import Gradients, Run, Scan
 from tractlapse.io.storage import store
@@ -114,9 +115,12 @@ def test_lost_slices_are_found_and_restored(restless):
 
 
 def test_a_scan_with_fine_pixels_is_judged_on_some_and_repaired_on_all():
-    grid = Grid(tuple(np.multiply(COARSE.shape, (3, 3, 1))), COARSE.affine @ np.diag([1 / 3, 1 / 3, 1, 1]))
-    artefacts = Artefacts(head_motion(13, 3, 3, jerky=True), None, random_dropouts(FEW, grid, 8))
-    scan, whole = (scanned(FEW, one, grid) for one in (artefacts, replace(artefacts, dropouts=None)))
+    def with_fine_pixels(coarse):
+        data = ndimage.zoom(coarse.data, (1, 3, 3, 1), order=1)
+        return Scan(data, coarse.affine @ np.diag([1 / 3, 1 / 3, 1, 1]), coarse.gradients, coarse.runs)
+
+    artefacts = Artefacts(head_motion(13, 3, 3, jerky=True), None, random_dropouts(FEW, COARSE, 8))
+    scan, whole = (with_fine_pixels(scanned(FEW, one)) for one in (artefacts, replace(artefacts, dropouts=None)))
     repairs = corrected(scan).repairs
     assert places(repairs.places) == places(artefacts.dropouts)
     for volume, index in artefacts.dropouts:
