@@ -127,10 +127,12 @@ def test_without_a_change_nothing_is_shown_as_a_finding(answer):
         stored("differential", verdict(answer)),
         stored("differential", Widget("scene", {}), layout="beside"),
         stored("bundles", Table("The largest fall first", ["Bundle"], [["Cingulum"]])),
+        stored("profiles", Text("Curves with a gap")),
     ]
-    first, bundles = chapters(sections)
+    first, *described = chapters(sections)
     assert len(first.parts) == 1 and bool(first.parts[0].beside) == (answer == "change")
-    assert bundles.parts[0].foldable == ("no finding" in bundles.preface) == (answer == "no-change")
+    for chapter in described:
+        assert chapter.parts[0].foldable == ("no finding" in chapter.preface) == (answer == "no-change")
 
 
 def test_the_pdf_is_one_page_however_much_there_is_to_say(tmp_path):

@@ -25,6 +25,7 @@ BAD_WHEN_HIGH = ("motion", "noise")
 TEST_COLUMNS = {
     "p": Column("Family-wise p of the test of change"),
     "detectable_loss": Column("Loss of anisotropy over an adult's 40 mm that would be found four times in five", "%"),
+    "typical_pathway_limit": Column("The same for the fibres of one whole pathway; the median over those tested", "%"),
     "regions": Column("Regions that changed"),
     "regions_volume_mm3": Column("Sum of their volumes", "mm^3"),
     **{f"diffuse_{name}": Column(f"Change of {name} outside the regions, of baseline", "%") for name in MEASURES},
@@ -146,6 +147,7 @@ def _test_cells(summary: Mapping[str, Any]) -> dict[str, Cell]:
     return {
         "p": test["p"],
         "detectable_loss": test["detectable_loss"],
+        "typical_pathway_limit": test.get("typical_pathway_limit"),
         "noise": 100 * max(test["noise"]) if "noise" in test else None,
         "regions": len(test["regions"]),
         "regions_volume_mm3": sum(region["volume_mm3"] for region in test["regions"]),

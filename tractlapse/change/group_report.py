@@ -22,7 +22,8 @@ COLUMNS = [
     "Verdict",
     "p",
     "Regions (mL)",
-    "Could miss over 40 mm (%)",
+    "Could miss of a pathway (%)",
+    "Or over 40 mm (%)",
     "Motion (mm)",
     "Noise (%)",
     "Quality",
@@ -62,7 +63,8 @@ def cohort_section(cohort: CohortChange, groups: Mapping[str, str]) -> Section:
 
 
 def _subject_row(row: Mapping[str, Cell], groups: Mapping[str, str]) -> list[Cell]:
-    p, limit, volume = (row.get(name) for name in ("p", "detectable_loss", "regions_volume_mm3"))
+    p, volume = row.get("p"), row.get("regions_volume_mm3")
+    limits = (row.get(name) for name in ("typical_pathway_limit", "detectable_loss"))
     return [
         row["participant_id"],
         groups.get(str(row["participant_id"]), "–"),
@@ -71,7 +73,7 @@ def _subject_row(row: Mapping[str, Cell], groups: Mapping[str, str]) -> list[Cel
         row.get("verdict") or "stopped",
         None if p is None else float(p),
         None if volume is None else round(float(volume) / 1000, 1),
-        None if limit is None else round(float(limit)),
+        *(None if limit is None else round(float(limit)) for limit in limits),
         row.get("motion"),
         row.get("noise"),
         row["qc"],

@@ -184,9 +184,9 @@ def _methods(result: Result, identity: PairIdentity, test: str = "") -> str:
     told = (
         f"{preparation} Spin distributions came from generalised q-sampling with a sampling length of 1.25 "
         f"(Yeh et al. 2010). Differential tractography (Yeh et al. 2019) used {thresholds.seeds:,} seeds, "
-        "a change threshold of "
-        f"{thresholds.percent:g} %, a length threshold of {thresholds.length_mm:g} mm and two rounds of "
-        f"topology-informed pruning. The false discovery rate was estimated from {sham}."
+        f"a change threshold of {thresholds.percent:g} % of both scans' mean (a fall of "
+        f"{-_plain(-thresholds.percent):.0f} % from baseline), a length threshold of {thresholds.length_mm:g} mm and "
+        f"two rounds of topology-informed pruning. The false discovery rate was estimated from {sham}."
     )
     return " ".join((f"{told}{rule} {test}" if paper else told).split())
 

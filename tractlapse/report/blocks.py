@@ -91,7 +91,8 @@ def with_notes(table: Table, notes: Sequence[str]) -> list[Block]:
     """A table, and below it each remark in its rows' notes once, with the rows that it is about."""
     blocks: list[Block] = [table]
     for remark, rows in by_remark(zip((str(row[0]) for row in table.rows), notes, strict=True)).items():
-        blocks.append(Text(f"{'All' if len(rows) == len(notes) > 1 else ', '.join(rows)}: {remark}.", "note"))
+        about = "Every row" if len(rows) == len(notes) > 1 else ", ".join(rows)
+        blocks.append(Text(f"{about}: {remark}.", "note"))
     return blocks
 
 

@@ -58,8 +58,8 @@ def chapters(sections: Sequence[Stored]) -> list[Chapter]:
     # Only a subject's page has these sections, and only there is the reader after one answer.
     brief = any(section.get("analysis") == PREPARATION for section in shown)
     for number, (analysis, own) in enumerate(groupby(shown, _analysis), 1):
-        # Under a verdict of no change, a table sorted by the largest fall would read as a finding.
-        opens = not (quiet and analysis == "bundles")
+        # Under a verdict of no change, the largest fall in a table or a gap between curves would read as a finding.
+        opens = not (quiet and analysis in PREFACES)
         parts = [_part(f"section-{number}-{n}", one, first=opens and not n, brief=brief) for n, one in enumerate(own)]
         parts = [_with_beside(part, beside.get(id(part.section), ())) for part in parts]
         title = TITLES.get(analysis, analysis.capitalize()) or parts[0].section["title"]
