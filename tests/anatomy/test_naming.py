@@ -47,3 +47,14 @@ def test_streamlines_are_grouped_by_the_pathway_that_they_run_along(cross, unmov
     groups, names = name_streamlines(lines, anatomy_with(cross, unmoved))
     assert [names[index][0] if index >= 0 else None for index in groups] == ["Across", "Along", None, "Across"]
     assert (name_streamlines(lines, Anatomy(cross, doubt="unlike"))[0] == -1).all()
+
+
+@pytest.mark.parametrize("strays", [1, 5])
+@pytest.mark.parametrize("more", [{}, {"End": [(6, -18, 18), (30, -18, 18)]}])
+def test_a_fringe_on_the_fibres_of_a_group_gets_no_name_of_its_own(cross, unmoved, strays, more):
+    found = anatomy_with(cross, unmoved, Across=[(-30, -18, 18), (-3, -18, 18)], **more)
+    whole, fringe = (np.linspace((start, -18, 18), (27, -18, 18), 60) for start in (-30, 12))
+    short = np.linspace((-30, -15, 18), (-6, -15, 18), 60)
+    groups, names = name_streamlines(Streamlines.from_list([whole, short] * 40 + [fringe] * strays), found)
+    assert groups[-1] == groups[0] >= 0
+    assert len({name for name, _ in names}) == len(names)

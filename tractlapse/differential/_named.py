@@ -19,6 +19,7 @@ from tractlapse.differential.pathways import LEAST_PART, MOST_FINDINGS, UNNAMED,
 from tractlapse.registration.space import SubjectSpace
 
 LEAST_SHARE = 0.2  # a finding runs along a pathway if that has this share of its fibres, on average
+LEAST_OVERLAP = 0.5  # a finding belongs to a group that follows this share of its fibres
 
 
 def describe_findings(
@@ -52,10 +53,11 @@ def describe_findings(
 def name_streamlines(lines: Streamlines, anatomy: Anatomy) -> tuple[IntArray, list[tuple[str, str | None]]]:
     """Each streamline's group or −1, and each group's pathway with any that fits about as well.
 
-    The pathway that best explains the fibres of all streamlines takes those that run along it. The rest are named in
-    the same way, until no pathway would take a fair part.
+    The pathway that best explains the fibres of all streamlines takes those that run along it, and their fringe:
+    those that mostly follow the same fibres, and would else give the same tissue a second name. The rest are named in
+    the same way, until no pathway would take a fair part. Each name has one group.
     """
-    groups, names = np.full(len(lines), -1), list[tuple[str, str | None]]()
+    groups, rivals = np.full(len(lines), -1), dict[str, str | None]()
     followed = fibres_followed(lines, anatomy.peaks)
     owners, followed = lines.owners[followed >= 0], followed[followed >= 0]
     lengths = np.maximum(np.bincount(owners, minlength=len(lines)), 1)
@@ -68,11 +70,13 @@ def name_streamlines(lines: Streamlines, anatomy: Anatomy) -> tuple[IntArray, li
             shares[match.pathway.fibres] = match.pathway.shares
             along = (groups < 0) & (np.bincount(owners, shares[followed], len(lines)) / lengths >= LEAST_SHARE)
             if along.sum() >= LEAST_PART * len(lines):
-                groups[along] = len(names)
-                names.append(_name_and_rival(found[rank:]))
+                name, rival = _name_and_rival(found[rank:])
+                rivals.setdefault(name, rival)
+                overlap = np.bincount(owners, np.isin(followed, followed[along[owners]]), len(lines)) / lengths
+                groups[(groups < 0) & (overlap >= LEAST_OVERLAP)] = list(rivals).index(name)
                 break
         else:
-            return groups, names
+            return groups, list(rivals.items())
 
 
 def _name_and_rival(found: list[Match]) -> tuple[str, str | None]:
