@@ -38,7 +38,7 @@ def main(folder: Path) -> None:
     scans = [scan_of(gradients=single_shell(12), voxel_mm=6.0, seed=seed) for seed in range(4)]
     versus = Versus.last_release(folder)
     cohort(versus, folder / "compiling", 1, scans)
-    sizes = map(int, sys.argv[1:] or (10, 40))
+    sizes = map(int, sys.argv[1:] or (4, 40))
     print_table(HEAD, *(row for size in sizes for row in cohort(versus, folder / str(size), size, scans)))
 
 

@@ -18,8 +18,9 @@ def main(folder: Path) -> None:
         ["Demo, seconds", "In real pairs", "MB"],
         [f"{demo.seconds:.0f}", f"{demo.seconds / pair.seconds:.1f}", f"{size:.0f}"],
     )
-    arguments = (folder / "demo/bids", folder / "{side}", "participant", "--participant-label", PATIENT)
-    run = Versus.last_release(folder).run(*arguments)
+    versus, level = Versus.last_release(folder), ("participant", "--participant-label", PATIENT)
+    versus.run(folder / "demo/bids", folder / "{side}-compiling", *level)
+    run = versus.run(folder / "demo/bids", folder / "{side}", *level)
     sizes = [f"{megabytes(folder / side):.0f}" for side in SIDES]
     print_table(["Default options", *HEAD, "Release, MB", "Today"], ["The demo's patient", *cells(run), *sizes])
 

@@ -67,7 +67,7 @@ def group_level(demo: Path, folder: Path, size: int) -> list[object]:
 
 
 def main(folder: Path) -> None:
-    sizes = [int(word) for word in sys.argv[1:] if word != "release"] or [20, 200]
+    sizes = [int(word) for word in sys.argv[1:] if word != "release"] or [10, 100]
     beside_release(folder / "beside", sizes[0])
     if "release" not in sys.argv[1:]:
         measured("demo", folder / "demo")
